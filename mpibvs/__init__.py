@@ -1,0 +1,1 @@
+"""Bayesian variable selection for linear regression, from a laptop to an MPI cluster."""

@@ -1,0 +1,11 @@
+"""Sizes past which a job is refused before anything is allocated."""
+
+MAX_COLUMNS = 10_000  # design columns, once formulas and factors are expanded
+MAX_LEVELS = 1_000  # levels of one factor
+MAX_TOP = 1_000_000
+MAX_DRAWS = 1_000_000
+MAX_SWEEPS = 10**12  # Gibbs iterations of one chain
+MAX_DISTINCT = 50_000_000  # BAS and SSBM iterations, each of which is a stored model
+MAX_REPLICATES = 10_000
+MAX_MODELS = 2**56  # about an hour of ten thousand cores
+MAX_SEARCH_COLUMNS = 1_000  # branch and bound keeps two square matrices a level
