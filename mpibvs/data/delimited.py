@@ -1,0 +1,176 @@
+"""CSV, TSV and whitespace tables.
+
+Python's csv module reads the first and last blocks and any irregular one, so it settles every doubt and knows every
+line number. Arrow reads the regular blocks of a long file, some twenty times as fast.
+"""
+
+import csv
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+
+from mpibvs.data.decoding import text_blocks
+from mpibvs.data.layout import Layout, Record, find_layout, is_comment, n_filled, usual_width
+from mpibvs.data.options import ReadOptions
+from mpibvs.data.raw import Cells, Piece, RawTable, Words, tidy
+from mpibvs.data.spellings import GAPS
+from mpibvs.errors import InputError
+
+_SEPARATORS = ["\t", ";", "|", ",", " "]  # the rarer in ordinary text, the earlier
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
+_DECLARED = re.compile(r'"?sep=(.)"?[,;]*\n')
+_SPACED_CELL = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
+_END = "\x1e"
+_PLAIN = {mark: re.compile(rf"[+-]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?") for mark in ".,"}
+
+
+def _split(text: str, separator: str, first_line: int, name: str, partial: bool = False) -> list[Record]:
+    lines = text.removesuffix("\n").split("\n") if text else []
+    if separator == " ":
+        return [(number, _split_spaced(line)) for number, line in enumerate(lines, first_line)]
+    # A mark after the last line is swallowed by a quotation that never closes, which gives that away.
+    reader = csv.reader([*(line + "\n" for line in lines), _END], delimiter=separator, skipinitialspace=True)
+    records: list[Record] = []
+    line = first_line
+    try:
+        for cells in reader:
+            records.append((line, cells))
+            line = first_line + reader.line_num
+        line, cells = records.pop()
+    except csv.Error:
+        cells = []
+    if cells != [_END] and not partial:
+        raise InputError(f"Line {line} of {name} opens a quotation mark that is never closed, or has a huge cell.")
+    return records
+
+
+def _split_spaced(line: str) -> list[str]:
+    if '"' not in line and line.isascii():
+        return line.split()
+    return [bare or quoted.replace('\\"', '"').replace('""', '"') for quoted, bare in _SPACED_CELL.findall(line)]
+
+
+def _regularity(lines: str, separator: str) -> float:
+    """The share of lines that the separator cuts into the usual number of cells."""
+    records = [r for r in _split(lines, separator, 1, "", partial=True) if n_filled(r[1]) and not is_comment(r[1])]
+    if not records or (width := usual_width(records)) < 2:
+        return 0
+    widths = [len(cells) for _, cells in records]
+    header = records[max(0, widths.index(width) - 1)][1]
+    if separator == " " and any(re.search("[,;|]", cell) for cell in header):
+        return 0
+    if widths[0] == 1 and width == 2 and not any(re.search(r"[^\W\d]", cell) for cell in records[widths.index(2)][1]):
+        return 0  # one column of numbers with decimal commas
+    if widths[0] == 1 and separator == " " and not any(re.search(r"\d", cell) for cell in records[-1][1]):
+        return 0  # one column of words with spaces in them
+    return widths.count(width) / len(widths)
+
+
+def _find_separator(head: str, options: ReadOptions) -> str:
+    if options.separator is not None:
+        separator = _NAMED.get(options.separator.lower(), options.separator)
+        if len(separator) != 1 or separator in '"\r\n':
+            raise InputError(f"--separator must be one character, 'tab' or 'space', not '{options.separator}'.")
+        return separator
+    if declared := _DECLARED.match(head):
+        return declared[1]
+    skipped = max(0, min((options.header_row or 1) - 1, len(head)))
+    lines = "\n".join(head.split("\n")[skipped : skipped + 300])
+    scores = {separator: _regularity(lines, separator) for separator in _SEPARATORS if separator in lines}
+    best = max(scores, key=scores.__getitem__, default="\t")
+    return best if scores.get(best) else "\t"
+
+
+def _plain_mark(cells: Sequence[str], separator: str) -> str | None:
+    """The decimal mark of a column that Arrow may parse: one that is clean, and leaves no doubt about the mark."""
+    numbers = [cell for cell in cells[:200] if cell not in GAPS]
+    for mark in ".," if separator != "," else ".":
+        if all(map(_PLAIN[mark].fullmatch, numbers)):
+            telling = any(re.search(rf"[{mark}](?![0-9]{{3}}$)|^[+-]?0[{mark}]", cell) for cell in numbers)
+            if telling or separator == ",":
+                return mark
+    return None
+
+
+def _arrow_piece(
+    text: str, first_line: int, separator: str, layout: Layout, marks: Mapping[str, str | None]
+) -> Piece | None:
+    """The columns in `marks`, or None if the block has anything but one full row of data on each line."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    decimal = "," if "," in marks.values() else "."
+    if separator == " ":
+        if '"' in text:
+            return None
+        text = "".join(" ".join(line.split()) + "\n" for line in text.removesuffix("\n").split("\n"))
+    if ("#" in text and re.search("^#", text, re.MULTILINE)) or ('"' in text and ' "' in text and separator != " "):
+        return None
+    data = text.encode()
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(data),
+            arrow_csv.ReadOptions(column_names=layout.names, use_threads=False, block_size=len(data) + 1),
+            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
+            arrow_csv.ConvertOptions(
+                column_types={name: pa.float64() if mark == decimal else pa.string() for name, mark in marks.items()},
+                include_columns=list(marks),
+                null_values=sorted(GAPS),
+                decimal_point=decimal,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if table.num_rows != data.count(b"\n"):
+        return None
+    columns: dict[str, Cells] = {}
+    empty = np.ones(table.num_rows, dtype=bool)
+    for name, column in zip(marks, table.columns, strict=True):
+        if marks[name] == decimal:
+            columns[name] = values = column.to_numpy()
+            empty &= np.isnan(values)
+            continue
+        encoded = column.combine_chunks().dictionary_encode()
+        words = Words(encoded.indices.to_numpy(), [tidy(label) for label in encoded.dictionary.to_pylist()])
+        if name in words.labels:
+            return None
+        columns[name] = words
+        empty &= np.array([not label for label in words.labels])[words.codes]
+    return None if empty.any() else Piece(np.arange(first_line, first_line + table.num_rows), columns)
+
+
+def text_table(path: Path, name: str, options: ReadOptions, keep_empty: bool) -> RawTable:
+    notes: list[str] = []
+    with closing(text_blocks(path, name, options.encoding, notes)) as blocks:
+        head, whole = next(blocks)
+    separator = _find_separator(head, options)
+    records = _split(head, separator, 1, name)[1 if _DECLARED.match(head) else 0 :]
+    layout = find_layout(records, name, "line", options.header_row, notes, keep_empty)
+    first = layout.data(records, whole)
+    sample = {column: [cells[j].strip() for _, cells in first] for j, column in enumerate(layout.names)}
+    position = {column: j for j, column in enumerate(layout.names)}
+    marks = {} if whole else {column: _plain_mark(cells, separator) for column, cells in sample.items()}
+    if given := options.decimal or {",": ".", ".": ","}.get(options.thousands or ""):
+        marks = {column: mark if mark == given else None for column, mark in marks.items()}
+
+    def piece(rows: Sequence[Record], wanted: Sequence[str]) -> Piece:
+        columns = list(zip(*(cells for _, cells in rows), strict=True)) or [()] * len(position)
+        lines = np.array([line for line, _ in rows], dtype=np.intp)
+        return Piece(lines, {column: Words.of(columns[position[column]]) for column in wanted})
+
+    def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
+        yield piece(first, wanted)
+        if whole:
+            return
+        wanted_marks = {column: None if column in verbatim else marks[column] for column in wanted}
+        blocks = text_blocks(path, name, options.encoding, notes)
+        line = 1 + next(blocks)[0].count("\n")
+        for text, last in blocks:
+            regular = None if last or not wanted else _arrow_piece(text, line, separator, layout, wanted_marks)
+            yield regular or piece(layout.data(_split(text, separator, line, name), last), wanted)
+            line += len(regular.rows) if regular else text.count("\n")
+
+    return RawTable(name, layout.names, pieces, "line", False, separator, dict(sample), layout.unnamed, notes)

@@ -1,0 +1,112 @@
+"""What variables must learn from all the rows before any row can be encoded: levels, means, sds, polynomials."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpibvs.data.raw import listing
+from mpibvs.data.root import RootAccumulator
+from mpibvs.data.rows import CompleteRows
+from mpibvs.data.spellings import parse_number
+from mpibvs.data.survey import Profile
+from mpibvs.data.transforms import STATEFUL, Tree, columns_in, substitute, walk
+from mpibvs.data.variables import Variable, distinct_labels
+from mpibvs.errors import InputError, suggestion
+from mpibvs.limits import MAX_LEVELS
+
+
+def learn(variables: Sequence[Variable], rows: CompleteRows, profiles: Mapping[str, Profile]) -> list[Variable]:
+    """The same variables, ready to encode rows. Plain numeric columns cost no pass over the table."""
+    orthogonal = [variable.degree > 0 and variable.tree[0] == "scale" for variable in variables]
+    learnt = list(variables)
+    while replacements := _learn_moments(learnt, rows):
+        learnt = [replace(variable, tree=substitute(variable.tree, replacements)) for variable in learnt]
+    labels: dict[int, set[str]] = {j: set() for j, variable in enumerate(learnt) if variable.factor}
+    powers = {j: RootAccumulator(variable.degree) for j, variable in enumerate(learnt) if orthogonal[j]}
+    for block in rows if labels or powers else ():
+        for j, seen in labels.items():
+            seen.update(distinct_labels(learnt[j].values(block.columns, block.locate))[0])
+            if len(seen) > MAX_LEVELS:
+                raise InputError(
+                    f"The factor '{learnt[j].name}' has more than the limit of {MAX_LEVELS:,} levels. "
+                    "Group its levels, or leave it out."
+                )
+        for j, accumulator in powers.items():
+            accumulator.add(learnt[j].encode(block.columns, True, block.locate))
+    for j, seen in labels.items():
+        column = learnt[j].column
+        learnt[j] = _with_levels(learnt[j], seen, list(profiles[column].declared) if column else [])
+    for j, accumulator in powers.items():
+        learnt[j] = _with_basis(learnt[j], accumulator)
+    return learnt
+
+
+def count_values(variables: Sequence[Variable], rows: CompleteRows) -> list[int]:
+    """How many distinct values each variable takes, counting no further than three."""
+    seen: list[set[str]] = [set() for _ in variables]
+    for block in rows:
+        for variable, labels in zip(variables, seen, strict=True):
+            if len(labels) < 3:
+                values = variable.values(block.columns, block.locate)
+                labels.update(distinct_labels(values if variable.factor else np.unique(values)[:3])[0])
+        if all(len(labels) >= 3 for labels in seen):
+            break
+    return [min(3, len(labels)) for labels in seen]
+
+
+def _learn_moments(variables: Sequence[Variable], rows: CompleteRows) -> dict[Tree, Tree]:
+    """Arithmetic to stand for each innermost center() and scale()."""
+    pending = {
+        node: Variable(variable.name, node[1])
+        for variable in variables
+        for node in walk(variable.tree)
+        if node[0] in STATEFUL and not any(inner[0] in STATEFUL for inner in walk(node[1]))
+    }
+    if not pending:
+        return {}
+    for node, argument in pending.items():
+        if not columns_in(node):
+            raise InputError(f"In '{argument.name}', {node[0]}() needs a column.")
+    moments = {node: RootAccumulator(1) for node in pending}
+    for block in rows:
+        for node, argument in pending.items():
+            moments[node].add(argument.encode(block.columns, True, block.locate))
+    replacements: dict[Tree, Tree] = {}
+    for node, found in moments.items():
+        centred = ("-", node[1], ("number", float(found.means[0])))
+        # A constant stays a constant, to be left out with the others.
+        sd = float(abs(found.root[0, 0]) / np.sqrt(found.n_rows - 1)) if found.varies[0] else 1.0
+        replacements[node] = centred if node[0] == "center" else ("/", centred, ("number", sd))
+    return replacements
+
+
+def _sort_key(label: str) -> tuple[bool, float, str, str]:
+    number = parse_number(label, ".")
+    return number is None, number or 0.0, label.casefold(), label
+
+
+def _with_levels(variable: Variable, seen: set[str], declared: Sequence[str]) -> Variable:
+    if variable.levels and (unlisted := seen - set(variable.levels)):
+        raise InputError(f"The levels listed in '{variable.name}' lack {listing(sorted(unlisted))}.")
+    ordered = dict.fromkeys([*(variable.levels or declared), *sorted(seen, key=_sort_key)])
+    levels = [level for level in ordered if level in seen]
+    if (reference := variable.reference) is not None:
+        if reference not in seen:
+            raise InputError(
+                f"The reference level '{reference}' of '{variable.name}' is not among its levels: "
+                f"{listing(levels, 10)}.{suggestion(reference, levels)}"
+            )
+        levels.sort(key=lambda level: level != reference)
+    return replace(variable, levels=tuple(levels), reference=None)
+
+
+def _with_basis(variable: Variable, powers: RootAccumulator) -> Variable:
+    """Orthonormal polynomials, as R's poly() makes: the centred powers times the inverse of their root."""
+    root = powers.root
+    diagonal = np.diag(root)
+    if len(root) < variable.degree or (np.abs(diagonal) <= 1e-10 * np.linalg.norm(root, axis=0)).any():
+        raise InputError(f"The column in '{variable.name}' has too few distinct values for that degree. Lower it.")
+    inverse = np.linalg.inv(root * np.sign(diagonal)[:, None])
+    basis = np.vstack([-powers.means @ inverse, inverse]).T
+    return replace(variable, basis=tuple(map(tuple, basis.tolist())))

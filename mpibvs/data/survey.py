@@ -1,0 +1,193 @@
+"""A first pass over a table, to learn what each column holds and whether it can be a candidate."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpibvs.data.cells import CellReader, Kind
+from mpibvs.data.raw import Piece, Words
+from mpibvs.data.spellings import DATE, TRUTH
+from mpibvs.errors import InputError
+from mpibvs.limits import MAX_LEVELS
+
+FEW = 12  # distinct numbers that may still be codes, as in 1, 2, 3+
+
+_ROW_LABEL = re.compile(
+    r"(?i:(.*[ _.-])?id|id[ _.-].*|index|obs|row([ _.]?(names?|num(ber)?))?|unnamed: 0|__index_level_0__)|.*[a-z]I[Dd]"
+)
+_WITH_UNIT = re.compile(r"[<>~≤≥]?\s?[+-]?[0-9][0-9.,]*\s?[^\s0-9]{0,8}")
+
+
+@dataclass
+class Profile:
+    """What is known of one column, in memory that does not grow with its length."""
+
+    name: str
+    forced: bool  # the user calls it a factor
+    n_rows: int = 0
+    n_numbers: int = 0
+    n_words: int = 0
+    values: set[float] = field(default_factory=set)  # complete only up to FEW
+    words: Counter[str] = field(default_factory=Counter)  # complete only up to MAX_LEVELS
+    gap_words: set[str] = field(default_factory=set)  # gaps among numbers, but levels among words
+    n_gap_words: int = 0
+    first_word: tuple[int, str] = (0, "")
+    declared: dict[str, None] = field(default_factory=dict)  # the levels of a factor in the source's own order
+    distinct_integers: bool = True
+    counts_rows: bool = True
+    last: float | None = None
+    from_text: bool = False
+
+    def add(self, reader: CellReader, piece: Piece) -> None:
+        cells = piece.columns[self.name]
+        self.n_rows += len(piece.rows)
+        if isinstance(cells, Words):
+            self.from_text = True
+            if cells.declared:
+                self.declared |= dict.fromkeys(cells.labels)
+            if cells.declared or (len(self.words) > MAX_LEVELS and not self.n_numbers):
+                labels = reader.levels(cells)
+                self._add_words(labels, cells.codes[np.array([bool(label) for label in labels])[cells.codes]])
+                return
+        values, words = reader.numbers(self.name, piece)
+        present = ~np.isnan(values)
+        self._add_numbers(values if present.all() else values[present])
+        if not isinstance(cells, Words):
+            return
+        if words is not None:
+            if not self.n_words:
+                first = int(np.argmax(words))
+                self.first_word = (int(piece.rows[first]), cells.labels[cells.codes[first]])
+            self._add_words(cells.labels, cells.codes[words])
+            present |= words
+        if not present.all():
+            levels = reader.levels(cells)
+            spelt = [levels[code] for code in cells.codes[~present].tolist() if levels[code]]
+            self.gap_words.update(spelt)
+            self.n_gap_words += len(spelt)
+
+    def _add_words(self, labels: Sequence[str], codes: np.ndarray) -> None:
+        self.n_words += len(codes)
+        if len(self.words) <= MAX_LEVELS:
+            for label, count in zip(labels, np.bincount(codes).tolist(), strict=False):
+                if count:
+                    self.words[label] += count
+
+    def _add_numbers(self, values: np.ndarray) -> None:
+        if not len(values):
+            return
+        self.n_numbers += len(values)
+        if len(self.values) <= FEW:
+            self.values.update(values[: 2 * FEW].tolist())
+        if len(self.values) <= FEW:
+            self.values.update(np.unique(values)[: FEW + 1].tolist())
+        if self.distinct_integers:
+            self.distinct_integers = bool((values == np.rint(values)).all()) and len(np.unique(values)) == len(values)
+        if self.counts_rows:
+            start = values[0] if self.last is None and values[0] in (0, 1) else (self.last or 0) + 1
+            self.counts_rows = self.distinct_integers and np.array_equal(values, start + np.arange(len(values)))
+            self.last = float(values[-1])
+
+    @property
+    def is_factor(self) -> bool:
+        return self.forced or bool(self.declared) or self.kind == "text"
+
+    @property
+    def kind(self) -> Kind:
+        if self.declared:
+            return "text"
+        # N and Y are truth values, but N and F or T and Y are more likely the initials of levels.
+        initials = {word.casefold() for word in self.words if len(word) == 1}
+        truths = all(word.casefold() in TRUTH for word in self.words) and (
+            initials <= {"t", "f"} or initials <= {"y", "n"}
+        )
+        if truths and self.values <= {0, 1} and not (self.words and (self.forced or self._none_is_a_level)):
+            return "logical"
+        return "text" if self.words else "number"
+
+    @property
+    def _none_is_a_level(self) -> bool:
+        return any(word.casefold() == "none" for word in self.gap_words)
+
+    @property
+    def n_present(self) -> int:
+        return self.n_numbers + self.n_words + (self.n_gap_words if self.kind == "text" else 0)
+
+    @property
+    def is_date(self) -> bool:
+        dates = sum(count for word, count in self.words.items() if DATE.fullmatch(word))
+        return not self.declared and 2 * dates > self.words.total() and self.n_words > self.n_numbers
+
+    @property
+    def is_constant(self) -> bool:
+        if self.kind == "text":
+            return len(self.values) + len(self.words) + len(self.gap_words) == 1
+        return len(self.values | {TRUTH[word.casefold()] for word in self.words}) == 1
+
+    @property
+    def has_stray_words(self) -> bool:
+        """Whether it is a column of numbers with something wrong, rather than codes such as 1, 2, 3+."""
+        if self.forced or self.declared or self.kind != "text" or not self.n_numbers:
+            return False
+        if len(self.values) > FEW:
+            return len(self.words) <= FEW or self.n_numbers >= self.n_words
+        return self.n_numbers > self.n_words and (10 * self.n_words < self.n_numbers or min(self.words.values()) == 1)
+
+    @property
+    def has_units(self) -> bool:
+        if self.forced or self.declared or len(self.words) <= FEW:
+            return False
+        return all(_WITH_UNIT.fullmatch(word) and not DATE.fullmatch(word) for word in self.words)
+
+    @property
+    def is_label(self) -> bool:
+        """Whether its words name rows rather than groups of rows."""
+        if self.kind != "text":
+            return False
+        return len(self.words) > MAX_LEVELS or len(self.words) == self.n_present > 2 or len(self.words) > max(
+            FEW, self.n_present // 2
+        )
+
+    def check(self, reader: CellReader) -> None:
+        """Refuse a column that would silently turn into a factor."""
+        as_factor = f" If the column is a factor, give --factors '{self.name}'."
+        if self.has_stray_words:
+            raise InputError(reader.stray_message(self.name, *self.first_word) + as_factor)
+        if self.has_units:
+            row, word = self.first_word
+            raise InputError(
+                f"Column '{self.name}' holds numbers with text attached, such as '{word}' in "
+                f"{reader.table.place(row)}. Remove the text.{as_factor}"
+            )
+
+    def objection(self, unnamed: bool) -> str | None:
+        """Why the column makes no candidate unless the user asks for it by name."""
+        if not self.n_present:
+            return "empty"
+        if self.forced:
+            return None
+        if self.is_date:
+            return "dates"
+        if 2 * self.n_present < self.n_rows:
+            return "mostly empty"
+        if self.has_stray_words or self.has_units:
+            return None
+        if self.is_constant:
+            return "constant"
+        numbered = self.kind == "number" and self.distinct_integers
+        if self.is_label or (numbered and (unnamed or _ROW_LABEL.fullmatch(self.name))):
+            return "identifier"
+        return "identifier" if numbered and self.counts_rows and self.name in ("X", "...1") else None
+
+
+def survey(reader: CellReader, wanted: Sequence[str], factors: Collection[str]) -> dict[str, Profile]:
+    profiles = {name: Profile(name, name in factors) for name in wanted}
+    for piece in reader.pieces(wanted, [name for name in wanted if name in factors]):
+        for profile in profiles.values():
+            profile.add(reader, piece)
+    if not any(profile.n_rows for profile in profiles.values()):
+        raise InputError(f"There are no rows of data in {reader.table.name}.")
+    return profiles
