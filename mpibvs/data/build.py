@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.data.cells import CellReader, as_words
+from mpibvs.data.cells import CellReader
 from mpibvs.data.design import Design, Term
 from mpibvs.data.fingerprint import Fingerprint
 from mpibvs.data.heredity import find_parents, monomial
 from mpibvs.data.learning import learn
-from mpibvs.data.options import DEFAULT_OPTIONS, ReadOptions
+from mpibvs.data.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.data.plan import Plan, Request, columns_used, left_out_note, make_plan
 from mpibvs.data.raw import RawTable, listing
 from mpibvs.data.root import RootAccumulator
@@ -63,10 +63,10 @@ def read_design(
             data, weights = attach(data, weights, "weights", "weights")
     request = Request(formula, response, columns, quadratic, always, weights, options.factors)
     with open_table(data, options) as table:
-        return _build(make_plan(request, CellReader(table, options)), table, options)
+        return _build(make_plan(request, CellReader(table, options)), table, options, is_path(data))
 
 
-def _build(plan: Plan, table: RawTable, options: ReadOptions) -> Design:
+def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> Design:
     _require_candidates(plan.candidates, table)
     variables = variables_in([(plan.response,), *plan.always, *plan.candidates])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
@@ -100,7 +100,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions) -> Design:
     kept_columns = np.repeat(varies, widths)
     parents = find_parents([asked[j] for j in free])
     return Design(
-        source=table.name,
+        source=table.name if is_file else "data frame",
         response=plan.response.name,
         terms=tuple(replace(_term(term), parents=found) for term, found in zip(candidates, parents, strict=True)),
         always=tuple(map(_term, always)),

@@ -6,14 +6,15 @@ from typing import Literal
 
 import numpy as np
 
-from mpibvs.data.options import ReadOptions
-from mpibvs.data.raw import Cells, Piece, RawTable, Words, tidy
+from mpibvs.data.options import ReadOptions, as_words, decimal_mark
+from mpibvs.data.raw import Cells, NumberText, Piece, RawTable, Words
 from mpibvs.data.spellings import (
     GAPS,
     NUMERIC_GAPS,
     TRUTH,
     decimal_shown,
     doubtful_mark,
+    is_number,
     number_label,
     parse_number,
 )
@@ -27,26 +28,8 @@ CACHE_CELLS = 4_000_000  # a table this small is parsed once, however many passe
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 
 
-def as_words(option: str | Sequence[str] | None) -> tuple[str, ...]:
-    """The entries of an option, which a caller may well give as one bare value."""
-    if option is None:
-        return ()
-    entries = [option] if isinstance(option, str | int | float) else option
-    return tuple(tidy(str(entry)) for entry in entries)
-
-
 def gaps(values: np.ndarray) -> np.ndarray:
     return values == "" if values.dtype == object else np.isnan(values)
-
-
-def _given_decimal(options: ReadOptions) -> str | None:
-    if options.decimal not in (None, ".", ","):
-        raise InputError(f"--decimal must be '.' or ',', not '{options.decimal}'.")
-    if options.thousands not in (None, ".", ",", " ", "'"):
-        raise InputError(f"--thousands must be ',' or '.', not '{options.thousands}'. Spaces need no flag.")
-    if options.decimal is not None and options.decimal == options.thousands:
-        raise InputError("--decimal and --thousands must differ.")
-    return options.decimal or {",": ".", ".": ","}.get(options.thousands or "")
 
 
 class CellReader:
@@ -54,7 +37,7 @@ class CellReader:
 
     def __init__(self, table: RawTable, options: ReadOptions) -> None:
         self.table = table
-        self.given_decimal = _given_decimal(options)
+        self.given_decimal = decimal_mark(options)
         missing, self.not_missing = set(as_words(options.missing)), set(as_words(options.not_missing))
         self.gap_words = (GAPS | missing) - (self.not_missing - {""})
         numbers = (parse_number(word, self.given_decimal or decimal_shown([word]) or ".") for word in missing)
@@ -109,20 +92,25 @@ class CellReader:
         if not isinstance(cells, Words):
             return self._without_gap_numbers(cells), None
         labels = ["" if label in self.gap_words else label for label in cells.labels]
-        decimal = self._decimal(name, labels, cells, piece)
+        written = ["" if isinstance(label, NumberText) else label for label in labels] if self.table.typed else labels
+        decimal = self._decimal(name, written, cells, piece)
         joined = "".join(labels)
+        if "%" in joined and any(label.endswith("%") and is_number(label) for label in labels):
+            self.table.notes.append(f"Percentages in '{name}' are read as fractions: 5% is 0.05.")
         if _PLAIN.fullmatch(joined) and (decimal == "." or "." not in joined):
             try:
                 return self._without_gap_numbers(np.array([float(x or "nan") for x in labels]))[cells.codes], None
             except ValueError:
                 pass  # such as the date 2024-01-31
-        parsed = [np.nan if self._is_gap(label) else parse_number(label, decimal) for label in labels]
+        parsed = [self._parse(label, decimal) for label in labels]
         words = np.array([value is None for value in parsed])[cells.codes]
         values = self._without_gap_numbers(np.array(parsed, dtype=float))[cells.codes]
         return values, words if words.any() else None
 
-    def _is_gap(self, label: str) -> bool:
-        return label.casefold() in NUMERIC_GAPS and label not in self.not_missing
+    def _parse(self, label: str, decimal: str) -> float | None:
+        if label.casefold() in NUMERIC_GAPS and label not in self.not_missing:
+            return np.nan
+        return float(label) if isinstance(label, NumberText) else parse_number(label, decimal)
 
     def _without_gap_numbers(self, values: np.ndarray) -> np.ndarray:
         return np.where(np.isin(values, self.gap_numbers), np.nan, values) if self.gap_numbers else values
@@ -134,19 +122,32 @@ class CellReader:
         shown = self._shown[name] = self._shown.get(name) or decimal_shown(labels)
         if shown is None and len(self._marks_shown) == 1:
             (shown,) = self._marks_shown
-        if shown == "," and self.table.separator in (",", None) and any("," in label for label in labels):
+        text = "".join(labels)
+        if shown == "," and "," in text and self.table.separator in (",", None):
             self.table.notes.append(f"Commas in the numbers of {self.table.name} are read as decimal marks.")
-        if shown is not None:
-            return shown
-        for code, label in enumerate(labels):
-            mark = doubtful_mark(label) if "," in label or "." in label else None
-            if mark == "," or (mark == "." and (self.table.separator == ";" or "," in self._marks_shown)):
-                row = piece.rows[np.argmax(cells.codes == code)]
+        # Only a mark that might part thousands needs thought.
+        for mark in {".": ",", ",": ".", None: ",."}[shown]:
+            label = next((label for label in labels if doubtful_mark(label) == mark), None) if mark in text else None
+            if label is None:
+                continue
+            if shown is not None and self._marks_shown <= {shown}:
+                self.table.notes.append(f"'{mark}' in the numbers of {self.table.name} is read as parting thousands.")
+            elif shown is None and mark == "." and not self._points_may_group(labels):
+                self._shown[name] = "."
+            else:
+                row = piece.rows[np.argmax(cells.codes == labels.index(label))]
                 raise InputError(
                     f"'{label}' in column '{name}', {self.table.place(row)}, may have a decimal mark or a thousands "
-                    f"separator, and nothing in the table tells which. Give --decimal '{mark}' or --thousands '{mark}'."
+                    f"separator, and the table does not tell which. Give --decimal '{mark}' or --thousands '{mark}'."
                 )
-        return "."
+        return shown or "."
+
+    def _points_may_group(self, labels: Sequence[str]) -> bool:
+        """Whether 1.234 is in doubt. A writer that pads 5.480 with a zero would not write 850 without decimals."""
+        if self.table.separator == ";" or "," in self._marks_shown:
+            return True
+        padded = any("." in label and label.endswith("0") for label in labels)
+        return padded and any(label.isdecimal() and len(label) == 3 for label in labels)
 
     def _only_numbers(self, name: str, kind: Kind, piece: Piece) -> np.ndarray:
         values, words = self.numbers(name, piece)

@@ -8,7 +8,8 @@ import lzma
 import re
 from collections.abc import Generator
 from pathlib import Path
-from typing import IO, cast
+from types import ModuleType
+from typing import IO
 
 from mpibvs.errors import InputError
 
@@ -17,6 +18,7 @@ BLOCK_CHARACTERS = 2**23
 TAIL_CHARACTERS = 2**12
 MAX_LINE_CHARACTERS = 2**26
 
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,20 +27,23 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8"),
 ]
 _ESCAPED_BYTES = re.compile("[\udc80-\udcff]+")
+_HALF_WIDTH_KANA = re.compile("[\uff61-\uff9f]")  # what other code pages turn into when read as Japanese
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950", "cp1252"]
 
 
-def open_bytes(path: Path) -> IO[bytes]:
-    """The content of a file, decompressed if it starts as gzip, bzip2 or xz do."""
+def _decompressor(path: Path) -> ModuleType | None:
     with path.open("rb") as file:
-        magic = file.read(10)
-    if magic.startswith(b"\x1f\x8b"):
-        return cast(IO[bytes], gzip.open(path))
-    if magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
-        return bz2.open(path)
-    if magic.startswith(b"\xfd7zXZ"):
-        return lzma.open(path)
-    return path.open("rb")
+        head = file.read(10)
+    return next((module for magic, module in _COMPRESSIONS.items() if re.match(magic, head)), None)
+
+
+def is_compressed(path: Path) -> bool:
+    return _decompressor(path) is not None
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """The content of a file, decompressed if need be."""
+    return (_decompressor(path) or io).open(path, "rb")
 
 
 def find_encoding(head: bytes, name: str, given: str | None, notes: list[str]) -> str:
@@ -55,7 +60,7 @@ def find_encoding(head: bytes, name: str, given: str | None, notes: list[str]) -
         even, odd = head[0::2].count(0), head[1::2].count(0)
         if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
             return "utf-16-le" if odd > even else "utf-16-be"
-        raise InputError(f"{name} is neither text nor a known format. Save it as CSV, xlsx or Parquet.")
+        raise InputError(f"{name} has NUL bytes, so it is damaged or of no known format. Save it as CSV or xlsx.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
@@ -64,9 +69,10 @@ def find_encoding(head: bytes, name: str, given: str | None, notes: list[str]) -
             from charset_normalizer import from_bytes
 
             foreign = b"\n".join(line for line in head.splitlines()[:-1] if not line.isascii())
-            if best := from_bytes(foreign, cp_isolation=_CODE_PAGES).best():
-                notes.append(_guessed(name, best.encoding))
-                return best.encoding
+            for match in from_bytes(foreign, cp_isolation=_CODE_PAGES):
+                if not _HALF_WIDTH_KANA.search(str(match)):
+                    notes.append(_guessed(name, match.encoding))
+                    return match.encoding
     return "utf-8"
 
 

@@ -1,22 +1,21 @@
 """CSV, TSV and whitespace tables.
 
 Python's csv module reads the first and last blocks and any irregular one, so it settles every doubt and knows every
-line number. Arrow reads the regular blocks of a long file, some twenty times as fast.
+line number. The regular blocks of a long file go to Arrow, which is many times as fast.
 """
 
 import csv
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
 from mpibvs.data.decoding import text_blocks
-from mpibvs.data.layout import Layout, Record, find_layout, is_comment, n_filled, usual_width
+from mpibvs.data.layout import Record, find_layout, is_comment, n_filled, usual_width
 from mpibvs.data.options import ReadOptions
-from mpibvs.data.raw import Cells, Piece, RawTable, Words, tidy
-from mpibvs.data.spellings import GAPS
+from mpibvs.data.raw import Piece, RawTable, Words
 from mpibvs.errors import InputError
 
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # the rarer in ordinary text, the earlier
@@ -24,7 +23,6 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",
 _DECLARED = re.compile(r'"?sep=(.)"?[,;]*\n')
 _SPACED_CELL = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
 _END = "\x1e"
-_PLAIN = {mark: re.compile(rf"[+-]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?") for mark in ".,"}
 
 
 def _split(text: str, separator: str, first_line: int, name: str, partial: bool = False) -> list[Record]:
@@ -77,69 +75,11 @@ def _find_separator(head: str, options: ReadOptions) -> str:
         return separator
     if declared := _DECLARED.match(head):
         return declared[1]
-    skipped = max(0, min((options.header_row or 1) - 1, len(head)))
+    skipped = max(0, options.header_row - 1) if isinstance(options.header_row, int) else 0
     lines = "\n".join(head.split("\n")[skipped : skipped + 300])
     scores = {separator: _regularity(lines, separator) for separator in _SEPARATORS if separator in lines}
     best = max(scores, key=scores.__getitem__, default="\t")
     return best if scores.get(best) else "\t"
-
-
-def _plain_mark(cells: Sequence[str], separator: str) -> str | None:
-    """The decimal mark of a column that Arrow may parse: one that is clean, and leaves no doubt about the mark."""
-    numbers = [cell for cell in cells[:200] if cell not in GAPS]
-    for mark in ".," if separator != "," else ".":
-        if all(map(_PLAIN[mark].fullmatch, numbers)):
-            telling = any(re.search(rf"[{mark}](?![0-9]{{3}}$)|^[+-]?0[{mark}]", cell) for cell in numbers)
-            if telling or separator == ",":
-                return mark
-    return None
-
-
-def _arrow_piece(
-    text: str, first_line: int, separator: str, layout: Layout, marks: Mapping[str, str | None]
-) -> Piece | None:
-    """The columns in `marks`, or None if the block has anything but one full row of data on each line."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow_csv
-
-    decimal = "," if "," in marks.values() else "."
-    if separator == " ":
-        if '"' in text:
-            return None
-        text = "".join(" ".join(line.split()) + "\n" for line in text.removesuffix("\n").split("\n"))
-    if ("#" in text and re.search("^#", text, re.MULTILINE)) or ('"' in text and ' "' in text and separator != " "):
-        return None
-    data = text.encode()
-    try:
-        table = arrow_csv.read_csv(
-            pa.py_buffer(data),
-            arrow_csv.ReadOptions(column_names=layout.names, use_threads=False, block_size=len(data) + 1),
-            arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, newlines_in_values=True),
-            arrow_csv.ConvertOptions(
-                column_types={name: pa.float64() if mark == decimal else pa.string() for name, mark in marks.items()},
-                include_columns=list(marks),
-                null_values=sorted(GAPS),
-                decimal_point=decimal,
-            ),
-        )
-    except pa.ArrowInvalid:
-        return None
-    if table.num_rows != data.count(b"\n"):
-        return None
-    columns: dict[str, Cells] = {}
-    empty = np.ones(table.num_rows, dtype=bool)
-    for name, column in zip(marks, table.columns, strict=True):
-        if marks[name] == decimal:
-            columns[name] = values = column.to_numpy()
-            empty &= np.isnan(values)
-            continue
-        encoded = column.combine_chunks().dictionary_encode()
-        words = Words(encoded.indices.to_numpy(), [tidy(label) for label in encoded.dictionary.to_pylist()])
-        if name in words.labels:
-            return None
-        columns[name] = words
-        empty &= np.array([not label for label in words.labels])[words.codes]
-    return None if empty.any() else Piece(np.arange(first_line, first_line + table.num_rows), columns)
 
 
 def text_table(path: Path, name: str, options: ReadOptions, keep_empty: bool) -> RawTable:
@@ -152,9 +92,6 @@ def text_table(path: Path, name: str, options: ReadOptions, keep_empty: bool) ->
     first = layout.data(records, whole)
     sample = {column: [cells[j].strip() for _, cells in first] for j, column in enumerate(layout.names)}
     position = {column: j for j, column in enumerate(layout.names)}
-    marks = {} if whole else {column: _plain_mark(cells, separator) for column, cells in sample.items()}
-    if given := options.decimal or {",": ".", ".": ","}.get(options.thousands or ""):
-        marks = {column: mark if mark == given else None for column, mark in marks.items()}
 
     def piece(rows: Sequence[Record], wanted: Sequence[str]) -> Piece:
         columns = list(zip(*(cells for _, cells in rows), strict=True)) or [()] * len(position)
@@ -165,12 +102,14 @@ def text_table(path: Path, name: str, options: ReadOptions, keep_empty: bool) ->
         yield piece(first, wanted)
         if whole:
             return
-        wanted_marks = {column: None if column in verbatim else marks[column] for column in wanted}
+        from mpibvs.data.regular import RegularBlocks
+
+        parser = RegularBlocks(separator, sample, wanted, verbatim, options)
         blocks = text_blocks(path, name, options.encoding, notes)
         line = 1 + next(blocks)[0].count("\n")
         for text, last in blocks:
-            regular = None if last or not wanted else _arrow_piece(text, line, separator, layout, wanted_marks)
+            regular = None if last or not wanted else parser.parse(text, line)
             yield regular or piece(layout.data(_split(text, separator, line, name), last), wanted)
             line += len(regular.rows) if regular else text.count("\n")
 
-    return RawTable(name, layout.names, pieces, "line", False, separator, dict(sample), layout.unnamed, notes)
+    return RawTable(name, layout.names, pieces, "line", False, separator, sample, layout.unnamed, notes)

@@ -114,7 +114,9 @@ class _Parser:
         try:
             node = ast.parse(_TOKEN.sub(self._as_python, self.text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._refuse("it is not a valid expression. Put a name with spaces or signs in `backticks`.") from None
+            raise self._refuse(
+                "it is not a valid expression. Put a name with spaces or signs in `backticks`."
+            ) from None
         if isinstance(node, ast.Call) and self._function(node) == "C":
             variable = self._factor(node)
         elif isinstance(node, ast.Call) and self._function(node) == "poly":

@@ -32,7 +32,6 @@ class Formula:
         self._known = set(known)
         try:
             tokens = list(tokenize(text))
-            leaves = [token for token in tokens if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON)]
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
         except (FormulaicError, ValueError, IndexError, KeyError) as error:
             reason = str(error).split("\n")[0].rstrip(".")
@@ -43,7 +42,7 @@ class Formula:
         if not isinstance(left, Token) or left.kind is Token.Kind.VALUE or left.token == ".":
             raise self._refuse("it must have one response. Put a calculation inside I(), as in 'I(a - b) ~ c'.")
         self.response = self._variable(left)
-        self.has_dot = any(token.token == "." for token in leaves)
+        self.has_dot = any(token.token == "." for token in tokens)
         self._dot: Sequence[str] = ()
         self._numbers: dict[Variable, int] = {}
         self._work = 0

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpibvs.data.raw import Cells, Piece, RawTable, Words, name_columns, piece_rows, tidy
-from mpibvs.data.spellings import number_label
+from mpibvs.data.raw import Cells, NumberText, Piece, RawTable, Words, name_columns, piece_rows, tidy
 from mpibvs.errors import InputError
 
 
@@ -57,7 +56,6 @@ def attach(frame: pd.DataFrame, values: Any, name: str, role: str) -> tuple[pd.D
         return frame, name
     while name in frame.columns:
         name += "_"
-    frame = frame.copy(deep=False)
     return pd.concat([frame, column.rename(name)], axis=1), name
 
 
@@ -66,8 +64,8 @@ def _label(value: Any) -> str:
         return tidy(value)
     if isinstance(value, bytes):
         return tidy(value.decode(errors="replace"))
-    if isinstance(value, float | np.floating):
-        return number_label(float(value))
+    if isinstance(value, float | np.floating | Decimal):
+        return NumberText.of(float(value))
     return str(value)
 
 

@@ -40,7 +40,7 @@ def _find_header(records: Sequence[Record]) -> Record:
         filled = n_filled(cells)
         if 2 * filled <= usual and not (usual == 2 and len(cells) == 2 and not cells[0]):
             continue
-        if is_comment(cells) and len(cells) != width:
+        if is_comment(cells):
             continue
         if best is not None and filled >= usual and any(map(is_number, cells)):
             break
@@ -49,7 +49,15 @@ def _find_header(records: Sequence[Record]) -> Record:
         words = sum(cell.casefold() not in NUMERIC_GAPS and not is_number(cell) for cell in named)
         if words > most:
             best, most = record, words
-    return best or records[0]
+    best = best or records[0]
+    above = records[: records.index(best)]
+    if above and is_comment(cells := above[-1][1]) and any(is_number(tidy(cell)) for cell in best[1]):
+        # numpy.savetxt writes the names as a comment.
+        if len(cells) == width + 1 and cells[0] == "#":
+            return above[-1][0], cells[1:]
+        if len(cells) == width:
+            return above[-1][0], [cells[0].lstrip("# ") or "#", *cells[1:]]
+    return best
 
 
 def _is_data(header: Sequence[str]) -> bool:
@@ -80,7 +88,6 @@ class Layout:
     unnamed: frozenset[str]
     notes: list[str]
     keep_empty: bool  # in new rows an empty one is a gap that keeps its place
-    padded: bool  # whether a short row may have lost only its last, empty cells
 
     def data(self, records: Sequence[Record], last: bool) -> list[Record]:
         """The records that hold data, each with one cell a column. `last` says that they end the table."""
@@ -109,7 +116,7 @@ class Layout:
     def _fit(self, line: int, cells: list[str]) -> list[str]:
         width = len(self.names)
         needed = max((j + 1 for j, name in enumerate(self.names) if name not in self.unnamed), default=width)
-        if n_filled(cells[width:]) or (len(cells) < needed and not self.padded):
+        if n_filled(cells[width:]) or len(cells) < needed:
             raise InputError(
                 f"{self.unit.capitalize()} {line} of {self.source} has {len(cells)} cells where the header has "
                 f"{width}. Mend that {self.unit} (write NA for a gap, and quote a cell that holds the separator), "
@@ -154,6 +161,8 @@ def find_layout(
     if header_row == 0:
         line, header = 0, [f"x{j + 1}" for j in range(usual_width(records))]
     elif header_row is not None:
+        if not isinstance(header_row, int) or header_row < 0:
+            raise InputError(f"--header-row must be the number of a {unit}, or 0 for none, not {header_row!r}.")
         line, header = header_row, dict(records).get(header_row, [])
         if not header:
             raise InputError(f"--header-row is {header_row}, but {source} has no names on that {unit}.")
@@ -170,4 +179,4 @@ def find_layout(
     body = [record for record in records if record[0] > line and not is_comment(record[1])]
     row_names = unit == "line" and _has_row_names(header, body)
     names, unnamed = name_columns([""] * row_names + header, notes)
-    return Layout(source, unit, line, header, names, unnamed, notes, keep_empty, padded=unit == "row")
+    return Layout(source, unit, line, header, names, unnamed, notes, keep_empty)

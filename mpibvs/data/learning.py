@@ -19,19 +19,14 @@ from mpibvs.limits import MAX_LEVELS
 def learn(variables: Sequence[Variable], rows: CompleteRows, profiles: Mapping[str, Profile]) -> list[Variable]:
     """The same variables, ready to encode rows. Plain numeric columns cost no pass over the table."""
     orthogonal = [variable.degree > 0 and variable.tree[0] == "scale" for variable in variables]
-    learnt = list(variables)
-    while replacements := _learn_moments(learnt, rows):
-        learnt = [replace(variable, tree=substitute(variable.tree, replacements)) for variable in learnt]
+    learnt = _without_state(variables, rows)
     labels: dict[int, set[str]] = {j: set() for j, variable in enumerate(learnt) if variable.factor}
     powers = {j: RootAccumulator(variable.degree) for j, variable in enumerate(learnt) if orthogonal[j]}
     for block in rows if labels or powers else ():
         for j, seen in labels.items():
             seen.update(distinct_labels(learnt[j].values(block.columns, block.locate))[0])
             if len(seen) > MAX_LEVELS:
-                raise InputError(
-                    f"The factor '{learnt[j].name}' has more than the limit of {MAX_LEVELS:,} levels. "
-                    "Group its levels, or leave it out."
-                )
+                raise too_many_levels(learnt[j].name)
         for j, accumulator in powers.items():
             accumulator.add(learnt[j].encode(block.columns, True, block.locate))
     for j, seen in labels.items():
@@ -44,6 +39,7 @@ def learn(variables: Sequence[Variable], rows: CompleteRows, profiles: Mapping[s
 
 def count_values(variables: Sequence[Variable], rows: CompleteRows) -> list[int]:
     """How many distinct values each variable takes, counting no further than three."""
+    variables = _without_state(variables, rows)
     seen: list[set[str]] = [set() for _ in variables]
     for block in rows:
         for variable, labels in zip(variables, seen, strict=True):
@@ -53,6 +49,17 @@ def count_values(variables: Sequence[Variable], rows: CompleteRows) -> list[int]
         if all(len(labels) >= 3 for labels in seen):
             break
     return [min(3, len(labels)) for labels in seen]
+
+
+def too_many_levels(name: str) -> InputError:
+    return InputError(f"'{name}' has more levels than the limit of {MAX_LEVELS:,}. Group them, or leave it out.")
+
+
+def _without_state(variables: Sequence[Variable], rows: CompleteRows) -> list[Variable]:
+    """One pass for each level of nesting of center() and scale()."""
+    while replacements := _learn_moments(variables, rows):
+        variables = [replace(variable, tree=substitute(variable.tree, replacements)) for variable in variables]
+    return list(variables)
 
 
 def _learn_moments(variables: Sequence[Variable], rows: CompleteRows) -> dict[Tree, Tree]:
@@ -86,11 +93,15 @@ def _sort_key(label: str) -> tuple[bool, float, str, str]:
     return number is None, number or 0.0, label.casefold(), label
 
 
+def ordered_levels(seen: set[str], declared: Sequence[str]) -> list[str]:
+    """The levels that occur: in their declared order, or else numbers by size and then words alphabetically."""
+    return [level for level in dict.fromkeys([*declared, *sorted(seen, key=_sort_key)]) if level in seen]
+
+
 def _with_levels(variable: Variable, seen: set[str], declared: Sequence[str]) -> Variable:
     if variable.levels and (unlisted := seen - set(variable.levels)):
         raise InputError(f"The levels listed in '{variable.name}' lack {listing(sorted(unlisted))}.")
-    ordered = dict.fromkeys([*(variable.levels or declared), *sorted(seen, key=_sort_key)])
-    levels = [level for level in ordered if level in seen]
+    levels = ordered_levels(seen, variable.levels or declared)
     if (reference := variable.reference) is not None:
         if reference not in seen:
             raise InputError(

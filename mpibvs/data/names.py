@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from mpibvs.data.raw import RawTable, tidy
-from mpibvs.data.variables import Product, Variable
+from mpibvs.data.variables import Product, Variable, term_name
 from mpibvs.errors import InputError
 
 _ELLIPSES = ("...", "..", "\N{HORIZONTAL ELLIPSIS}")
@@ -35,7 +35,7 @@ def _is_open(text: str) -> bool:
     return "`" in bare or '"' in bare or bare.count("(") > bare.count(")")
 
 
-def unquoted(entry: str, known: set[str]) -> str:
+def _unquoted(entry: str, known: set[str]) -> str:
     quoted = entry not in known and re.fullmatch(r"""`[^`]*`|"[^"]*"|'[^']*'""", entry)
     return entry[1:-1] if quoted else entry
 
@@ -55,13 +55,15 @@ def _between(first: str, last: str, table: RawTable) -> list[str]:
 def name_list(given: Any, table: RawTable, flag: str) -> list[str]:
     """The entries of a sequence or of one comma-separated string, with ranges filled in."""
     known = set(table.names)
+    if given is None:
+        return []
     if isinstance(given, str):
         entries = _split(given, ",", known)
     elif isinstance(given, Iterable):
         entries = ["..." if entry is ... else tidy(str(entry)) for entry in given]
     else:
         raise InputError(f"{flag} must be a list of names or one comma-separated string, not {given!r}.")
-    entries = [unquoted(entry, known) for entry in entries]
+    entries = [_unquoted(entry, known) for entry in entries]
     names: list[str] = []
     for position, entry in enumerate(entries):
         if entry not in _ELLIPSES or entry in known:
@@ -73,23 +75,25 @@ def name_list(given: Any, table: RawTable, flag: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def parse_products(entries: Sequence[str], table: RawTable) -> list[Product]:
-    """The term that each entry names: a column, a transform, a square a^2 or a product a:b."""
+def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Product] = ()) -> list[Product]:
+    """The term that each entry names: one of `terms`, a column, a transform, a square a^2 or a product a:b."""
     known = set(table.names)
 
     def variables(part: str) -> Product:
-        part = unquoted(part, known)
+        part = _unquoted(part, known)
         if part not in known and part.endswith("^2"):
             return variables(part[:-2]) * 2
-        if part not in known and _CALL.fullmatch(part) and not re.search(r"\s\(", part):
+        if part not in known and _CALL.fullmatch(part):
             from mpibvs.data.expressions import parse_variable
 
             return (parse_variable(part, known),)
-        table.require([part] if part not in known else [])
+        if part not in known:
+            table.require([part])
         return (Variable.of_column(part),)
 
+    by_name = {term_name(term): term for term in terms}
     products = []
     for entry in entries:
         parts = [entry] if entry in known else _split(entry, ":", known) or [entry]
-        products.append(tuple(variable for part in parts for variable in variables(part)))
+        products.append(by_name.get(entry) or tuple(variable for part in parts for variable in variables(part)))
     return products

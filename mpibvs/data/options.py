@@ -1,7 +1,10 @@
 """Settings that settle an ambiguous file. Each field is a command-line flag and a Python keyword."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
+
+from mpibvs.errors import InputError
 
 
 def _setting(help_text: str, default: Any = None) -> Any:
@@ -24,3 +27,22 @@ class ReadOptions:
 
 
 DEFAULT_OPTIONS = ReadOptions()
+
+
+def as_words(option: Any) -> tuple[str, ...]:
+    """The entries of a list, which a caller may well give as one bare value."""
+    if option is None:
+        return ()
+    entries = option if isinstance(option, Iterable) and not isinstance(option, str) else [option]
+    return tuple(str(entry).strip() for entry in entries)
+
+
+def decimal_mark(options: ReadOptions) -> str | None:
+    """The decimal mark that the options name or imply."""
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f"--decimal must be '.' or ',', not '{options.decimal}'.")
+    if options.thousands not in (None, ".", ",", " ", "'"):
+        raise InputError(f"--thousands must be ',' or '.', not '{options.thousands}'. Spaces need no flag.")
+    if options.decimal is not None and options.decimal == options.thousands:
+        raise InputError("--decimal and --thousands must differ.")
+    return options.decimal or {",": ".", ".": ","}.get(options.thousands or "")

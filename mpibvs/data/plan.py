@@ -1,5 +1,6 @@
 """From what the user asks for, and a survey of the table, to the response and the terms."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +8,7 @@ from typing import Any
 
 from mpibvs.data.cells import CellReader, Kind
 from mpibvs.data.heredity import monomial
-from mpibvs.data.learning import count_values
+from mpibvs.data.learning import count_values, too_many_levels
 from mpibvs.data.names import name_list, parse_products
 from mpibvs.data.raw import RawTable, listing, tidy
 from mpibvs.data.rows import CompleteRows
@@ -15,13 +16,14 @@ from mpibvs.data.survey import Profile, survey
 from mpibvs.data.transforms import columns_in
 from mpibvs.data.variables import Product, Variable, check_size, term_name, variables_in
 from mpibvs.errors import InputError
+from mpibvs.limits import MAX_LEVELS
 
 _LEFT_OUT = {
     "empty": "Left out as empty: {}.",
     "constant": "Left out as constant: {}.",
     "mostly empty": "Left out as more than half empty: {}. Name a column among the candidates to use it.",
     "dates": "Left out as dates or times: {}. Turn a date into a number to use it.",
-    "identifier": "Left out as identifiers of rows: {}.",
+    "identifier": "Left out as identifiers, with too many distinct values for a factor: {}.",
 }
 
 
@@ -56,11 +58,11 @@ def left_out_note(reason: str, names: Iterable[str]) -> str:
 
 def make_plan(request: Request, reader: CellReader) -> Plan:
     table = reader.table
-    always = parse_products(name_list(request.always or (), table, "--always"), table)
     weights = None if request.weights is None else tidy(str(request.weights))
-    factors = name_list(request.factors or (), table, "--factors")
+    factors = name_list(request.factors, table, "--factors")
     table.require([*factors, *([weights] if weights is not None else [])])
     response, candidates, named = _propose(request, table, weights)
+    always = parse_products(name_list(request.always, table, "--always"), table, candidates)
     everything = [(response,), *always, *candidates]
     table.require(columns_used(everything))
     if weights is not None:
@@ -158,6 +160,8 @@ def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, 
         _check_numeric(Variable(variable.name, variable.tree), f"The input of '{variable.name}'", profiles, table)
         return variable
     profile = profiles[variable.column]
+    if len(profile.words) > MAX_LEVELS and not profile.is_date:
+        raise too_many_levels(profile.name)
     if not profile.forced and not profile.declared and (profile.is_date or profile.is_label):
         found = "dates or times" if profile.is_date else "different text in most rows, as an identifier does"
         raise InputError(
@@ -172,8 +176,7 @@ def _quadratic(mains: Sequence[Product], rows: CompleteRows, notes: list[str]) -
         raise InputError(f"--quadratic makes the squares and products itself. Remove {listing(products)}.")
     variables = variables_in(mains)
     check_size(len(variables) * (len(variables) + 1) // 2, f"The quadratic expansion of {len(variables):,} candidates")
-    inputs = [replace(variable, tree=_without_state(variable.tree)) for variable in variables]
-    n_values = dict(zip(variables, count_values(inputs, rows), strict=True))
+    n_values = dict(zip(variables, count_values(variables, rows), strict=True))
     if constant := [variable.name for variable in variables if n_values[variable] == 1]:
         notes.append(left_out_note("constant", constant))
     variables = [variable for variable in variables if n_values[variable] > 1]
@@ -184,13 +187,6 @@ def _quadratic(mains: Sequence[Product], rows: CompleteRows, notes: list[str]) -
         squared = n_values[first] > 2 and not first.factor and not first.degree
         terms += [(first, second) for second in variables[position if squared else position + 1 :]]
     return terms
-
-
-def _without_state(tree: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The expression without center() and scale(), which do not change how many values it takes."""
-    while tree[0] in ("center", "scale"):
-        tree = tree[1]
-    return tree
 
 
 def _split_always(always: Sequence[Product], candidates: Sequence[Product]) -> tuple[list[Product], list[Product]]:
@@ -221,8 +217,8 @@ def _note_readings(profiles: Sequence[Profile], table: RawTable) -> None:
     for profile in unasked:
         spellings = defaultdict(list)
         for word in profile.words if profile.kind == "text" else ():
-            spellings[word.casefold()].append(word)
+            spellings[unicodedata.normalize("NFKC", word).casefold().rstrip(".").replace(" ", "")].append(word)
         if alike := [word for words in spellings.values() if len(words) > 1 for word in words]:
-            table.notes.append(f"Levels of '{profile.name}' that differ only in case are kept apart: {listing(alike)}.")
+            table.notes.append(f"Levels of '{profile.name}' that look alike are kept apart: {listing(alike)}.")
     if names := [p.name for p in unasked if p.kind == "number" and p.counts_rows and p.n_numbers > 20]:
         table.notes.append(f"Used as numbers, though they only count the rows: {listing(names)}.")

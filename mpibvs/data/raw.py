@@ -1,11 +1,12 @@
 """What every file format is turned into: named columns of numbers or text, a piece of rows at a time."""
 
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from mpibvs.data.spellings import number_label
 from mpibvs.errors import InputError, suggestion
 
 PIECE_CELLS = 1_000_000
@@ -21,6 +22,14 @@ def tidy(text: str) -> str:
     return text.strip()
 
 
+class NumberText(str):
+    """A true number among cells of text. Its point is a decimal point, however the text around it is written."""
+
+    @classmethod
+    def of(cls, value: float) -> "NumberText":
+        return cls(number_label(float(value)))
+
+
 @dataclass(frozen=True)
 class Words:
     """A column of text: row i holds `labels[codes[i]]`. An empty label is a gap."""
@@ -33,7 +42,7 @@ class Words:
     def of(cls, cells: Iterable[str]) -> "Words":
         seen: dict[str, int] = {}
         codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], dtype=np.intp)
-        return cls(codes, [tidy(label) for label in seen])
+        return cls(codes, [label if isinstance(label, NumberText) else tidy(label) for label in seen])
 
 
 Cells = np.ndarray | Words  # an array holds floats, with NaN for a gap
@@ -59,7 +68,7 @@ class RawTable:
     unit: str = "row"  # what `Piece.rows` counts
     typed: bool = True  # whether the source itself tells numbers from text
     separator: str | None = None
-    sample: dict[str, Sequence[str]] = field(default_factory=dict)  # some text of each column, to find decimal marks
+    sample: Mapping[str, Sequence[str]] = field(default_factory=dict)  # some text of each column, to find decimal marks
     unnamed: frozenset[str] = frozenset()
     notes: list[str] = field(default_factory=list)
 
@@ -79,6 +88,18 @@ def listing(names: Iterable[str], most: int = 6) -> str:
     quoted = [f"'{name if len(name) <= 60 else name[:57] + '...'}'" for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def choose(parts: Sequence[str], given: str | None, what: str, source: str) -> str:
+    """The part of a file that --sheet names, or its only one."""
+    if given is None and len(parts) == 1:
+        return parts[0]
+    if given in parts:
+        return str(given)
+    if not parts:
+        raise InputError(f"{source} has no {what}.")
+    fault = f"has more than one {what}" if given is None else f"has no {what} called '{given}'"
+    raise InputError(f"{source} {fault}. Give --sheet with one of {listing(parts, 12)}.")
 
 
 def name_columns(header: Sequence[str], notes: list[str]) -> tuple[list[str], frozenset[str]]:

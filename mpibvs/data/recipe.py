@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpibvs.data.cells import CellReader, Kind, as_words, gaps
+from mpibvs.data.cells import CellReader, Kind, gaps
 from mpibvs.data.design import Design
 from mpibvs.data.frames import as_frame
-from mpibvs.data.options import DEFAULT_OPTIONS, ReadOptions
+from mpibvs.data.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.data.raw import listing
 from mpibvs.data.rows import Block
 from mpibvs.data.sources import is_path, open_table

@@ -33,7 +33,7 @@ class RootAccumulator:
         np.subtract(columns, self._shift[:, None], out=stacked[1:, kept:])
         if weights is not None:
             stacked[:, kept:] *= np.sqrt(weights)
-        self._triangle = np.linalg.qr(stacked.T, mode="r")
+        self._triangle = np.asarray(np.linalg.qr(stacked.T, mode="r"))
         self.n_rows += n_rows
         self.weight_sum += n_rows if weights is None else float(weights.sum())
 

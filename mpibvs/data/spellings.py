@@ -26,7 +26,8 @@ _DAY = (
 DATE = re.compile(rf"(?:{_DAY})(?:[t ,]+{_TIME})?|{_TIME}", re.IGNORECASE)
 
 _SPACERS = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
-_SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
+_FULL_WIDTH = {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}
+_SIGNS = {**_FULL_WIDTH, ord("\N{MINUS SIGN}"): "-", ord("\N{EN DASH}"): "-"}
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s?|\s?[$€£¥₹]$")
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
 _EITHER_WAY = re.compile(r"\D*[1-9][0-9]{0,2}([.,])[0-9]{3}\D*")

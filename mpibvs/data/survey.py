@@ -15,9 +15,9 @@ from mpibvs.limits import MAX_LEVELS
 
 FEW = 12  # distinct numbers that may still be codes, as in 1, 2, 3+
 
-_ROW_LABEL = re.compile(
-    r"(?i:(.*[ _.-])?id|id[ _.-].*|index|obs|row([ _.]?(names?|num(ber)?))?|unnamed: 0|__index_level_0__)|.*[a-z]I[Dd]"
-)
+_ID = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[Dd]")
+_ROW_NUMBER = re.compile(r"(?i:#|index|obs|row([ _.]?(names?|num(ber)?))?|unnamed: 0|__index_level_0__|\.\.\.1)")
+_DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|fecha|datetime|timestamp))")
 _WITH_UNIT = re.compile(r"[<>~≤≥]?\s?[+-]?[0-9][0-9.,]*\s?[^\s0-9]{0,8}")
 
 
@@ -45,7 +45,7 @@ class Profile:
         cells = piece.columns[self.name]
         self.n_rows += len(piece.rows)
         if isinstance(cells, Words):
-            self.from_text = True
+            self.from_text |= any(type(label) is str and label[-1:].isdigit() for label in cells.labels[:100])
             if cells.declared:
                 self.declared |= dict.fromkeys(cells.labels)
             if cells.declared or (len(self.words) > MAX_LEVELS and not self.n_numbers):
@@ -90,10 +90,6 @@ class Profile:
             start = values[0] if self.last is None and values[0] in (0, 1) else (self.last or 0) + 1
             self.counts_rows = self.distinct_integers and np.array_equal(values, start + np.arange(len(values)))
             self.last = float(values[-1])
-
-    @property
-    def is_factor(self) -> bool:
-        return self.forced or bool(self.declared) or self.kind == "text"
 
     @property
     def kind(self) -> Kind:
@@ -147,8 +143,10 @@ class Profile:
         """Whether its words name rows rather than groups of rows."""
         if self.kind != "text":
             return False
-        return len(self.words) > MAX_LEVELS or len(self.words) == self.n_present > 2 or len(self.words) > max(
-            FEW, self.n_present // 2
+        return (
+            len(self.words) > MAX_LEVELS
+            or len(self.words) == self.n_present > 2
+            or len(self.words) > max(FEW, self.n_present // 2)
         )
 
     def check(self, reader: CellReader) -> None:
@@ -173,14 +171,25 @@ class Profile:
             return "dates"
         if 2 * self.n_present < self.n_rows:
             return "mostly empty"
-        if self.has_stray_words or self.has_units:
-            return None
         if self.is_constant:
             return "constant"
-        numbered = self.kind == "number" and self.distinct_integers
-        if self.is_label or (numbered and (unnamed or _ROW_LABEL.fullmatch(self.name))):
+        if self._is_identifier(unnamed):
             return "identifier"
-        return "identifier" if numbered and self.counts_rows and self.name in ("X", "...1") else None
+        # A spreadsheet counts days from 1900, so its dates are numbers above 20,000, as are 20240131 and Unix times.
+        serial = self.kind == "number" and min(self.values) > 20_000 and _DATE_NAME.fullmatch(self.name)
+        return "dates" if serial else None
+
+    def _is_identifier(self, unnamed: bool) -> bool:
+        called_id = _ID.fullmatch(self.name) is not None
+        if self.has_stray_words or self.has_units:
+            return called_id or unnamed
+        if self.kind != "number":
+            return self.is_label
+        if self.distinct_integers and (called_id or unnamed or _ROW_NUMBER.fullmatch(self.name)):
+            return True
+        if self.name == "X":
+            return self.counts_rows  # what R's read.csv calls row names
+        return called_id and len(self.values) > FEW and all(value.is_integer() for value in self.values)
 
 
 def survey(reader: CellReader, wanted: Sequence[str], factors: Collection[str]) -> dict[str, Profile]:
