@@ -34,7 +34,8 @@ def _find_header(records: Sequence[Record]) -> Record:
     """The first row with the most words, among the wide rows that come before the numbers start."""
     width = usual_width(records)
     usual = median_low(n_filled(cells) for _, cells in records[len(records) // 2 :][:_HEADER_SEARCH])
-    best, most = None, -1
+    numeric = any(is_number(tidy(cell)) for _, cells in records[-5:] for cell in cells[1:])
+    best, most = None, -1.0
     for record in records[:_HEADER_SEARCH]:
         cells = [tidy(cell) for cell in record[1]]
         filled = n_filled(cells)
@@ -47,8 +48,9 @@ def _find_header(records: Sequence[Record]) -> Record:
         # The first cell does not count: above row names it is empty or absent.
         named = cells if len(cells) == width - 1 else cells[1:width]
         words = sum(cell.casefold() not in NUMERIC_GAPS and not is_number(cell) for cell in named)
-        if words > most:
-            best, most = record, words
+        score = words - 0.5 * (numeric and len(cells) < width)  # a title with a comma in it loses a tie
+        if score > most:
+            best, most = record, score
     best = best or records[0]
     above = records[: records.index(best)]
     if above and is_comment(cells := above[-1][1]) and any(is_number(tidy(cell)) for cell in best[1]):
@@ -62,7 +64,7 @@ def _find_header(records: Sequence[Record]) -> Record:
 
 def _is_data(header: Sequence[str]) -> bool:
     cells = [cell for cell in map(tidy, header) if cell.casefold() not in NUMERIC_GAPS]
-    counting = cells in ([str(j + start) for j in range(len(cells))] for start in (0, 1))
+    counting = cells == [str(j) for j in range(len(cells))]  # the names that pandas gives
     return bool(cells) and not counting and all(is_number(cell) or DATE.fullmatch(cell) for cell in cells)
 
 
@@ -88,6 +90,7 @@ class Layout:
     unnamed: frozenset[str]
     notes: list[str]
     keep_empty: bool  # in new rows an empty one is a gap that keeps its place
+    sample: Sequence[Record]
 
     def data(self, records: Sequence[Record], last: bool) -> list[Record]:
         """The records that hold data, each with one cell a column. `last` says that they end the table."""
@@ -148,7 +151,10 @@ class Layout:
         if self.keep_empty or not _SUMMARY.fullmatch(filled[0]) or not all(map(is_number, filled[1:])):
             return False
         column = next(j for j, cell in enumerate(records[-1][1]) if cell.strip())
-        return not any(cells[column : column + 1] == [records[-1][1][column]] for _, cells in records[:-1])
+        line, last = records[-1]
+        return not any(
+            n != line and cells[column : column + 1] == [last[column]] for n, cells in [*records, *self.sample]
+        )
 
 
 def find_layout(
@@ -179,4 +185,4 @@ def find_layout(
     body = [record for record in records if record[0] > line and not is_comment(record[1])]
     row_names = unit == "line" and _has_row_names(header, body)
     names, unnamed = name_columns([""] * row_names + header, notes)
-    return Layout(source, unit, line, header, names, unnamed, notes, keep_empty)
+    return Layout(source, unit, line, header, names, unnamed, notes, keep_empty, body)

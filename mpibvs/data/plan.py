@@ -83,7 +83,7 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
 
     kinds: dict[str, Kind] = {name: profiles[name].kind for name in used}
     rows = CompleteRows(reader, kinds)
-    resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*always, *candidates])}
+    resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}
     always, candidates = ([tuple(resolved[v] for v in term) for term in terms] for terms in (always, candidates))
     if request.quadratic:
         candidates = _quadratic(candidates, rows, table.notes)
@@ -220,5 +220,8 @@ def _note_readings(profiles: Sequence[Profile], table: RawTable) -> None:
             spellings[unicodedata.normalize("NFKC", word).casefold().rstrip(".").replace(" ", "")].append(word)
         if alike := [word for words in spellings.values() if len(words) > 1 for word in words]:
             table.notes.append(f"Levels of '{profile.name}' that look alike are kept apart: {listing(alike)}.")
+        elif profile.kind == "text" and profile.n_words > 20:
+            if lone := [word for word, count in profile.words.items() if count == 1]:
+                table.notes.append(f"Levels of '{profile.name}' in only one row may be misspelt: {listing(lone)}.")
     if names := [p.name for p in unasked if p.kind == "number" and p.counts_rows and p.n_numbers > 20]:
         table.notes.append(f"Used as numbers, though they only count the rows: {listing(names)}.")

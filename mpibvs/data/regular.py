@@ -11,6 +11,9 @@ from mpibvs.data.options import ReadOptions, as_words, decimal_mark
 from mpibvs.data.raw import Cells, Piece, Words, tidy
 from mpibvs.data.spellings import GAPS, NUMERIC_GAPS, decimal_shown
 
+RETRIES = 4  # each reads as text one more column that turns out to have words in it
+
+_FAILED_COLUMN = re.compile(r"In CSV column #([0-9]+)")
 _COMMENT = re.compile(r"^#(?:[ #]|$)", re.MULTILINE)
 
 
@@ -80,14 +83,21 @@ class RegularBlocks:
         elif '"' in text and ' "' in text:
             return None  # Arrow keeps quotation marks that follow a space
         data = text.encode()
-        try:
-            table = csv.read_csv(
-                pa.py_buffer(data),
-                csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
-                csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False, newlines_in_values=True),
-                self.convert,
-            )
-        except (pa.ArrowInvalid, ValueError):
-            return None
         n_lines = np.count_nonzero(np.frombuffer(data, dtype=np.uint8) == ord("\n"))
-        return table if table.num_rows == n_lines else None
+        self.convert.column_types = types = dict(self.types)
+        for _ in range(RETRIES):
+            try:
+                table = csv.read_csv(
+                    pa.py_buffer(data),
+                    csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
+                    csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False, newlines_in_values=True),
+                    self.convert,
+                )
+            except ValueError as error:
+                if not (failed := _FAILED_COLUMN.match(str(error))):
+                    return None
+                types[self.names[int(failed[1])]] = pa.string()
+                self.convert.column_types = types
+            else:
+                return table if table.num_rows == n_lines else None
+        return None

@@ -12,7 +12,7 @@ from mpibvs.errors import InputError
 
 BLOCK_ROWS = 4096
 MIN_ROWS = 4
-MAX_WEIGHT = 1e140
+MAX_WEIGHT = 1e50
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ class Block:
         if bad.any():
             row = int(np.argmax(bad))
             raise InputError(
-                f"The weights in '{name}' must be positive and finite, but {self.locate(row)} has {values[row]:g}. "
-                "Correct the weight, or leave it empty to drop the row."
+                f"The weights in '{name}' must be positive and below {MAX_WEIGHT:g}, but {self.locate(row)} has "
+                f"{values[row]:g}. Correct the weight, or leave it empty to drop the row."
             )
         return values
 

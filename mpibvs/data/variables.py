@@ -14,7 +14,7 @@ from mpibvs.errors import InputError, suggestion
 from mpibvs.limits import MAX_COLUMNS
 
 MAX_DEGREE = 12
-MAX_MAGNITUDE = 1e140  # squares of larger values, summed over many rows, overflow
+MAX_MAGNITUDE = 1e120  # weighted squares of larger values, summed over many rows, may overflow
 
 Locate = Callable[[int], str]  # from a position in a block of rows to words that find it in the source
 
