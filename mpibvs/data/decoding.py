@@ -88,7 +88,7 @@ def _cut(text: str, spare: int) -> int:
     """The end of a line outside quotes with at least `spare` characters after it, or 0 if there is none."""
     first = cut = text.rfind("\n", 0, max(0, len(text) - spare)) + 1
     quotes = text.count('"', 0, cut) if '"' in text else 0
-    for _ in range(1000):
+    while cut > max(first // 2, first - HEAD_CHARACTERS):
         if quotes % 2 == 0:
             return cut
         previous = text.rfind("\n", 0, cut - 1) + 1

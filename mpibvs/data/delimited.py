@@ -69,7 +69,7 @@ def _regularity(lines: str, separator: str) -> float:
 
 def _find_separator(head: str, options: ReadOptions) -> str:
     if options.separator is not None:
-        separator = _NAMED.get(options.separator.lower(), options.separator)
+        separator = _NAMED.get(str(options.separator).lower(), str(options.separator))
         if len(separator) != 1 or separator in '"\r\n':
             raise InputError(f"--separator must be one character, 'tab' or 'space', not '{options.separator}'.")
         return separator

@@ -33,8 +33,8 @@ class Formula:
         try:
             tokens = list(tokenize(text))
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
-        except (FormulaicError, ValueError, IndexError, KeyError) as error:
-            reason = str(error).split("\n")[0].rstrip(".")
+        except (FormulaicError, ValueError, IndexError, KeyError, AttributeError) as error:
+            reason = str(error).split("\n")[0].rstrip(".") if isinstance(error, FormulaicError) else "it is malformed"
             raise self._refuse(f"{reason}. Put a name with spaces or signs in `backticks`.") from error
         if not isinstance(root, ASTNode) or root.operator.symbol != "~" or len(list(root.args)) != 2:
             raise self._refuse("it needs a response and candidates, as in 'y ~ a + b'.")

@@ -47,7 +47,7 @@ def attach(frame: pd.DataFrame, values: Any, name: str, role: str) -> tuple[pd.D
         name = tidy(values.name) if isinstance(values.name, str) and values.name.strip() else name
         values = values.array
     else:
-        values = np.asanyarray(values, dtype=object if isinstance(values, list | tuple) else None)
+        values = np.asanyarray(values, dtype=None if isinstance(values, np.ndarray) else object)
         values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.shape != (len(frame),):
         raise InputError(f"The {role} must have one value for each of {len(frame):,} rows, not shape {values.shape}.")
@@ -80,7 +80,9 @@ def series_cells(column: pd.Series) -> Cells:
         codes, values = pd.factorize(column.map(str))
     distinct = values.tolist()
     if all(isinstance(value, Real | Decimal | np.bool_) for value in distinct):
-        return np.array([np.nan, *distinct], dtype=float)[codes + 1]
+        # By way of Decimal, an integer too large for a float is infinite rather than an exception.
+        numbers = [float(Decimal(value) if isinstance(value, int) else value) for value in distinct]
+        return np.array([np.nan, *numbers])[codes + 1]
     return Words(codes + 1, ["", *map(_label, distinct)])
 
 

@@ -23,7 +23,8 @@ _LEFT_OUT = {
     "constant": "Left out as constant: {}.",
     "mostly empty": "Left out as more than half empty: {}. Name a column among the candidates to use it.",
     "dates": "Left out as dates or times: {}. Turn a date into a number to use it.",
-    "identifier": "Left out as identifiers, with too many distinct values for a factor: {}.",
+    "identifier": "Left out as identifiers of rows: {}.",
+    "levels": f"Left out as factors with more levels than the limit of {MAX_LEVELS:,}: {{}}.",
 }
 
 
@@ -209,6 +210,8 @@ def _split_always(always: Sequence[Product], candidates: Sequence[Product]) -> t
 
 def _note_readings(profiles: Sequence[Profile], table: RawTable) -> None:
     """Say how columns are read wherever the user may have meant otherwise."""
+    if names := [profile.name for profile in profiles if profile.name in table.unnamed]:
+        table.notes.append(f"Columns without a name are called after their position: {listing(names)}.")
     unasked = [profile for profile in profiles if not profile.forced and not profile.declared]
     if names := [p.name for p in unasked if p.kind == "text" and p.n_numbers]:
         table.notes.append(f"Read as factors, because words are mixed with their numbers: {listing(names)}.")

@@ -76,6 +76,8 @@ class RegularBlocks:
     def _table(self, text: str) -> pa.Table | None:
         if "#" in text and _COMMENT.search(text):
             return None
+        if pa.int64() in self.types.values() and ("0x" in text or "0X" in text):
+            return None  # Arrow would take a code such as 0x10 for a whole number
         if self.separator == " ":
             if not text.isascii() or ('"' in text and re.search(r"\\|  |\t", text)):
                 return None  # closing up the spaces might alter a cell
@@ -90,7 +92,7 @@ class RegularBlocks:
                 table = csv.read_csv(
                     pa.py_buffer(data),
                     csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
-                    csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False, newlines_in_values=True),
+                    csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
                     self.convert,
                 )
             except ValueError as error:

@@ -53,6 +53,8 @@ def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> I
 
         yield frame_table(as_frame(source), "the data frame")
         return
+    if "\n" in str(source):
+        raise InputError("The data must be the name of a file, not its content.")
     name = "standard input" if source == "-" else Path(source).name or str(source)
     with ExitStack() as stack:
         with _reading(name):
@@ -107,8 +109,7 @@ def _local_file(source: Any, stack: ExitStack) -> Path:
     if path.is_dir():
         raise InputError(f"'{source}' is a folder. Name a file in it.")
     if not path.exists():
-        neighbours = [str(other) for other in path.parent.iterdir()] if path.parent.is_dir() else []
-        nearest = suggestion(path.name, [*(Path(other).name for other in neighbours), *BUNDLED])
+        nearest = suggestion(path.name, [*(other.name for other in path.parent.glob("*")), *BUNDLED])
         raise InputError(f"The file '{source}' does not exist.{nearest}")
     return path.resolve() if path.is_file() else _spool(stack.enter_context(path.open("rb")), stack)
 

@@ -9,7 +9,8 @@ GAPS = frozenset(
 # Among numbers these are gaps too. Among words they may well be levels: "None" of the treatments, "Na" for sodium.
 NUMERIC_GAPS = frozenset(
     {gap.casefold() for gap in GAPS}
-    | {"none", "nil", "missing", "n.a.", "n.a", "#na", "#n/a n/a", "#null!", "#nv", "-nan", "..", "...", "(blank)"}
+    | {"none", "nil", "missing", "n.a.", "n.a", "#na", "#n/a n/a", "#null!", "#nv", "..", "...", "(blank)"}
+    | {"-nan", "-nan(ind)", "nan(ind)"}
     | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
 )
 TRUTH = {

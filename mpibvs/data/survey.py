@@ -46,7 +46,7 @@ class Profile:
         self.n_rows += len(piece.rows)
         if isinstance(cells, Words):
             self.from_text |= any(type(label) is str and label[-1:].isdigit() for label in cells.labels[:100])
-            if cells.declared:
+            if cells.declared and len(self.declared) <= MAX_LEVELS:
                 self.declared |= dict.fromkeys(cells.labels)
             if cells.declared or (len(self.words) > MAX_LEVELS and not self.n_numbers):
                 labels = reader.levels(cells)
@@ -173,6 +173,8 @@ class Profile:
             return "mostly empty"
         if self.is_constant:
             return "constant"
+        if len(self.words) > MAX_LEVELS and not self.n_numbers and max(self.words.values()) > 2:
+            return "levels"
         if self._is_identifier(unnamed):
             return "identifier"
         # A spreadsheet counts days from 1900, so its dates are numbers above 20,000, as are 20240131 and Unix times.

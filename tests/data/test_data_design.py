@@ -248,6 +248,7 @@ def test_limits_on_columns_and_levels():
     table = pd.DataFrame({"y": random.normal(size=3000), "f": np.arange(3000) % 1001, "g": np.arange(3000) % 200})
     with pytest.raises(InputError, match="more levels than the limit of 1,000"):
         read_design(table, "y ~ C(f)")
+    assert "limit of 1,000: 'f'" in read_design(table.assign(f=table.f.map("f{}".format)), "y ~ .").notes[0]
     with pytest.raises(InputError, match="39,601 columns"):
         read_design(table.assign(f=table.f % 200), "y ~ C(f):C(g)")
 

@@ -149,6 +149,7 @@ def test_a_product_without_its_margin_gets_a_note():
         ("C(y) ~ b", "one column of numbers"),
         ("y ~ a +", "Cannot use the formula"),
         ("y ~ (a", "Cannot use the formula"),
+        ("y ~ [)a * b", "Cannot use the formula"),
         ("y ~ a | b", "no meaning"),
         ("y ~ 2:a", "not a term"),
         ("y ~ a^2", r"write I\(a\^2\)"),

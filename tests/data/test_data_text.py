@@ -253,6 +253,20 @@ def test_irregular_lines_far_down_a_long_file(long_table, save):
         read_table(save(content.replace(lines[950], "oops,1,2,z\n")))
 
 
+@pytest.mark.parametrize("word", ["0x10", "1_0", "1d3", "oops"])
+def test_a_late_word_among_whole_numbers_is_named(long_table, word, save):
+    table = long_table[["count"]].assign(a=[*range(700), word, *range(299)])
+    with pytest.raises(InputError, match=f"line 702 of table has '{word}'"):
+        read_table(save(table.to_csv(sep="\t", index=False)))
+
+
+def test_a_lone_quotation_mark_in_a_long_file(long_table, save):
+    content = long_table.assign(f=["@", *long_table.f[1:]]).to_csv(index=False).replace("@", '5" nail')
+    table = read_table(save(content))
+    assert table.f.tolist() == ['5" nail', *long_table.f[1:]]
+    assert_array_equal(table.y, long_table.y)
+
+
 def test_memory_does_not_grow_with_the_rows(save, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 2**18)
     monkeypatch.setattr(decoding, "HEAD_CHARACTERS", 2**12)
