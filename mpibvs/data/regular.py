@@ -86,13 +86,17 @@ class RegularBlocks:
             return None  # Arrow keeps quotation marks that follow a space
         data = text.encode()
         n_lines = np.count_nonzero(np.frombuffer(data, dtype=np.uint8) == ord("\n"))
+        # Small batches keep Arrow's working memory down, but each must hold many whole lines.
+        batch_bytes = min(len(data) + 1, max(2**18, 200 * len(data) // max(1, int(n_lines))))
         self.convert.column_types = types = dict(self.types)
         for _ in range(RETRIES):
             try:
                 table = csv.read_csv(
                     pa.py_buffer(data),
-                    csv.ReadOptions(column_names=self.names, use_threads=False, block_size=len(data) + 1),
-                    csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
+                    csv.ReadOptions(column_names=self.names, use_threads=False, block_size=batch_bytes),
+                    csv.ParseOptions(
+                        delimiter=self.separator, ignore_empty_lines=False, newlines_in_values='"' in text
+                    ),
                     self.convert,
                 )
             except ValueError as error:

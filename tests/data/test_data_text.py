@@ -267,6 +267,11 @@ def test_a_lone_quotation_mark_in_a_long_file(long_table, save):
     assert_array_equal(table.y, long_table.y)
 
 
+def test_quoted_line_ends_in_a_file_of_megabytes(save):
+    table = pd.DataFrame({"y": np.arange(60_000) / 8, "f": ["u"] * 30_000 + ["1.5,a\n2.5,b", "v, w"] * 15_000})
+    assert read_table(save(table.to_csv(index=False))).to_dict("list") == table.to_dict("list")
+
+
 def test_memory_does_not_grow_with_the_rows(save, monkeypatch):
     monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 2**18)
     monkeypatch.setattr(decoding, "HEAD_CHARACTERS", 2**12)
