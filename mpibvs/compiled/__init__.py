@@ -1,0 +1,1 @@
+"""How loops become machine code: numba settings, its disk cache, and explicit SIMD."""

@@ -1,0 +1,82 @@
+"""Where compiled kernels are kept.
+
+numba's own cache sits beside the sources, ignores changes to the functions that a kernel calls, and mixes the code
+of different processors in one index, which races on a shared file system. Here each combination of sources, Python,
+numba and processor has a folder of its own, so every writer of a file writes the same kernel.
+"""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+_KERNEL_PACKAGES = ("compiled", "model", "enumeration", "samplers", "search")
+
+
+def cpu_features() -> set[str]:
+    """The instruction sets that numba compiles for."""
+    import llvmlite.binding
+    from numba import config
+
+    features = config.CPU_FEATURES
+    if features is None:
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    return {feature[1:] for feature in features.split(",") if feature.startswith("+")}
+
+
+def vector_bits() -> int:
+    features = cpu_features()
+    return 512 if {"avx512f", "avx512dq"} <= features else 256 if "avx" in features else 128
+
+
+def _build_key() -> str:
+    import llvmlite.binding
+    import numba
+
+    cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    root = Path(__file__).parents[1]
+    digest = hashlib.sha256(repr((sys.version, numba.__version__, sorted(cpu_features()))).encode())
+    for package in _KERNEL_PACKAGES:
+        for path in sorted((root / package).glob("*.py")):
+            digest.update(path.read_bytes())
+    return f"{cpu}-{digest.hexdigest()[:16]}"
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("MPIBVS_CACHE_DIR"):
+        yield Path(chosen)
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "mpibvs")
+    # Cached kernels are code, so a folder in the shared temporary directory must be this user's alone.
+    private = Path(tempfile.gettempdir(), f"mpibvs-{os.getuid()}")
+    with contextlib.suppress(OSError):
+        private.mkdir(mode=0o700, exist_ok=True)
+        if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o022:
+            yield private
+
+
+@functools.cache
+def folder() -> Path | None:
+    """The first writable cache folder, or None where kernels must be compiled on every run."""
+    key = _build_key()
+    for base in _candidates():
+        with contextlib.suppress(OSError):
+            (base / key).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=base / key).close()
+            return base / key
+    return None
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Hold the folder's lock, so that other nodes and jobs load what the first one compiles."""
+    with contextlib.ExitStack() as stack:
+        # Some parallel file systems have no locks. Each node then compiles, and writes its files atomically.
+        with contextlib.suppress(OSError):
+            if (place := folder()) is not None:
+                fcntl.flock(stack.enter_context(open(place / "lock", "w")), fcntl.LOCK_EX)
+        yield

@@ -1,0 +1,64 @@
+"""The one place that sets numba's options.
+
+Compiled code never allocates: Python hands it its workspace. That lets it run without reference counts, which
+otherwise cost more than the arithmetic of a small function. The only fast-math flags are those that fuse
+multiply-adds and reorder dot products, since the code relies on infinities.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numba
+from numba.types import unliteral
+
+from mpibvs.compiled import cache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@contextlib.contextmanager
+def _own_cache() -> Iterator[bool]:
+    """Point numba at our folder for the functions defined within. Yields whether there is one."""
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
+    try:
+        yield cache.folder() is not None
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, always with the same types, and keep it on disk."""
+    with _own_cache() as cached:
+        return numba.njit(cache=cached, **_OPTIONS)(function)
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile at once a function that compiled code calls by its `address`, and keep it on disk."""
+    with _own_cache() as cached:
+        return numba.cfunc(signature, cache=cached, error_model="numpy", _nrt=False)(function)
+
+
+def _internal(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **{**_OPTIONS, **options})(function)
+    template = dispatcher.get_call_template
+    # numba would compile the function again for each constant that a caller passes, or starts a counter at.
+    dispatcher.get_call_template = lambda arguments, keywords: template(tuple(map(unliteral, arguments)), keywords)
+    return dispatcher
+
+
+def routine(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return _internal(function)
+
+
+def inline(function: Function) -> Function:
+    """A routine too small to be worth the passing of its arguments."""
+    return _internal(function, forceinline=True)
+
+
+def reduction(function: Function) -> Function:
+    """An inline routine whose sum may be reordered, and so vectorised."""
+    return _internal(function, forceinline=True, fastmath={"contract", "reassoc"})

@@ -1,0 +1,101 @@
+"""A register of eight doubles as a numba value, for loops whose lengths are known only at run time."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from mpibvs.compiled.emit import DOUBLES, INT32, WIDTH, Memory, Vector, broadcast, shuffle
+
+
+class Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+LANES = Lanes()
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Lanes) -> None:
+        super().__init__(manager, numba_type, DOUBLES)
+
+
+def registers(*shape: int) -> np.ndarray:
+    """Zeros of shape (*shape, 8) that start on a cache line, so that no load straddles two."""
+    count = int(np.prod(shape)) * WIDTH
+    block = np.zeros(count + WIDTH)
+    skip = -block.ctypes.data % 64 // 8
+    return block[skip : skip + count].reshape(*shape, WIDTH)
+
+
+def memory(context: Any, builder: Any, array_type: types.Array, array: Any) -> Memory:
+    return Memory(builder, context.make_array(array_type)(context, builder, array).data)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Register number `index` of a contiguous array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return memory(context, builder, array, values[0])[values[1]].registers[0]
+
+    return LANES(array, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        memory(context, builder, array, values[0])[values[1]] = Vector(builder, values[2])
+
+    return types.void(array, types.int64, LANES), emit
+
+
+@intrinsic
+def splat(_: Any, scalar: Any) -> Any:
+    return LANES(types.float64), lambda context, builder, signature, values: broadcast(builder, values[0])
+
+
+def _across(combine: Callable[[Vector, Vector], Vector]) -> Any:
+    @intrinsic
+    def across(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            (register,) = values
+            for step in (4, 2, 1):
+                other = shuffle(builder, register, register, [lane ^ step for lane in range(WIDTH)])
+                (register,) = combine(Vector(builder, register), Vector(builder, other)).registers
+            return builder.extract_element(register, INT32(0))
+
+        return types.float64(LANES), emit
+
+    return across
+
+
+def _lanewise(combine: Callable[[Vector, Vector], Vector]) -> Any:
+    @intrinsic
+    def lanewise(_: Any, left: Any, right: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return combine(Vector(builder, values[0]), Vector(builder, values[1])).registers[0]
+
+        return LANES(LANES, LANES), emit
+
+    return lanewise
+
+
+def _teach(symbol: Callable[[Any, Any], Any]) -> None:
+    apply = _lanewise(symbol)
+
+    @overload(symbol, jit_options={"forceinline": True})
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        return (lambda left, right: apply(left, right)) if left == LANES and right == LANES else None
+
+
+total = _across(operator.add)
+largest = _across(Vector.at_least)
+maximum = _lanewise(Vector.at_least)
+for _symbol in (operator.add, operator.sub, operator.mul, operator.truediv):
+    _teach(_symbol)

@@ -1,0 +1,85 @@
+"""Bit patterns, dot products and random numbers for compiled code.
+
+The generator is xoshiro256++ (Blackman and Vigna 2021). Its state is four integers in an array, so a checkpoint
+holds it like any other number.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from mpibvs.compiled.jit import inline, reduction, routine
+
+U = np.uint64
+
+
+@intrinsic
+def bits_of(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), emit
+
+
+@intrinsic
+def float_of(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), emit
+
+
+@reduction
+def dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
+    value = 0.0
+    for index in range(count):
+        value += left[index] * right[index]
+    return value
+
+
+@inline
+def scramble(value: np.uint64) -> np.uint64:
+    """The SplitMix64 step: consecutive inputs give independent-looking outputs."""
+    value += U(0x9E3779B97F4A7C15)
+    value = (value ^ (value >> U(30))) * U(0xBF58476D1CE4E5B9)
+    value = (value ^ (value >> U(27))) * U(0x94D049BB133111EB)
+    return value ^ (value >> U(31))
+
+
+@inline
+def unit(bits: np.uint64) -> float:
+    """Random bits as a number strictly between 0 and 1."""
+    return (np.int64(bits >> U(12)) + 0.5) * 2.0**-52
+
+
+@inline
+def uniform(state: np.ndarray) -> float:
+    a, b, c, d = state[0], state[1], state[2], state[3]
+    mixed = a + d
+    c ^= a
+    d ^= b
+    state[0], state[1], state[2], state[3] = a ^ d, b ^ c, c ^ (b << U(17)), (d << U(45)) | (d >> U(19))
+    return unit(((mixed << U(23)) | (mixed >> U(41))) + a)
+
+
+@inline
+def below(state: np.ndarray, count: int) -> int:
+    return int(uniform(state) * count)
+
+
+@routine
+def gamma(state: np.ndarray, shape: float) -> float:
+    """A Gamma(shape, 1) draw (Marsaglia and Tsang 2000)."""
+    boost = 1.0
+    if shape < 1:
+        boost = uniform(state) ** (1 / shape)
+        shape += 1
+    centre = shape - 1 / 3
+    while True:
+        normal = math.sqrt(-2 * math.log(uniform(state))) * math.cos(2 * math.pi * uniform(state))
+        cube = (1 + normal / math.sqrt(9 * centre)) ** 3
+        if cube > 0 and math.log(uniform(state)) < normal * normal / 2 + centre * (1 - cube + math.log(cube)):
+            return centre * cube * boost

@@ -1,0 +1,94 @@
+"""What the parallel driver needs of a computation. Engines know nothing of MPI, files or pandas."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, Protocol, Self, TypeVar
+
+Tree = dict[str, Any]  # JSON values, NumPy arrays, and lists and dicts of them
+Task = dict[str, Any]  # a piece of unfinished work, as a tree
+
+
+class Mergeable(Protocol):
+    def merge(self, other: Self) -> Self: ...
+
+    def to_tree(self) -> Tree: ...
+
+
+Outcome = TypeVar("Outcome", bound=Mergeable)
+
+
+class Engine(ABC, Generic[Outcome]):
+    """One rank's share of a job."""
+
+    done: float = 0.0  # units of work finished here
+
+    @abstractmethod
+    def add(self, tasks: list[Task]) -> None: ...
+
+    @abstractmethod
+    def advance(self) -> bool:
+        """Work for a few milliseconds. False once nothing is left."""
+
+    @abstractmethod
+    def spare(self) -> float:
+        """How much work could be shared, on any scale on which more is more; zero if none."""
+
+    @abstractmethod
+    def donate(self, parts: int) -> list[list[Task]]:
+        """Give up work for that many idle ranks, keeping a like share. Some lists may be empty."""
+
+    @abstractmethod
+    def pending(self) -> list[Task]:
+        """The unfinished work, which stays here."""
+
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """The finished work."""
+
+    def bar(self) -> float:
+        """A score below which no model matters. Ranks share the highest through `raise_bar`."""
+        return float("-inf")
+
+    def raise_bar(self, bar: float) -> None:  # noqa: B027
+        pass
+
+
+class Job(ABC, Generic[Outcome]):
+    """A whole computation, small enough to broadcast."""
+
+    unit: str  # what `Engine.done` counts
+
+    @abstractmethod
+    def warm_up(self) -> None:
+        """Compile or load the kernels."""
+
+    @abstractmethod
+    def engine(self) -> Engine[Outcome]: ...
+
+    @abstractmethod
+    def tasks(self) -> list[Task]: ...
+
+    @abstractmethod
+    def outcome_from_tree(self, tree: Tree) -> Outcome: ...
+
+    @abstractmethod
+    def total(self) -> float | None:
+        """The units of work in all, if that is known."""
+
+    @abstractmethod
+    def rough_seconds(self) -> float:
+        """A guess at one core's time, good enough to tell whether more ranks are worth starting."""
+
+    def most_ranks(self) -> int | None:
+        """How many ranks the job can keep busy, if that is limited."""
+        return None
+
+    def plan(self) -> Tree:
+        """Choices made in advance on which the tasks depend. A resumed job takes them from its checkpoint."""
+        return {}
+
+    def following(self, plan: Tree) -> Self:
+        return self
+
+    def extend(self, outcome: Outcome) -> tuple[Outcome, list[Task], float] | None:
+        """More work that a finished stage calls for: what stays finished, new tasks, and their units."""
+        return None

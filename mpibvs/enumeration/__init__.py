@@ -1,0 +1,1 @@
+"""A contiguous range of model indices to a `Tally`."""

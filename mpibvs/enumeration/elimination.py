@@ -1,0 +1,96 @@
+"""Emits the unrolled levels of the model tree: elimination on the way down, sums on the way back.
+
+A node holds the Schur complement of the response (index 0) and its m undecided terms (1..m), as a packed lower
+triangle. Excluding term m ignores the last row. Including it is one elimination step,
+
+    f[i] = a[m,i] / a[m,m]        a'[i,j] = a[i,j] - f[i] a[m,j]
+
+and a leaf is the single number t, its SSE. The triangles shrink as fast as the nodes multiply, so a model costs
+about five multiply-adds and a division, and is never more than p steps from the data.
+
+On the way back a subtree returns a record: its mass, the mass of each undecided term, and if wanted the weighted
+moments of z = (-s, coefficients), with s = g / (1 + g). An included pivot's coefficient is -f.z plus noise of
+variance C / a[m,m], so the moments extend by one row. `cube` repeats both steps as loops for the upper levels.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mpibvs.compiled.emit import Memory, Vector
+
+Matrix = Sequence[Vector]
+
+
+class Step(NamedTuple):
+    f: list[Vector]
+    inverse: Vector
+
+
+class Record(NamedTuple):
+    masses: list[Vector]
+    noise: list[Vector]  # this and the moments are empty where they are not wanted
+    first: list[Vector]
+    second: list[Vector]
+
+
+def at(row: int, column: int) -> int:
+    return max(row, column) * (max(row, column) + 1) // 2 + min(row, column)
+
+
+def eliminate(nodes: Sequence[Matrix], m: int, pin: bool = False) -> tuple[list[Matrix], list[Step]]:
+    """Include term m in every node. With `pin`, all their divisions start before any is waited for."""
+
+    def placed(value: Vector) -> Vector:
+        return value.pinned() if pin else value
+
+    inverses = [node[at(m, m)].reciprocal() for node in nodes]  # LLVM drops those that nothing uses
+    if m == 1:
+        factors = [[placed(node[at(1, 0)] / node[at(1, 1)])] for node in nodes]
+    else:
+        inverses = [placed(inverse) for inverse in inverses]
+        factors = [[placed(node[at(m, i)] * x) for i in range(m)] for node, x in zip(nodes, inverses, strict=True)]
+    children: list[Matrix] = [
+        [placed(node[at(i, j)] - f[i] * node[at(m, j)]) for i in range(m) for j in range(i + 1)]
+        for node, f in zip(nodes, factors, strict=True)
+    ]
+    return children, [Step(*step) for step in zip(factors, inverses, strict=True)]
+
+
+def expand(matrix: Matrix, terms: int, levels: int, pin: bool = False) -> tuple[list[Matrix], list[list[Step]]]:
+    """Decide the last `levels` terms in every way. Returns the children in index order, and each level's steps."""
+    nodes, steps = [matrix], []
+    for m in range(terms, terms - levels, -1):
+        included, level = eliminate(nodes, m, pin)
+        steps.append(level)
+        nodes = [child for node, new in zip(nodes, included, strict=True) for child in (node[: len(new)], new)]
+    return nodes, steps
+
+
+def _against(f: Sequence[Vector], values: Sequence[Vector]) -> Vector:
+    result = -(f[0] * values[0])
+    for factor, value in zip(f[1:], values[1:], strict=True):
+        result = result - factor * value
+    return result
+
+
+def _join(without: Record, within: Record, step: Step) -> Record:
+    parent = Record(*([a + b for a, b in zip(*parts, strict=True)] for parts in zip(without, within, strict=True)))
+    parent.masses.append(within.masses[0])
+    if within.first:
+        parent.first.append(_against(step.f, within.first))
+    if within.second:
+        m = len(step.f)
+        row = [_against(step.f, [within.second[at(i, j)] for j in range(m)]) for i in range(m)]
+        parent.second.extend([*row, _against(step.f, row) + within.noise[0] * step.inverse])
+    return parent
+
+
+def fold(records: list[Record], steps: list[list[Step]], joint: Memory | None = None) -> Record:
+    """Join siblings up to the root of an expansion, adding each pivot's joint masses to `joint`."""
+    for level in reversed(steps):
+        m = len(level[0].f)
+        if joint is not None:
+            for term in range(1, m):
+                joint[at(m, term)] += sum((record.masses[term] for record in records[3::2]), records[1].masses[term])
+        records = [_join(*family) for family in zip(records[::2], records[1::2], level, strict=True)]
+    return records[0]

@@ -1,0 +1,149 @@
+"""The innermost kernel: every choice of the last seven terms, in eight lanes, as straight-line vector code.
+
+The first three levels are expanded into eight groups of four terms. One loop then weighs the sixteen leaves of a
+group while it eliminates the next, which hides the divisions behind the polynomials. Masses are summed by leaf
+position and size, never by term, and no model's weight is stored: the few tiles that hold a top model or a posterior
+draw are listed by a second pass.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mpibvs.compiled.elementary import exp2
+from mpibvs.compiled.emit import INT64, Memory, Vector, align_stack, broadcast
+from mpibvs.compiled.jit import c_function
+from mpibvs.enumeration import layout as L
+from mpibvs.enumeration.elimination import Matrix, Record, Step, at, eliminate, expand, fold
+from mpibvs.enumeration.weighing import Narrow, Power, Table
+
+MOMENTS, TABULATED, LISTING = 1, 2, 4  # the bits of a variant
+_SIGNATURE = types.void(*[types.CPointer(types.float64)] * 4, types.int64, types.int64, types.float64)
+_BATCH = 8  # leaves weighed side by side: enough to cover a multiply-add's latency, few enough to stay in registers
+_BATCHES = [range(first, first + _BATCH) for first in range(0, L.GROUP, _BATCH)]
+
+
+class _Tile(NamedTuple):
+    work: Memory
+    matrix: Memory
+    record: Memory
+    size: ir.Value  # terms included above the tile, the lanes' own aside
+    odds: Vector  # their log2 prior odds
+
+    def split(self) -> list[list[Step]]:
+        """Store each group's matrix."""
+        matrix = self.matrix.read(at(L.TILE_TERMS + 1, 0))
+        groups, steps = expand(matrix, L.TILE_TERMS, L.TILE_TERMS - L.GROUP_TERMS)
+        self.work.at(L.MATRICES).write([entry for group in groups for entry in group])
+        return steps
+
+    def group(self, index: int | ir.Value) -> list[Vector]:
+        return self.work.at(L.MATRICES).at(index, L.GROUP_TRIANGLE).read(L.GROUP_TRIANGLE)
+
+    def leaves(self, index: int | ir.Value, weigher: Power) -> list[Vector]:
+        fit, *others = self.group(index)
+        return [leaf for (leaf,) in expand([weigher.leaf(fit), *others], L.GROUP_TERMS, L.GROUP_TERMS, pin=True)[0]]
+
+    def groups(self) -> Iterator[tuple[ir.Value, ir.Value, Vector]]:
+        """Emit a loop around what the caller emits: the group's number, and the size and odds above it."""
+        builder = self.work.builder
+        with cgutils.for_range(builder, INT64(L.GROUPS)) as loop:
+            group = loop.index
+            yield group, builder.add(self.size, builder.ctpop(group)), self.odds + self.work.at(group)[L.ODDS + L.GROUP]
+
+
+def _sum(tile: _Tile, steps: list[list[Step]], weigher: Power, moments: bool) -> None:
+    work = tile.work
+    work.at(L.LEAVES).write(tile.leaves(0, weigher))
+    for group, size, odds in tile.groups():
+        following = work.builder.add(group, INT64(1))
+        with work.builder.if_then(work.builder.icmp_signed("<", following, INT64(L.GROUPS))):
+            work.at(work.builder.and_(following, INT64(1)), L.GROUP).at(L.LEAVES).write(tile.leaves(following, weigher))
+        records = []
+        for leaves in _BATCHES:
+            t = Vector.join([work.at(work.builder.and_(group, INT64(1)), L.GROUP)[L.LEAVES + leaf] for leaf in leaves])
+            weights = weigher.weights(t, leaves, size, odds)
+            for leaf, weight in zip(leaves, weights.split(), strict=True):
+                work.at(size, L.GROUP)[L.BY_SIZE + leaf] += weight
+            records += weigher.moments(t, weights) if moments else [Record([w], [], [], []) for w in weights.split()]
+        folded = fold(records, expand(tile.group(group), L.GROUP_TERMS, L.GROUP_TERMS)[1])
+        work.at(L.RECORDS).at(group, L.GROUP_RECORD).write([value for part in folded for value in part])
+    stored = []
+    for index in range(L.GROUPS):
+        values = iter(work.at(L.RECORDS + index * L.GROUP_RECORD).read(L.GROUP_RECORD))
+        stored.append(Record(*([next(values) for _ in part] for part in folded)))
+    for start, part in zip((0, L.NOISE, L.FIRST, L.SECOND), fold(stored, steps, work.at(L.JOINT)), strict=True):
+        tile.record.at(start).write(part)
+
+
+def _sum_power(tile: _Tile, moments: bool) -> None:
+    worst = tile.matrix[0]
+    narrow = Narrow(tile.work, worst, tile.size, tile.odds)
+    steps = tile.split()
+    full: Matrix = tile.group(L.GROUPS - 1)
+    for m in range(L.GROUP_TERMS, 0, -1):
+        (full,), _ = eliminate([full], m)
+    with tile.work.builder.if_else((worst - full[0]).all_below(worst * tile.work[L.REACH])) as (if_narrow, otherwise):
+        with if_narrow:
+            _sum(tile, steps, narrow, moments)
+        with otherwise:
+            _sum(tile, steps, Power(tile.work).started(), moments)
+
+
+def _list(tile: _Tile, weigher: Power) -> None:
+    tile.split()
+    for group, size, odds in tile.groups():
+        leaves = tile.leaves(group, weigher)
+        for batch in _BATCHES:
+            log_weights = weigher.log_weights(Vector.join([leaves[leaf] for leaf in batch]), batch, size, odds)
+            for start, values in ((L.LOG_WEIGHTS, log_weights), (L.WEIGHTS, exp2(log_weights))):
+                tile.work.at(group, L.GROUP).at(start + batch[0]).write(values.split())
+
+
+def _emit(tile: _Tile, table: Table, variant: int) -> None:
+    moments = bool(variant & MOMENTS)
+    if variant & LISTING:
+        _list(tile, table if variant & TABULATED else Power(tile.work))
+    elif variant & TABULATED:
+        _sum(tile, tile.split(), table.started(), moments)
+    else:
+        _sum_power(tile, moments)
+
+
+@intrinsic(prefer_literal=True)
+def _body(_: Any, variant: Any, work: Any, matrix: Any, record: Any, table: Any, plane: Any, size: Any, odds: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        align_stack(builder)
+        arrays = [Memory(builder, pointer) for pointer in values[1:5]]
+        tile = _Tile(arrays[0], arrays[1], arrays[2], values[6], Vector(builder, broadcast(builder, values[7])))
+        _emit(tile, Table(tile.work, arrays[3], values[5]), variant.literal_value)
+
+    return types.void(variant, *_SIGNATURE.args), emit
+
+
+@functools.cache
+def compiled(variant: int) -> Any:
+    """One variant as a C function. Called by address, it is compiled once and only when a run needs it."""
+
+    def tile(work: Any, matrix: Any, record: Any, table: Any, plane: int, size: int, odds: float) -> None:
+        _body(variant, work, matrix, record, table, plane, size, odds)
+
+    tile.__qualname__ = f"tile_{variant}"  # names its files in the cache
+    return c_function(tile, _SIGNATURE)
+
+
+@intrinsic
+def run_tile(_: Any, address: Any, work: Any, matrix: Any, record: Any, table: Any, size: Any, odds: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        arrays = [context.make_array(signature.args[index])(context, builder, values[index]) for index in range(1, 5)]
+        shape = cgutils.unpack_tuple(builder, arrays[3].shape)
+        arguments = [*(array.data for array in arrays), builder.mul(shape[1], shape[2]), *values[5:]]
+        function = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), arguments)
+
+    return types.void(types.int64, work, matrix, record, table, types.int64, types.float64), emit

@@ -1,0 +1,141 @@
+"""Emits the three ways from a leaf's SSE t to its posterior weight. The cost of none depends on N.
+
+Power:  2^(base[size] - exponent * log2 t), with a vector logarithm and exponential.
+Table:  2^(base[size] + log B), where each lane reads its own polynomial piece of the prior's table.
+Narrow: a power whose tile spans a small range of t, as most do since the weakest terms come last. Relative to the
+        tile's worst fit t0, the weight is p(t / t0 - 1)^16 for a polynomial p of degree 8: a third of the work.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from llvmlite import ir
+
+from mpibvs.compiled.elementary import ONE_BITS, exp2, gather_rows, scaled_log2
+from mpibvs.compiled.emit import Memory, Vector, polynomial
+from mpibvs.enumeration import layout as L
+from mpibvs.enumeration.elimination import Record
+from mpibvs.model.bayes import PIECE_CENTRE, PIECE_SHIFT
+
+NARROW_ERROR = 1e-12  # the largest relative error of a narrow weight
+LARGEST_STEP = 20.0  # in log2 weight between neighbouring sizes, so that seven steps cannot leave a double's range
+
+
+def narrow_series(exponent: float) -> tuple[np.ndarray, float]:
+    """Coefficients of p(x) = (1 + x)^(-exponent / 16) on [-reach, 0], and the largest reach that is accurate."""
+    reach = min(0.5, 12 / exponent)
+    while True:
+
+        def root(x: np.ndarray) -> np.ndarray:
+            return np.expm1(np.log1p(x) * (-exponent / 2**L.SQUARINGS))
+
+        series = np.polynomial.Chebyshev.interpolate(root, L.DEGREE, domain=(-reach, 0))
+        coefficients = series.convert(kind=np.polynomial.Polynomial).coef
+        grid = np.linspace(-reach, 0, 129)
+        if np.abs(np.polyval(coefficients[::-1], grid) - root(grid)).max() * 2**L.SQUARINGS < NARROW_ERROR:
+            coefficients[0] += 1
+            return coefficients, reach
+        reach *= 0.93
+
+
+class Power:
+    """Weighs some leaves of a group, which has `size` terms above it and their log2 prior odds `odds`."""
+
+    def __init__(self, work: Memory) -> None:
+        self.work = work
+
+    def started(self) -> "Power":
+        self.work[L.PEAK] = self.work[L.PEAK].constant(-math.inf)
+        return self
+
+    def leaf(self, t: Vector) -> Vector:
+        """What `weights` takes in place of t. The change is a shift, so it is made once a group."""
+        return t
+
+    def _offsets(self, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
+        bases = [self.work.at(size)[L.BASE + extra] + odds for extra in range(L.GROUP_TERMS + 1)]
+        return Vector.join([bases[leaf.bit_count()] + self.work[L.ODDS + leaf] for leaf in leaves])
+
+    def log_weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
+        return scaled_log2(t, self.work.at(L.CONSTANTS), self._offsets(leaves, size, odds))
+
+    def weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
+        log_weights = self.log_weights(t, leaves, size, odds)
+        peak = self.work[L.PEAK]
+        for log_weight in log_weights.split():
+            peak = peak.at_least(log_weight)
+        self.work[L.PEAK] = peak
+        return exp2(log_weights)
+
+    def moments(self, t: Vector, weights: Vector) -> list[Record]:
+        """s is constant, so it is applied at the root, and the first moments are a row of the second."""
+        noise = weights * self._variance(t)
+        return [Record([w], [c], [], [w]) for w, c in zip(weights.split(), noise.split(), strict=True)]
+
+    def _variance(self, t: Vector) -> Vector:
+        return t * self.work[L.NOISE_UNIT]
+
+
+class Narrow(Power):
+    """It needs equal prior odds within the tile."""
+
+    def __init__(self, work: Memory, worst: Vector, size: ir.Value, odds: Vector) -> None:
+        super().__init__(work)
+        self.worst, self.tile_size = worst, size
+        inverse = scale = worst.reciprocal()
+        work[L.SCALED_SERIES] = work[L.SERIES]
+        for degree in range(1, L.DEGREE + 1):
+            work[L.SCALED_SERIES + degree] = work[L.SERIES + degree] * scale
+            scale *= inverse
+        anchor = scaled_log2(worst, work.at(L.CONSTANTS), work.at(size)[L.BASE] + odds)
+        work[L.PEAK] = anchor + (L.TILE_TERMS * LARGEST_STEP + 20)
+        work[L.FACTORS] = factor = exp2(anchor)
+        for extra in range(L.TILE_TERMS):
+            work[L.FACTORS + extra + 1] = factor = factor * work.at(size)[L.STEP + extra]
+
+    def leaf(self, t: Vector) -> Vector:
+        return t - self.worst
+
+    def weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
+        value = polynomial(t, self.work.at(L.SCALED_SERIES).read(L.DEGREE + 1))
+        for _ in range(L.SQUARINGS):
+            value = (value * value).pinned()
+        factors = self.work.at(L.FACTORS).at(self.work.builder.sub(size, self.tile_size))
+        return (value * Vector.join([factors[leaf.bit_count()] for leaf in leaves])).pinned()
+
+    def _variance(self, t: Vector) -> Vector:
+        unit = self.work[L.NOISE_UNIT]
+        return t * unit + self.worst * unit
+
+
+class Table(Power):
+    def __init__(self, work: Memory, table: Memory, plane: ir.Value) -> None:
+        super().__init__(work)
+        self.planes = [table.at(plane, quantity) for quantity in range(3)]
+        self.places: list[tuple[Memory, Vector]] = []
+
+    def _read(self, quantity: int) -> Vector:
+        return Vector.join([polynomial(x, gather_rows(self.planes[quantity], rows.integers())) for rows, x in self.places])
+
+    def log_weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
+        work, sizes = self.work, self.work.at(size)
+        kinks, first_rows = (Vector.join([sizes[part + leaf.bit_count()] for leaf in leaves]) for part in (L.KINK, L.ROW))
+        v = (work[L.FIT] / t - kinks).at_least(0.0) + work[L.FIT + 2]
+        rows = v.bitwise("lshr", PIECE_SHIFT).bitwise("add", first_rows)
+        x = v.bitwise("and_", (1 << PIECE_SHIFT) - 1).bitwise("or_", ONE_BITS) - PIECE_CENTRE
+        # Through memory, since the load ports extract lanes faster than the shuffle units do.
+        work.at(L.ROWS).write(rows.split())
+        x = x.pinned()
+        self.places = [(work.at(L.ROWS + index), part) for index, part in enumerate(x.split())]
+        return self._read(0) * (1 / math.log(2)) + self._offsets(leaves, size, odds)
+
+    def moments(self, t: Vector, weights: Vector) -> list[Record]:
+        work = self.work
+        share, first, second = t * work[L.FIT + 1], weights * self._read(1), weights * self._read(2)
+        kept = weights - first
+        kept_twice = kept - (first - second)
+        for slot, sums in enumerate((first, second, first + kept * share)):
+            work[L.SHRINKAGE + slot] = sum(sums.split(), work[L.SHRINKAGE + slot])
+        parts = (weights, (first - second + kept_twice * share) * work[L.NOISE_UNIT], -kept, kept_twice)
+        return [Record([w], [c], [h], [g]) for w, c, h, g in zip(*(part.split() for part in parts), strict=True)]

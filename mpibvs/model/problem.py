@@ -1,0 +1,131 @@
+"""The problem that every rank gets: a small matrix with no units, and the priors."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline
+from mpibvs.model.bayes import Bayes, bayes_for
+from mpibvs.model.heap import has
+from mpibvs.model.model_prior import ModelPrior
+from mpibvs.model.priors import CoefficientPrior
+
+DEPENDENT = 1e-14  # a unit column with a smaller squared residual depends on the others; R's lm draws the same line
+
+
+class Space(NamedTuple):
+    """A `Problem` as compiled code reads it."""
+
+    vectors: np.ndarray
+    first: np.ndarray
+    size_weights: np.ndarray
+    log_odds: np.ndarray
+    parent_start: np.ndarray  # term j's parents are parents[parent_start[j] : parent_start[j + 1]]
+    parents: np.ndarray
+    anchor: np.ndarray
+    anchored: np.ndarray  # the columns whose anchor is not zero
+    max_columns: int
+    max_size: int
+    bayes: Bayes
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The fixed columns are projected out and what remains has unit length, so a model's SSE is its Q."""
+
+    vectors: np.ndarray  # [column, row] the candidates, then the response, with the data's inner products
+    first: np.ndarray  # term j owns columns first[j] to first[j + 1]
+    n_obs: int
+    n_fixed: int  # the intercept and the --always columns
+    prior: CoefficientPrior
+    models: ModelPrior
+    anchor: np.ndarray  # [column] moments are summed about these, so that a tiny variance survives a large mean
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.first) - 1
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.vectors) - 1
+
+    @property
+    def freedom(self) -> int:
+        return self.n_obs - self.n_fixed
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.diff(self.first)
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The term of each column."""
+        return np.repeat(np.arange(self.n_terms), self.widths)
+
+    @property
+    def max_size(self) -> int:
+        allowed = np.flatnonzero(np.isfinite(self.models.size_weights))
+        return min(int(allowed[-1]), self.freedom - 1)
+
+    @property
+    def max_columns(self) -> int:
+        return min(int(np.sort(self.widths)[::-1][: self.max_size].sum()), self.freedom - 1)
+
+    def column_order(self, order: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.arange(self.first[term], self.first[term + 1]) for term in order])
+
+    def reordered(self, order: np.ndarray) -> "Problem":
+        """The same problem with term order[j] in place j."""
+        columns, place = self.column_order(order), np.argsort(order).tolist()
+        parents = tuple(tuple(place[parent] for parent in self.models.parents[term]) for term in order)
+        return dataclasses.replace(
+            self,
+            vectors=self.vectors[[*columns, -1]],
+            first=np.concatenate([[0], np.cumsum(self.widths[order])]),
+            models=dataclasses.replace(self.models, log_odds=self.models.log_odds[order], parents=parents),
+            anchor=self.anchor[columns],
+        )
+
+    def bayes(self) -> Bayes:
+        return bayes_for(self.prior, self.n_obs, self.n_fixed, self.max_columns)
+
+    def space(self) -> Space:
+        parents = self.models.parents
+        return Space(
+            np.array(self.vectors, np.float64, order="C"),
+            np.array(self.first, np.int64),
+            np.array(self.models.size_weights, np.float64),
+            np.array(self.models.log_odds, np.float64),
+            np.cumsum([0, *map(len, parents)], dtype=np.int64),
+            np.array([parent for needs in parents for parent in needs], np.int64),
+            np.array(self.anchor, np.float64),
+            np.flatnonzero(self.anchor),
+            self.max_columns,
+            self.max_size,
+            self.bayes(),
+        )
+
+
+def parents_first(terms: list[int], parents: tuple[tuple[int, ...], ...]) -> list[int]:
+    """The terms in the given order, but each after the ancestors that it needs, which are added if absent."""
+    placed: dict[int, None] = {}
+
+    def place(term: int) -> None:
+        if term not in placed:
+            for parent in parents[term]:
+                place(parent)
+            placed[term] = None
+
+    for term in terms:
+        place(term)
+    return list(placed)
+
+
+@inline
+def has_parents(space: Space, model: np.ndarray, term: int) -> bool:
+    for index in range(space.parent_start[term], space.parent_start[term + 1]):
+        if not has(model, space.parents[index]):
+            return False
+    return True

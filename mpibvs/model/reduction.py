@@ -1,0 +1,168 @@
+"""From a `Design` to a `Problem` and back to the data's units, with the checks that must come before any work."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.data.design import Design
+from mpibvs.errors import InputError
+from mpibvs.model.model_prior import ModelPrior
+from mpibvs.model.priors import CoefficientPrior
+from mpibvs.model.problem import DEPENDENT, Problem
+
+_EPSILON = float(np.finfo(float).eps)
+_NEARLY_DEPENDENT = 1e-12
+_CERTAIN_T = 100.0  # a coefficient this many standard errors from zero anchors the sums of moments
+
+
+class Units(NamedTuple):
+    """What the reduction takes away."""
+
+    response: float  # the square root of the null model's SSE
+    columns: np.ndarray  # each candidate's length once the fixed columns are projected out
+    on_always: np.ndarray  # [always column, candidate or response] regression coefficients
+    always_inverse: np.ndarray  # (X0'X0)^-1 of the centred --always columns
+
+
+class Path(NamedTuple):
+    """Forward selection of columns, for as long as it improves BIC."""
+
+    columns: list[int]
+    share: float
+
+
+def listed(names: Iterable[str], most: int = 8) -> str:
+    quoted = [f"'{name}'" for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
+
+
+def project(design: Design) -> tuple[np.ndarray, Units]:
+    """Unit vectors, one a row, of the candidates and the response. One that the fixed columns explain is zero."""
+    n_always = len(design.always_columns)
+    if design.n_obs - n_always < 4:
+        raise InputError(
+            f"{design.n_obs} rows are too few for the intercept and {n_always} columns in every model. "
+            f"At least {n_always + 4} are needed; add rows or shorten --always."
+        )
+    peaks = np.abs(design.root).max(axis=0)
+    peaks[peaks == 0] = 1
+    lengths = peaks * np.maximum(np.linalg.norm(design.root / peaks, axis=0), 1)
+    root = np.linalg.qr(design.root / lengths, mode="r")
+    corner, rest = root[:n_always, :n_always], root[n_always:, n_always:].T
+    if (weak := np.flatnonzero(np.diag(corner) ** 2 <= DEPENDENT)).size:
+        name = design.always_columns[weak[0]]
+        raise InputError(f"The --always column '{name}' depends linearly on those before it. Leave it out.")
+    left = np.linalg.norm(rest, axis=1)
+    if left[-1] < 1e-12:
+        raise InputError(f"The --always terms fit '{design.response}' exactly, so nothing is left to explain. Drop one.")
+    explained = np.append(left[:-1] ** 2 <= DEPENDENT, False)
+    left[explained] = 1
+    vectors = np.zeros((len(rest), -(-rest.shape[1] // 8) * 8))
+    vectors[~explained, : rest.shape[1]] = (rest / left[:, None])[~explained]
+    inverse = np.linalg.inv(corner) / lengths[:n_always, None]
+    scales = left * lengths[n_always:]
+    on_always = inverse @ root[:n_always, n_always:] * lengths[n_always:]
+    return vectors, Units(float(scales[-1]), scales[:-1], on_always, inverse @ inverse.T)
+
+
+def forward_path(vectors: np.ndarray, n_obs: int, most: int) -> Path:
+    residuals, chosen = vectors.copy(), []
+    share = 1.0
+    while len(chosen) < most and share > 1e-28:
+        norms = np.einsum("ij,ij->i", residuals[:-1], residuals[:-1])
+        gains = np.where(norms > _NEARLY_DEPENDENT, (residuals[:-1] @ residuals[-1]) ** 2, 0) / (norms + 1e-300)
+        best = int(gains.argmax())
+        if gains[best] < share * -math.expm1(-math.log(n_obs * len(gains)) / n_obs):
+            break
+        chosen.append(best)
+        residuals -= np.outer(residuals @ residuals[best] / norms[best], residuals[best])
+        share = float(residuals[-1] @ residuals[-1])
+    return Path(chosen, share)
+
+
+def _least_squares(vectors: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray, float]:
+    """Coefficients, the diagonal of (X'X)^-1, and Q."""
+    root = np.linalg.qr(vectors[[*columns, -1]].T, mode="r")
+    inverse = np.linalg.inv(root[:-1, :-1])
+    return inverse @ root[:-1, -1], (inverse**2).sum(axis=1), float(root[-1, -1] ** 2)
+
+
+def build_problem(design: Design, prior: CoefficientPrior, models: ModelPrior) -> Problem:
+    vectors, _ = project(design)
+    n_fixed = 1 + len(design.always_columns)
+    freedom = design.n_obs - n_fixed
+    anchor = np.zeros(len(vectors) - 1)
+    if path := forward_path(vectors, design.n_obs, min(freedom // 2, 100)).columns:
+        coefficients, variances, share = _least_squares(vectors, path)
+        anchor[path] = np.where(coefficients**2 * freedom > _CERTAIN_T**2 * variances * share, coefficients, 0)
+    first = np.cumsum([0, *(len(term.columns) for term in design.terms)])
+    return Problem(vectors, first, design.n_obs, n_fixed, prior, models, anchor)
+
+
+def _basis(problem: Problem) -> tuple[list[int], dict[int, float]]:
+    """Independent columns from left to right, and the squared residual of each column that is dependent or nearly."""
+    span = np.zeros((min(problem.n_columns, problem.freedom), problem.vectors.shape[1]))
+    basis: list[int] = []
+    weak = {}
+    for column, vector in enumerate(problem.vectors[:-1]):
+        if len(basis) >= problem.freedom - 1:
+            break
+        known = span[: len(basis)]
+        for _ in range(2):
+            vector = vector - known @ vector @ known
+        if (norm := float(vector @ vector)) < _NEARLY_DEPENDENT:
+            weak[column] = norm
+        if norm > DEPENDENT:
+            span[len(basis)] = vector / math.sqrt(norm)
+            basis.append(column)
+    return basis, weak
+
+
+def _refuse_exact_fit(design: Design, problem: Problem, columns: list[int]) -> None:
+    """A fit is exact when its residual is no more than the rounding of the numbers that went in."""
+    _, units = project(design)
+    coefficients, _, share = _least_squares(problem.vectors, columns)
+    means = design.means[len(design.always_columns) :]
+    offsets = np.abs(means) * math.sqrt(design.weight_sum) / np.append(units.columns, units.response)
+    rounding = _EPSILON * (200 + 2 * offsets[[*columns, -1]]) * np.append(coefficients, 1)
+    if share <= max(rounding @ rounding, 1e-23):
+        names = listed(design.columns[c] for c, size in zip(columns, coefficients, strict=True) if abs(size) > 1e-6)
+        raise InputError(
+            f"The response '{design.response}' is an exact linear function of {names}, so Bayes factors are "
+            "not defined. Leave out the column that was computed from the response, or from which it was computed."
+        )
+
+
+def examine(design: Design, problem: Problem) -> list[str]:
+    """Refuse what has no answer, and describe the models that get probability zero."""
+    names, notes = design.columns, []
+    basis, weak = _basis(problem)
+    if path := forward_path(problem.vectors, problem.n_obs, min(problem.freedom // 2, 100)).columns:
+        _refuse_exact_fit(design, problem, path)
+    if 0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns:
+        _refuse_exact_fit(design, problem, basis)
+    for column, norm in list(weak.items())[:10]:
+        earlier = [other for other in basis if other < column]
+        weights = np.linalg.lstsq(problem.vectors[earlier].T, problem.vectors[column])[0]
+        partners = listed(names[other] for other, size in zip(earlier, weights, strict=True) if abs(size) > 1e-5)
+        if not partners:
+            notes.append(f"'{names[column]}' depends on the terms in every model, so models with it get probability zero.")
+        elif norm <= DEPENDENT:
+            notes.append(
+                f"'{names[column]}' is linearly dependent on {partners}. Models with all of them get probability zero."
+            )
+        else:
+            notes.append(
+                f"'{names[column]}' is nearly dependent on {partners} (1 - R^2 = {norm:.0e}), so models with all of "
+                "them lose precision. Centre the variables before taking powers, or drop one."
+            )
+    if len(weak) > 10:
+        notes.append(f"More columns are dependent or nearly so: {listed(names[c] for c in list(weak)[10:])}.")
+    if problem.n_columns >= problem.freedom:
+        notes.append(
+            f"{problem.n_obs} rows cannot fit all {problem.n_columns} candidate columns ({listed(names, 3)}). "
+            f"Models with more than {problem.freedom - 1} of them get probability zero."
+        )
+    return notes
