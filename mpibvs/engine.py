@@ -57,6 +57,11 @@ class Job(ABC, Generic[Outcome]):
 
     unit: str  # what `Engine.done` counts
 
+    @property
+    @abstractmethod
+    def kernels(self) -> str:
+        """A name for the set of kernels that `warm_up` compiles."""
+
     @abstractmethod
     def warm_up(self) -> None:
         """Compile or load the kernels."""

@@ -16,7 +16,6 @@ from mpibvs.enumeration.state import Books, new_books, new_workspace
 from mpibvs.enumeration.tally import Sums, Tally
 from mpibvs.enumeration.trunk import STEP_COST, walk
 from mpibvs.model.heap import ranking
-from mpibvs.model.priors import MIXTURES
 from mpibvs.model.problem import Problem, parents_first
 from mpibvs.model.reduction import forward_path
 
@@ -54,6 +53,10 @@ class Enumeration(Job[Tally]):
         after_awkward = np.max(np.flatnonzero(~plain_terms(self.ordered)) + 1, initial=0)
         return max(int(after_awkward), self.problem.n_terms - self.indexing.block_bits)
 
+    @property
+    def kernels(self) -> str:
+        return f"exact-{self.problem.prior.is_power}-{self.moments}"
+
     def warm_up(self) -> None:
         Enumerator(self)
 
@@ -76,7 +79,7 @@ class Enumeration(Job[Tally]):
         problem = self.problem
         free = min(problem.n_terms - self.cube_depth, L.MAX_TERMS)
         if free >= L.MIN_TERMS and 2 * problem.max_size >= problem.n_terms + free:
-            tabulated = problem.prior.name in MIXTURES or problem.prior.name == "eb-local"
+            tabulated = not problem.prior.is_power
             each = (1.5e-9 if tabulated else 6e-10) * (2.3 if self.moments else 1) + 1e-5 / 2**free
             return self.n_models * each + tabulated * 0.1
         typical = min(problem.max_columns, problem.n_columns / 2)

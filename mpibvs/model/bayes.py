@@ -41,7 +41,7 @@ class Bayes(NamedTuple):
 
 def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: int) -> Bayes:
     freedom = float(n_obs - n_fixed)
-    kind = MIXTURE if prior.name in MIXTURES else LOCAL if prior.name == "eb-local" else POWER
+    kind = POWER if prior.is_power else MIXTURE if prior.name in MIXTURES else LOCAL
     if prior.name == "g":
         power = (freedom / 2 * math.log1p(1 / prior.g), math.log1p(prior.g) / 2, freedom / 2, 1 / prior.g)
     else:

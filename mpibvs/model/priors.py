@@ -62,6 +62,11 @@ class CoefficientPrior:
     a: float = 3.0
 
     @property
+    def is_power(self) -> bool:
+        """Whether the Bayes factor is a power of the fit, and needs no table."""
+        return self.name in ("g", "bic")
+
+    @property
     def label(self) -> str:
         if self.name == "g":
             return f"g-prior, g = {self.g:.10g}"

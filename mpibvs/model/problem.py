@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,7 +124,8 @@ def parents_first(terms: list[int], parents: tuple[tuple[int, ...], ...]) -> lis
 
 
 @inline
-def has_parents(space: Space, model: np.ndarray, term: int) -> bool:
+def has_parents(space: Any, model: np.ndarray, term: int) -> bool:
+    """`space` is a `Space`, or any record with its two arrays of parents."""
     for index in range(space.parent_start[term], space.parent_start[term + 1]):
         if not has(model, space.parents[index]):
             return False

@@ -1,0 +1,102 @@
+"""One model's fit from scratch, in compiled code: by Cholesky where that is accurate, by Gram-Schmidt otherwise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.scalars import dot
+from mpibvs.model.bayes import log_bf
+from mpibvs.model.heap import has
+from mpibvs.model.problem import DEPENDENT, Space, has_parents
+
+DOUBTFUL_PIVOT = 1e-7  # cross-products cannot tell a smaller squared residual from zero with confidence
+DOUBTFUL_SHARE = 1e-4  # nor keep enough digits of a Q that falls by this factor
+
+
+class Fitter(NamedTuple):
+    gram: np.ndarray  # its rows are padded to whole registers
+    columns: np.ndarray
+    factor: np.ndarray
+    basis: np.ndarray
+
+
+def new_fitter(space: Space) -> Fitter:
+    (count, rows), most = space.vectors.shape, space.max_columns + 1
+    gram = np.zeros((count, -(-count // 8) * 8))
+    gram[:, :count] = space.vectors @ space.vectors.T
+    return Fitter(gram, np.zeros(count, np.int64), np.zeros((most, most)), np.zeros((most, rows)))
+
+
+@routine
+def orthogonal_share(vectors: np.ndarray, columns: np.ndarray, k: int, basis: np.ndarray) -> float:
+    """Q of the first k columns, which the response follows in `columns`; NaN if they are dependent."""
+    rows, norm = vectors.shape[1], 1.0
+    for i in range(k + 1):
+        vector = basis[i]
+        for row in range(rows):
+            vector[row] = vectors[columns[i], row]
+        for j in range(i):
+            factor = dot(vector, basis[j], rows)
+            for row in range(rows):
+                vector[row] -= factor * basis[j, row]
+        norm = dot(vector, vector, rows)
+        if i < k and norm <= DEPENDENT:
+            return math.nan
+        scale = 1 / math.sqrt(norm)
+        for row in range(rows):
+            vector[row] *= scale
+    return norm
+
+
+@inline
+def gather_columns(first: np.ndarray, model: np.ndarray, columns: np.ndarray) -> int:
+    """List a model's columns and then the response. Returns how many the model has."""
+    k = 0
+    for term in range(len(first) - 1):
+        if has(model, term):
+            for column in range(first[term], first[term + 1]):
+                columns[k] = column
+                k += 1
+    columns[k] = first[len(first) - 1]
+    return k
+
+
+@inline
+def _share(vectors: np.ndarray, fitter: Fitter, k: int) -> float:
+    factor, columns, pivot = fitter.factor, fitter.columns, 1.0
+    for i in range(k + 1):
+        for j in range(k + 1 - i):
+            factor[i, j] = fitter.gram[columns[i], columns[i + j]]
+    for i in range(k + 1):
+        pivot = factor[i, 0]
+        if pivot < (DOUBTFUL_PIVOT if i < k else DOUBTFUL_SHARE):
+            return orthogonal_share(vectors, columns, k, fitter.basis)
+        inverse = 1 / pivot
+        for j in range(1, k + 1 - i):
+            ratio = factor[i, j] * inverse
+            for later in range(k + 1 - i - j):
+                factor[i + j, later] -= ratio * factor[i, j + later]
+    return pivot
+
+
+@inline
+def log_prior(space: Space, model: np.ndarray) -> float:
+    size, odds = 0, 0.0
+    for term in range(len(space.log_odds)):
+        if has(model, term):
+            if not has_parents(space, model, term):
+                return -math.inf
+            size, odds = size + 1, odds + space.log_odds[term]
+    return odds + space.size_weights[size]
+
+
+@routine
+def score(space: Space, fitter: Fitter, model: np.ndarray) -> float:
+    """The log of Bayes factor times prior weight: minus infinity for a model that is ruled out."""
+    prior, k = log_prior(space, model), gather_columns(space.first, model, fitter.columns)
+    if prior == -math.inf or k > space.max_columns:
+        return -math.inf
+    share = _share(space.vectors, fitter, k)
+    return prior + log_bf(space.bayes, k, share) if share >= 0 else -math.inf

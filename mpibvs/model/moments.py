@@ -1,0 +1,46 @@
+"""Posterior moments of the coefficients, in the problem's units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.model.bayes import evaluate, variance_factors
+from mpibvs.model.problem import Problem
+from mpibvs.model.refit import batches
+
+
+class Moments(NamedTuple):
+    """Averages over models. They are taken about the problem's anchor, so averaging them again loses nothing."""
+
+    variance: np.ndarray  # sigma^2, with no dimensions
+    first: np.ndarray
+    second: np.ndarray
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.second - np.outer(self.first, self.first)
+
+
+def symmetric(lower: np.ndarray) -> np.ndarray:
+    return np.tril(lower) + np.tril(lower, -1).T
+
+
+def averaged_moments(problem: Problem, models: np.ndarray, weights: np.ndarray) -> Moments:
+    """Over rows of booleans whose weights sum to one."""
+    bayes, count = problem.bayes(), problem.n_columns
+    variance, first, second = 0.0, np.zeros(count), np.zeros((count, count))
+    for batch in batches(problem, models):
+        weight, (n_models, k) = weights[batch.rows], batch.columns.shape
+        _, loss, squared_loss = evaluate(bayes, np.full(n_models, k), batch.share)
+        sigma, noise = np.array(variance_factors.py_func(loss, squared_loss, batch.share)) / (problem.freedom - 2)
+        deviations = np.tile(-problem.anchor, (n_models, 1))
+        deviations[np.arange(n_models)[:, None], batch.columns] += (1 - loss)[:, None] * batch.coefficients
+        inverse = np.linalg.inv(batch.root)
+        outer = batch.coefficients[:, :, None] * batch.coefficients[:, None, :]
+        within = (inverse @ inverse.mT) * noise[:, None, None] + outer * (squared_loss - loss**2)[:, None, None]
+        cells = batch.columns[:, :, None] * count + batch.columns[:, None, :]
+        np.add.at(second.reshape(-1), cells.ravel(), (within * weight[:, None, None]).ravel())
+        second += deviations.T * weight @ deviations
+        first += weight @ deviations
+        variance += weight @ sigma
+    return Moments(np.array(variance), first, second)

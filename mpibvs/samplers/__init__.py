@@ -1,0 +1,1 @@
+"""One file a method: a seed to a replicate."""

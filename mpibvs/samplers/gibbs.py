@@ -1,0 +1,244 @@
+"""Gibbs sampling of models (George and McCulloch 1997): "Freq" in Garcia-Donato and Martinez-Beneito.
+
+An iteration draws each term in turn from its conditional, and the state after the sweep is the draw. Optional
+Metropolis swaps then exchange an included term with an excluded one, which lets a chain pass between near copies of
+a strong term. With `draw_g` the chain also holds g, and proposes it from its prior as in that paper's appendix.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline, kernel, routine
+from mpibvs.compiled.scalars import below, uniform
+from mpibvs.engine import Tree
+from mpibvs.model.bayes import SMALLEST_SHARE, Bayes, log_bf, shrinkage
+from mpibvs.model.bitsets import unpack
+from mpibvs.model.fit import Fitter
+from mpibvs.model.heap import flip, has
+from mpibvs.model.mixing import draw_from_prior, log_bf_given_g, log_density
+from mpibvs.model.problem import Problem, Space, has_parents
+from mpibvs.samplers import trace as traces
+from mpibvs.samplers.base import Context, Recipe, Sampler, renormalised
+from mpibvs.samplers.swept import Scratch, Swept, flip_term, is_worn, new_scratch, new_swept, quick_share, rebuild, trial_share
+from mpibvs.samplers.trace import Trace, record_model, record_moments, record_terms
+
+_SWEEPS, _SIZE, _ACCEPTED, _FLIPS = range(4)
+
+
+class Options(NamedTuple):
+    burn_in: int
+    thin: int
+    moments: bool
+    swaps: bool
+    draw_g: bool
+    twins: np.ndarray
+
+
+class State(NamedTuple):
+    model: np.ndarray
+    members: np.ndarray  # a permutation of the terms with the included ones first
+    place: np.ndarray  # its inverse
+    needed: np.ndarray  # [term] how many of its children are in
+    counts: np.ndarray
+    g: np.ndarray  # one float; zero while g is integrated out
+    random: np.ndarray
+    swept: Swept
+    trace: Trace
+
+
+@routine
+def _given_g(row: np.ndarray, freedom: float, k: int, share: float, g: float) -> float:
+    return log_bf_given_g(g, k, freedom, max(1 / max(share, SMALLEST_SHARE) - 1, 0.0)) + log_density(row, g)
+
+
+@inline
+def _fit_score(bayes: Bayes, k: int, share: float, g: float) -> float:
+    return _given_g(bayes.mixing[k], bayes.freedom, k, share, g) if g else log_bf(bayes, k, share)
+
+
+@inline
+def _width(space: Space, term: int) -> int:
+    return space.first[term + 1] - space.first[term] if term >= 0 else 0
+
+
+@inline
+def _apply(space: Space, fitter: Fitter, state: State, scratch: Scratch, term: int) -> None:
+    change = -1 if has(state.model, term) else 1
+    flip(state.model, term)
+    flip_term(space.first, state.swept, fitter.gram, scratch.pivot_row, term)
+    for index in range(space.parent_start[term], space.parent_start[term + 1]):
+        state.needed[space.parents[index]] += change
+    border, place = state.counts[_SIZE] - (change < 0), state.place[term]
+    other = state.members[place] = state.members[border]
+    state.members[border], state.place[other], state.place[term] = term, place, border
+    state.counts[_SIZE] += change
+    state.counts[_FLIPS] += 1
+
+
+@inline
+def _swap_pair(space: Space, state: State, options: Options, move: int) -> tuple[int, int]:
+    """The terms that leave and enter, or -1: first a pair at random, then one of the twins at random."""
+    size, n_terms = state.counts[_SIZE], len(state.members)
+    leaving = entering = -1
+    if move == 0 and 0 < size < n_terms:
+        leaving, entering = state.members[below(state.random, size)], state.members[size + below(state.random, n_terms - size)]
+    elif move:
+        pair = options.twins[below(state.random, len(options.twins))]
+        if has(state.model, pair[0]) != has(state.model, pair[1]):
+            leaving, entering = (pair[0], pair[1]) if has(state.model, pair[0]) else (pair[1], pair[0])
+    if leaving < 0 or state.needed[leaving]:
+        return -1, -1
+    flip(state.model, leaving)
+    allowed = has_parents(space, state.model, entering)
+    flip(state.model, leaving)
+    return (leaving, entering) if allowed else (-1, -1)
+
+
+@inline
+def _update_g(bayes: Bayes, state: State, k: int, share: float) -> bool:
+    proposal, ratio = draw_from_prior(bayes.mixing[k], state.random), max(1 / max(share, SMALLEST_SHARE) - 1, 0.0)
+    gain = log_bf_given_g(proposal, k, bayes.freedom, ratio) - log_bf_given_g(state.g[0], k, bayes.freedom, ratio)
+    accepted = not state.g[0] or math.log(uniform(state.random)) < gain
+    if accepted:
+        state.g[0] = proposal
+    return accepted
+
+
+@kernel
+def _run(space: Space, fitter: Fitter, scratch: Scratch, options: Options, state: State, until: int) -> None:
+    """Sweep until that many are done in all, or the catalogue of best models is full."""
+    bayes, swept, trace, counts, model = space.bayes, state.swept, state.trace, state.counts, state.model
+    n_terms, response = len(state.members), len(space.anchor)
+    n_moves = n_terms + (1 + (len(options.twins) + 7) // 8 if options.swaps else 0)
+    while counts[_SWEEPS] < until and trace.best.count[0] < len(trace.visits):
+        counts[_SWEEPS] += 1
+        after_burn_in = counts[_SWEEPS] - options.burn_in
+        kept, draw = after_burn_in > 0 and after_burn_in % options.thin == 0, after_burn_in // options.thin - 1
+        batch, current, changed = max(draw, 0) * len(trace.sizes) // trace.plan[0], 0.0, True
+        for move in range(n_moves + 1):
+            if changed:
+                if is_worn(swept) or counts[_FLIPS] > 1000 + 20 * space.vectors.shape[1]:
+                    rebuild(space, swept, scratch, model, fitter.columns)
+                    counts[_FLIPS] = 0
+                if options.draw_g and move == 0:
+                    counts[_ACCEPTED] += _update_g(bayes, state, swept.count[0], swept.diagonal[response]) and after_burn_in > 0
+                current = _fit_score(bayes, swept.count[0], swept.diagonal[response], state.g[0])
+                changed = False
+            if move == n_moves:
+                break
+            size, share, gain = counts[_SIZE], math.nan, -math.inf
+            if move < n_terms:
+                inside = has(model, move)
+                leaving, entering = (move, -1) if inside else (-1, move)
+                sign = -1 if inside else 1
+                k = swept.count[0] + sign * _width(space, move)
+                prior = space.size_weights[size + sign] - space.size_weights[size] + sign * space.log_odds[move]
+                allowed = not state.needed[move] and has_parents(space, model, move)
+                if _width(space, move) == 1:
+                    share = quick_share(swept, space.first[move])
+            else:
+                leaving, entering = _swap_pair(space, state, options, move - n_terms)
+                k = swept.count[0] + _width(space, entering) - _width(space, leaving)
+                prior, allowed, inside = space.log_odds[entering] - space.log_odds[leaving], leaving >= 0, False
+            if allowed and prior > -math.inf and k <= space.max_columns:
+                if not share >= 0:
+                    share = trial_share(space, fitter, swept, scratch, model, leaving, entering)
+                if share >= 0:
+                    gain = _fit_score(bayes, k, share, state.g[0]) - current + prior
+            odds_against = math.exp(min(-gain, 700.0))
+            chance = 0.0 if gain == -math.inf else 1 / ((move < n_terms) + odds_against)
+            if kept and move < n_terms:
+                trace.conditional[batch, move] += 1 - chance if inside else chance
+            if uniform(state.random) < chance:
+                for term in (leaving, entering):
+                    if term >= 0:
+                        _apply(space, fitter, state, scratch, term)
+                changed = True
+        if kept:
+            k, share, size, g = swept.count[0], swept.diagonal[response], counts[_SIZE], state.g[0]
+            score = (log_bf(bayes, k, share) if g else current) + space.size_weights[size]
+            for index in range(size):
+                score += space.log_odds[state.members[index]]
+            record_model(trace, draw, batch, model, score, g)
+            record_terms(trace, batch, state.members, size)
+            if options.moments:
+                loss, squared_loss = (1 / (1 + g), 1 / ((1 + g) * (1 + g))) if g else shrinkage(bayes, k, share)
+                record_moments(space, trace, batch, swept, loss, squared_loss)
+
+
+def _both_sides(halves: np.ndarray) -> np.ndarray:
+    return halves + halves.T - np.diag(np.diag(halves))
+
+
+class Gibbs(Sampler):
+    state: State
+
+    def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
+        super().__init__(context, recipe, stream)
+        space, included = context.space, unpack(self.model, context.problem.n_terms)
+        members, needed = np.argsort(~included, kind="stable"), np.zeros(len(included), np.int64)
+        for term in np.flatnonzero(included):
+            needed[list(context.problem.models.parents[term])] += 1
+        n_draws = recipe.iterations // recipe.thin
+        trace = traces.new_trace(space, len(self.model), n_draws, recipe.draws, recipe.top, recipe.moments)
+        counts = np.array([0, included.sum(), 0, 0], np.int64)
+        self.state = State(
+            self.model, members, np.argsort(members), needed, counts, np.zeros(1), self.random, new_swept(space), trace
+        )
+        twins = context.twins if recipe.swaps else np.zeros((0, 2), np.int64)
+        self.options = Options(recipe.burn_in, recipe.thin, recipe.moments, recipe.swaps, recipe.draw_g, twins)
+        self.scratch = new_scratch(space)
+
+    @staticmethod
+    def units(recipe: Recipe) -> int:
+        return recipe.burn_in + recipe.iterations // recipe.thin * recipe.thin
+
+    @staticmethod
+    def bytes_needed(problem: Problem, recipe: Recipe) -> tuple[int, int]:
+        pairs = 8 * (problem.n_terms**2 + recipe.moments * problem.n_columns**2)
+        kept = pairs + 32 * traces.BATCHES * problem.n_columns + (recipe.draws + recipe.top) * (24 + problem.n_terms // 8)
+        return kept + 8 * problem.n_columns**2, kept
+
+    @property
+    def done(self) -> int:
+        return int(self.state.counts[_SWEEPS])
+
+    def run(self, steps: int) -> bool:
+        trace, recipe = self.state.trace, self.recipe
+        end, fixing = (recipe.burn_in + int(draws) * recipe.thin for draws in trace.plan[::2])
+        until = min(self.done + steps, fixing if self.done < fixing else end)
+        _run(self.context.space, self.context.fitter, self.scratch, self.options, self.state, until)
+        if trace.best.count[0] == len(trace.visits):
+            traces.keep_best(trace)
+        if self.done == fixing and trace.plan[2] and not trace.reference.count[0]:
+            traces.fix_reference(trace)
+        return self.done < end
+
+    def double(self) -> None:
+        """Let a finished chain run as long again."""
+        traces.double(self.state.trace)
+
+    def summary(self) -> Tree:
+        trace, recipe = self.state.trace, self.recipe
+        count, n_draws = traces.keep_best(trace), int(trace.plan[0])
+        models, scores = trace.best.models[:count].copy(), trace.best.scores[:count].copy()
+        reference = trace.reference.scores[: trace.reference.count[0]]
+        batches = {name: getattr(trace, name).copy() for name in ("sizes", "conditional", "included", "dimension", "deviations", "hits")}
+        return {
+            "batches": batches,
+            "joint": (_both_sides(trace.joint) + np.diag(trace.included.sum(axis=0))) / n_draws,
+            "second": _both_sides(trace.second) / n_draws,
+            "variance": float(trace.variance[0]) / n_draws,
+            "draws": trace.draws.copy(),
+            "draw_values": trace.draw_values.copy(),
+            "stride": int(trace.plan[1]) * recipe.thin,
+            "top_models": models,
+            "top_scores": scores,
+            "visits": trace.visits[:count].copy(),
+            "reference_from": int(trace.plan[2]),
+            "reference_log_sum": float(np.logaddexp.reduce(reference)) if len(reference) else None,
+            "acceptance": int(self.state.counts[_ACCEPTED]) / (n_draws * recipe.thin),
+            "renormalised": renormalised(self.context.problem, models, scores, moments=False, joint=False),
+        }
