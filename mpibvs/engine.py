@@ -56,6 +56,7 @@ class Job(ABC, Generic[Outcome]):
     """A whole computation, small enough to broadcast."""
 
     unit: str  # what `Engine.done` counts
+    useful_when_stopped = False  # whether an unfinished outcome is worth reporting
 
     @property
     @abstractmethod

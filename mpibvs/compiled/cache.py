@@ -71,8 +71,12 @@ def folder() -> Path | None:
     return None
 
 
+def is_warm(kernels: str) -> bool:
+    return (place := folder()) is not None and (place / f"{kernels}.ready").exists()
+
+
 @contextlib.contextmanager
-def compiling() -> Iterator[None]:
+def compiling(kernels: str) -> Iterator[None]:
     """Hold the folder's lock, so that other nodes and jobs load what the first one compiles."""
     with contextlib.ExitStack() as stack:
         # Some parallel file systems have no locks. Each node then compiles, and writes its files atomically.
@@ -80,3 +84,6 @@ def compiling() -> Iterator[None]:
             if (place := folder()) is not None:
                 fcntl.flock(stack.enter_context(open(place / "lock", "w")), fcntl.LOCK_EX)
         yield
+        with contextlib.suppress(OSError):
+            if place is not None:
+                (place / f"{kernels}.ready").touch()

@@ -1,0 +1,224 @@
+"""Runs a job on a team, in rounds.
+
+Rank 0 broadcasts the job and scatters its tasks. In a round every rank works, rank 0 too, and between slices of a
+few milliseconds tests a non-blocking barrier that rank 0 enters after a second, or sooner if ranks fall idle. Rank 0
+then gathers a few numbers from each and scatters orders: a shared bar, who gives work to whom, and whether to save or
+stop. Work passes directly between ranks, and outcomes are merged by a reduction.
+"""
+
+import heapq
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from mpibvs.engine import Engine, Job, Task
+from mpibvs.parallel import checkpoint, signals
+from mpibvs.parallel.checkpoint import Standing
+from mpibvs.parallel.team import NAP, Team
+
+_ROUND, _SHORTEST_ROUND = 1.0, 0.01  # seconds
+_IDLE_SHARE = 32  # a round ends early once one rank in so many has run out of work
+Listener = Callable[[dict[str, Any]], None]
+
+
+@dataclass(frozen=True)
+class Control:
+    """How rank 0 runs a job. None of it changes the answer."""
+
+    checkpoint: str | None = None
+    checkpoint_every: float = 60.0
+    deadline: float = math.inf  # by time.time()
+
+
+@dataclass(frozen=True)
+class Ending:
+    outcome: Any
+    pending: list[Task]
+    stopped: str | None  # the signal or limit that cut the job short
+    unsaved: str | None  # why the last checkpoint could not be written
+    done: float
+    seconds: float  # of work, over all attempts
+    ranks: int
+
+
+class _Status(NamedTuple):
+    busy: bool
+    told_idle: bool
+    spare: float
+    done: float
+    bar: float
+    signal: str | None
+
+
+class _Orders(NamedTuple):
+    bar: float
+    collect: bool
+    end: bool
+    donor: int | None = None
+    takers: tuple[int, ...] = ()
+
+
+def pair_up(statuses: list[_Status]) -> dict[int, list[int]]:
+    """Each idle rank goes to the donor whose shares would then be largest."""
+    donors = [(-status.spare / 2, rank) for rank, status in enumerate(statuses) if status.spare > 0]
+    heapq.heapify(donors)
+    takers: dict[int, list[int]] = {}
+    for rank in (rank for rank, status in enumerate(statuses) if not status.busy and donors):
+        donor = donors[0][1]
+        takers.setdefault(donor, []).append(rank)
+        heapq.heapreplace(donors, (-statuses[donor].spare / (len(takers[donor]) + 2), donor))
+    return takers
+
+
+def _warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
+    """One rank a node compiles, and the others then load its files."""
+    from mpibvs.compiled import cache
+
+    if team.leads_node() and not cache.is_warm(job.kernels):
+        listen({"note": "Compiling the kernels for this processor. Later runs load them from the cache."})
+        with cache.compiling(job.kernels):
+            job.warm_up()
+    team.meet()
+
+
+def _follow_orders(team: Team, engine: Engine[Any], orders: _Orders) -> None:
+    engine.raise_bar(orders.bar)
+    if orders.takers:
+        for rank, tasks in zip(orders.takers, engine.donate(len(orders.takers)), strict=True):
+            team.give(tasks, rank)
+    if orders.donor is not None:
+        engine.add(team.take(orders.donor))
+
+
+def _collect(team: Team, engine: Engine[Any]) -> tuple[Any, list[Task]]:
+    def merge(left: tuple[Any, list[Task]], right: tuple[Any, list[Task]]) -> tuple[Any, list[Task]]:
+        return left[0].merge(right[0]), left[1] + right[1]
+
+    return team.reduce((engine.outcome(), engine.pending()), merge)
+
+
+def follow(team: Team, job: Job[Any]) -> None:
+    """What every rank but 0 does."""
+    _warm_up(team, job, lambda event: None)
+    engine = job.engine()
+    engine.add(team.scatter([]))
+    busy = True
+    while True:
+        ended, told = team.open_gate(), False
+        while not ended():
+            if not busy:
+                time.sleep(NAP)
+            elif not (busy := engine.advance()):
+                team.tell_idle()
+                told = True
+        team.gather(_Status(busy, told, engine.spare(), engine.done, engine.bar(), signals.received()))
+        orders: _Orders = team.scatter([])
+        _follow_orders(team, engine, orders)
+        busy |= orders.donor is not None
+        if orders.collect:
+            _collect(team, engine)
+        if orders.end:
+            return
+
+
+class _Stage:
+    """Rank 0's side of one pass over a list of tasks."""
+
+    def __init__(self, team: Team, job: Job[Any], standing: Standing, control: Control, listen: Listener) -> None:
+        self.team, self.job, self.standing, self.control, self.listen = team, job, standing, control, listen
+        _warm_up(team, job, listen)
+        self.engine = job.engine()
+        self.engine.add(standing.tasks)
+        team.scatter([[], *self.engine.donate(team.size - 1)])
+        self.began = self.saved = time.monotonic()
+        self.busy, self.working = True, team.size
+
+    def _round(self, seconds: float) -> list[_Status]:
+        team, engine, notices, idle = self.team, self.engine, 0, 0
+        end = min(time.monotonic() + seconds, self.saved + self.control.checkpoint_every if self.control.checkpoint else math.inf)
+        enough = min(self.working, max(1, team.size // _IDLE_SHARE))
+        while True:
+            if not self.busy:
+                time.sleep(NAP)
+            elif not engine.advance():
+                self.busy, idle = False, 1
+            notices += team.count_idle()
+            if idle + notices >= enough or time.monotonic() > end or time.time() > self.control.deadline or signals.received():
+                break
+        ended = team.open_gate()
+        while not ended():
+            time.sleep(NAP / 20)
+        statuses = team.gather(_Status(self.busy, False, engine.spare(), engine.done, engine.bar(), signals.received()))
+        team.count_idle(sum(status.told_idle for status in statuses) - notices)
+        return statuses
+
+    def _save(self, outcome: Any, pending: list[Task], done: float, seconds: float) -> str | None:
+        """Returns what went wrong, if anything."""
+        if self.control.checkpoint is None:
+            return None
+        try:
+            now = replace(self.standing, tasks=pending, finished=outcome.to_tree(), done=done, seconds=seconds)
+            checkpoint.save(self.control.checkpoint, now)
+        except OSError as error:
+            reason = f"Cannot write the checkpoint '{self.control.checkpoint}': {error.strerror or error}."
+            self.listen({"note": f"{reason} The previous one, if any, is kept."})
+            return reason
+        finally:
+            self.saved = time.monotonic()
+        return None
+
+    def run(self, interrupted: Callable[[], str | None]) -> Ending:
+        team, standing, length = self.team, self.standing, _SHORTEST_ROUND
+        while True:
+            statuses = self._round(length)
+            fresh, elapsed = sum(status.done for status in statuses), time.monotonic() - self.began
+            done, seconds = standing.done + fresh, standing.seconds + elapsed
+            self.listen({"done": done, "total": standing.total, "rate": fresh / elapsed, "seconds": elapsed})
+            reasons = [status.signal for status in statuses] + [interrupted()]
+            reasons.append("the time limit" if time.time() > self.control.deadline else None)
+            stopped = next(filter(None, reasons), None)
+            end = stopped is not None or not any(status.busy for status in statuses)
+            due = self.control.checkpoint is not None and time.monotonic() >= self.saved + self.control.checkpoint_every
+            orders = [_Orders(max(status.bar for status in statuses), end or due, end)] * team.size
+            for donor, takers in ({} if end else pair_up(statuses)).items():
+                orders[donor] = orders[donor]._replace(takers=tuple(takers))
+                for rank in takers:
+                    orders[rank] = orders[rank]._replace(donor=donor)
+            _follow_orders(team, self.engine, team.scatter(orders))
+            busy = [status.busy or order.donor is not None for status, order in zip(statuses, orders, strict=True)]
+            self.busy, self.working = busy[0], sum(busy)
+            # While ranks wait for work that cannot be shared yet, ask again soon, and then less and less often.
+            length = _ROUND if all(busy) else min(_ROUND, 2 * length if length < _ROUND else _SHORTEST_ROUND)
+            if end or due:
+                outcome, pending = _collect(team, self.engine)
+                if standing.finished is not None:
+                    outcome = self.job.outcome_from_tree(standing.finished).merge(outcome)
+                unsaved = self._save(outcome, pending, done, seconds)
+                if end:
+                    return Ending(outcome, pending, stopped, unsaved, done, seconds, team.size)
+
+
+def lead(
+    team: Team,
+    job: Job[Any],
+    standing: Standing,
+    control: Control,
+    listen: Listener,
+    interrupted: Callable[[], str | None] = lambda: None,
+) -> Ending:
+    """Rank 0's side of a job. The other ranks are in `session.serve`."""
+    with team.all_or_none(), signals.deferred():
+        while True:
+            team.meet()
+            team.broadcast(job)
+            ending = _Stage(team, job, standing, control, listen).run(interrupted)
+            more = None if ending.pending else job.extend(ending.outcome)
+            if more is None:
+                return ending if ending.pending else replace(ending, stopped=None)
+            if ending.stopped:
+                return ending
+            outcome, tasks, units = more
+            standing = replace(standing, tasks=tasks, finished=outcome.to_tree(), done=ending.done, seconds=ending.seconds)
+            standing.total = ending.done + units

@@ -1,0 +1,122 @@
+"""Which MPI library is here, which launcher started this process, and whether the two belong together."""
+
+import functools
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpibvs.errors import InputError
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+OPEN_MPI = "Open MPI"
+
+
+class Launch(NamedTuple):
+    """What a launcher's environment says of this process."""
+
+    launcher: str
+    rank: int
+    size: int
+
+
+def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
+    """None for a process started plainly, which includes a batch script's own commands and `srun --pty bash`."""
+    for launcher, rank, size in (
+        ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+        ("a PMI launcher (MPICH's mpiexec, or srun --mpi=pmi2)", "PMI_RANK", "PMI_SIZE"),
+        ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+    ):
+        if environment.get(size, "").isdigit() and environment.get(rank, "").isdigit():
+            found = Launch(launcher, int(environment[rank]), int(environment[size]))
+            return None if launcher == "srun" and found.size == 1 else found
+    if environment.get("PMIX_RANK", "").isdigit():
+        return Launch("a PMIx launcher", int(environment["PMIX_RANK"]), 0)
+    return None
+
+
+def _library() -> Any:
+    """mpi4py's MPI module, not yet initialised, or None if no MPI library loads."""
+    try:
+        import mpi4py
+
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError):
+        return None
+    return MPI
+
+
+@functools.cache
+def library_name() -> str | None:
+    """Asked of a child process, since importing mpi4py here would decide for the caller whether MPI starts."""
+    probe = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; n, v = MPI.get_vendor(); print(n, *v)"
+    found = subprocess.run([sys.executable, "-P", "-c", probe], capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    if found.returncode:
+        return None
+    name, *version = found.stdout.strip().rsplit(" ", 3)
+    return f"{name} {'.'.join(version)}"
+
+
+def _mismatch(started: Launch) -> InputError:
+    name = library_name()
+    if name is None:
+        cure = "Install the extra [mpich], or load your cluster's MPI module."
+        return InputError(f"{started.launcher} started {started.size} processes, but no MPI library loads. {cure}")
+    option = "pmix" if name.startswith(OPEN_MPI) else "pmi2"
+    own = local_launcher()
+    return InputError(
+        f"The launcher does not match the MPI library: {started.launcher} started {started.size} processes that "
+        f"{name} cannot join, so each would run the whole job. Use {own[0] if own else 'the mpiexec of that library'}, "
+        f"or srun --mpi={option}; or set MPI4PY_LIBMPI to the launcher's own library. `mpibvs doctor` shows both."
+    )
+
+
+def join_world(started: Launch) -> Any:
+    """The communicator of all launched ranks. Some mismatches crash MPI's start-up, so those are caught before it."""
+    mpi = _library()
+    if mpi is None:
+        raise _mismatch(started)
+    is_open_mpi, has_pmix = mpi.get_vendor()[0] == OPEN_MPI, "PMIX_RANK" in os.environ
+    if started.launcher.startswith(OPEN_MPI) and not is_open_mpi:
+        raise _mismatch(started)
+    if is_open_mpi and not has_pmix and not (started.launcher != "srun" and "SLURM_STEP_ID" in os.environ):
+        raise _mismatch(started)
+    if not mpi.Is_initialized():
+        mpi.Init()
+    if mpi.COMM_WORLD.size == 1 < started.size:
+        raise _mismatch(started)
+    return mpi.COMM_WORLD
+
+
+def allowed_cores() -> int:
+    """The cores of the affinity mask, and no more than a container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return max(1, min(cores, round(int(quota) / int(period))))
+    except (OSError, ValueError):
+        return cores
+
+
+def local_launcher() -> list[str] | None:
+    """The command that starts ranks of our MPI library on this machine alone, whatever batch system is around."""
+    name = library_name()
+    if name is None:
+        return None
+    beside = [Path(sys.executable).with_name("mpiexec"), Path(sys.prefix, "bin", "mpiexec")]
+    for candidate in (*beside, "mpiexec", "mpiexec.openmpi", "mpiexec.mpich", "mpiexec.hydra"):
+        if (program := shutil.which(candidate)) is None:
+            continue
+        try:
+            banner = subprocess.run([program, "--version"], capture_output=True, text=True, timeout=20).stdout
+        except (OSError, subprocess.SubprocessError):
+            continue
+        if name.startswith(OPEN_MPI) and ("OpenRTE" in banner or OPEN_MPI in banner):
+            return [program, "--oversubscribe", "--bind-to", "none", *["--allow-run-as-root"] * (os.geteuid() == 0)]
+        if not name.startswith(OPEN_MPI) and ("HYDRA" in banner or "Intel" in banner):
+            return [program, "-launcher", "fork", "-hosts", "localhost"]
+    return None

@@ -1,0 +1,127 @@
+"""Single-node mode: the calling process starts ranks through the local launcher, and sleeps while they work.
+
+The job and its ending pass through a private temporary folder. So do progress, the request to stop, and a lock that
+tells rank 0 whether the caller is still alive: launchers differ in what they do with signals and output.
+"""
+
+import contextlib
+import fcntl
+import json
+import os
+import pickle
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from mpibvs.engine import Job
+from mpibvs.errors import MpibvsError
+from mpibvs.parallel import driver, environment, session, signals
+from mpibvs.parallel.checkpoint import Standing
+from mpibvs.parallel.team import team_of
+
+_FOREIGN = ("SLURM_", "SLURMD_", "PMI_", "PMIX_", "PBS_", "LSB_", "OMPI_COMM_")  # these would widen the launch
+
+
+class LaunchFailed(Exception):
+    """The ranks never started, so the job can still run in this process."""
+
+
+def _environment() -> dict[str, str]:
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(_FOREIGN)}
+    return kept | dict.fromkeys(environment.THREAD_VARIABLES, "1")
+
+
+def _last_words(folder: Path) -> str:
+    lines = [line.strip("=- \t") for line in (folder / "log").read_text(errors="replace").splitlines()]
+    ours = [line.removeprefix("Error: ") for line in lines if line.startswith("Error: ")]
+    return ours[0] if ours else " ".join(filter(None, lines))[:300] or "no message"
+
+
+def _end_all(process: subprocess.Popen[bytes], folder: Path) -> None:
+    """Ranks defer signals and may be in groups of their own, so each one that still holds its lock is killed."""
+    for path in folder.glob("rank-*"):
+        if not _is_released(path):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(int(path.name.removeprefix("rank-")), signal.SIGKILL)
+    if process.poll() is None:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def launch(
+    launcher: list[str], ranks: int, job: Job[Any], standing: Standing, control: driver.Control, listen: driver.Listener
+) -> driver.Ending:
+    with tempfile.TemporaryDirectory(prefix="mpibvs-") as name, contextlib.ExitStack() as stack:
+        folder = Path(name)
+        stack.enter_context(signals.deferred())
+        (folder / "job").write_bytes(pickle.dumps((job, standing, control)))
+        fcntl.flock(stack.enter_context(open(folder / "alive", "w")), fcntl.LOCK_EX)
+        events, log = stack.enter_context(open(folder / "events", "w+")), stack.enter_context(open(folder / "log", "w"))
+        # Workers must import this very package, wherever the caller found it.
+        start = f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); import {__name__} as m; m.work({name!r})"
+        command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-c", start]
+        process = subprocess.Popen(
+            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=_environment(), start_new_session=True
+        )
+        try:
+            unread, running = "", True
+            while running:
+                time.sleep(0.02)
+                running = process.poll() is None
+                *lines, unread = (unread + events.read()).split("\n")
+                for line in lines:
+                    listen(json.loads(line))
+                if (reason := signals.received()) and not (folder / "stop").is_symlink():
+                    (folder / "stop").symlink_to(reason)
+                if reason and control.checkpoint is None and not job.useful_when_stopped:
+                    return driver.Ending(None, [], reason, None, 0, 0, ranks)
+        finally:
+            _end_all(process, folder)
+        if (folder / "ending").exists():
+            return pickle.loads((folder / "ending").read_bytes())
+        if not (folder / "started").exists():
+            raise LaunchFailed(_last_words(folder))
+        cure = "The same command resumes from the checkpoint." if control.checkpoint else "--checkpoint would keep the work."
+        raise MpibvsError(f"A rank died ({_last_words(folder)}). {cure}")
+
+
+def _is_released(path: Path) -> bool:
+    try:
+        with open(path) as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except FileNotFoundError:
+        pass
+    return True
+
+
+def work(name: str) -> None:
+    """The program of each launched rank."""
+    folder, started = Path(name), environment.launch()
+    with open(folder / f"rank-{os.getpid()}", "w") as lock, signals.deferred():
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        team = team_of(environment.join_world(started) if started else None)
+        if team.rank:
+            return session.serve(team)
+
+        def interrupted() -> str | None:
+            if (folder / "stop").is_symlink():
+                return os.readlink(folder / "stop")
+            return "the end of the calling process" if _is_released(folder / "alive") else None
+
+        with team.all_or_none(), open(folder / "events", "a", buffering=1) as events:
+            (folder / "started").touch()
+            job, standing, control = pickle.loads((folder / "job").read_bytes())
+            ending = driver.lead(team, job, standing, control, lambda event: print(json.dumps(event), file=events), interrupted)
+            if _is_released(folder / "alive"):
+                shutil.rmtree(folder, ignore_errors=True)
+            else:
+                (folder / "part").write_bytes(pickle.dumps(ending))
+                (folder / "part").rename(folder / "ending")
+        session.dismiss(team, None)

@@ -1,0 +1,51 @@
+"""Ranks other than 0 wait here for jobs. They parse nothing, read no file and import no table library."""
+
+import os
+import socket
+from typing import Any, NamedTuple
+
+from mpibvs.engine import Job
+from mpibvs.parallel import driver, signals
+from mpibvs.parallel.team import Team
+
+
+class Farewell(NamedTuple):
+    """Rank 0's last word: an exit status, a result or an error."""
+
+    value: Any
+
+
+class Survey:
+    """A request that every rank describe itself."""
+
+
+def _describe() -> dict[str, Any]:
+    from mpibvs.compiled import cache
+
+    threads = os.environ.get("OPENBLAS_NUM_THREADS")
+    return {"host": socket.gethostname(), "vector_bits": cache.vector_bits(), "cache": cache.folder(), "threads": threads}
+
+
+def survey(team: Team) -> list[dict[str, Any]]:
+    team.meet()
+    team.broadcast(Survey())
+    return team.gather(_describe())
+
+
+def serve(team: Team) -> Any:
+    """Work until rank 0 calls `dismiss`, and return what it passed."""
+    with team.all_or_none(), signals.deferred():
+        while True:
+            team.meet()
+            message = team.broadcast(None)
+            if isinstance(message, Farewell):
+                return message.value
+            if isinstance(message, Job):
+                driver.follow(team, message)
+            else:
+                team.gather(_describe())
+
+
+def dismiss(team: Team, value: Any) -> None:
+    team.meet()
+    team.broadcast(Farewell(value))

@@ -1,0 +1,1 @@
+"""The proven top models, by branch and bound."""

@@ -1,0 +1,142 @@
+"""Branch and bound as a job for the driver. A task is a node, named by its fixed and its free terms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpibvs.compiled.lanes import registers
+from mpibvs.engine import Engine, Job, Task, Tree
+from mpibvs.model.bitsets import n_words, pack, unpack
+from mpibvs.model.fit import new_fitter
+from mpibvs.model.heap import Ranking, new_heap, ranking
+from mpibvs.model.problem import Problem
+from mpibvs.search import node as N
+from mpibvs.search.branch import BREACHES, DEPTH, NODES, Search, ceiling, explore
+from mpibvs.search.cuts import new_cuts
+
+_SLICE = 15_000_000  # matrix entries between returns to Python, about 5 ms
+
+
+@dataclass(frozen=True)
+class Findings:
+    top: Ranking
+    capacity: int
+    breaches: int  # fits that fell outside the margin allowed for rounding; any of them voids the proof
+
+    def merge(self, other: "Findings") -> "Findings":
+        return Findings(self.top.merge(other.top, self.capacity), self.capacity, self.breaches + other.breaches)
+
+    def to_tree(self) -> Tree:
+        return {"top": self.top._asdict(), "capacity": self.capacity, "breaches": self.breaches}
+
+
+@dataclass(frozen=True)
+class BranchAndBound(Job[Findings]):
+    problem: Problem
+    top: int
+    bar: float  # a score that `top` models are known to reach
+    unit = "nodes"
+    useful_when_stopped = True
+
+    @property
+    def kernels(self) -> str:
+        return "best"
+
+    def warm_up(self) -> None:
+        self.engine().step(0)
+
+    def engine(self) -> "Brancher":
+        return Brancher(self)
+
+    def tasks(self) -> list[Task]:
+        n_terms = self.problem.n_terms
+        return [{"fixed": pack(np.zeros(n_terms, bool)).tolist(), "free": pack(np.ones(n_terms, bool)).tolist()}]
+
+    def outcome_from_tree(self, tree: Tree) -> Findings:
+        return Findings(Ranking(**tree["top"]), tree["capacity"], tree["breaches"])
+
+    def total(self) -> None:
+        return None
+
+    def rough_seconds(self) -> float:
+        return 2 ** min((self.problem.n_terms - 48) / 3, 20)
+
+    def ceiling(self, tasks: list[Task]) -> float:
+        """No model below these nodes has a higher score."""
+        brancher, highest = self.engine(), -math.inf
+        for task in tasks:
+            brancher.load(task)
+            highest = max(highest, ceiling(brancher.space, brancher.search))
+        return highest
+
+
+class Brancher(Engine[Findings]):
+    def __init__(self, job: BranchAndBound) -> None:
+        problem, self.job = job.problem, job
+        self.space = space = problem.space()
+        self.queue: list[Task] = []
+        words, beyond, floor = n_words(problem.n_terms), registers(9), 0.0
+        beyond[:] = np.where(np.arange(8) < np.arange(9)[:, None], 0, -math.inf)
+        if problem.n_columns < problem.freedom:
+            floor = float(np.linalg.qr(problem.vectors.T, mode="r")[problem.n_columns, -1] ** 2 / 2)
+        scratch = np.zeros(words, np.uint64), registers(problem.n_columns // 8 + 1).ravel()
+        parts = N.new_frames(space), new_cuts(space), new_fitter(space), new_heap(job.top, words)
+        self.search = Search(*parts, problem.owner, np.zeros(3, np.int64), floor, beyond, *scratch)
+        self.raise_bar(job.bar)
+
+    def add(self, tasks: list[Task]) -> None:
+        self.queue += tasks
+
+    def load(self, task: Task) -> None:
+        frames = self.search.frames
+        frames.fixed[0], frames.free[0] = task["fixed"], task["free"]
+        frames.integers[0], frames.integers[0, [N.BRANCH, N.STALE]] = 0, (-1, 1)
+        odds = self.space.log_odds
+        frames.floats[0, N.DEFICIT] = (odds.max() - odds)[unpack(frames.fixed[0], len(odds))].sum()
+        self.search.counts[DEPTH] = 1
+
+    def step(self, budget: int) -> None:
+        explore(self.space, self.search, budget)
+        self.done = float(self.search.counts[NODES])
+
+    def advance(self) -> bool:
+        counts = self.search.counts
+        if self.queue and not counts[DEPTH]:
+            self.load(self.queue.pop())
+        self.step(_SLICE)
+        return bool(self.queue or counts[DEPTH])
+
+    def _node(self, depth: int) -> Task:
+        frames = self.search.frames
+        free, term = frames.free[depth].tolist(), int(frames.integers[depth, N.BRANCH])
+        if term >= 0:
+            free[term >> 6] ^= 1 << (term & 63)
+        return {"fixed": frames.fixed[depth].tolist(), "free": free}
+
+    def pending(self) -> list[Task]:
+        """The largest subtrees come first."""
+        return self.queue + [self._node(depth) for depth in range(self.search.counts[DEPTH])]
+
+    def spare(self) -> float:
+        """Subtrees shrink several times over with each term that is fixed."""
+        tasks = self.pending()[:-1]
+        return sum(0.3 ** min(sum(word.bit_count() for word in task["fixed"]), 500) for task in tasks)
+
+    def donate(self, parts: int) -> list[list[Task]]:
+        if not parts:
+            return []
+        tasks = self.pending()
+        self.search.counts[DEPTH] = 0
+        tasks.sort(key=lambda task: sum(word.bit_count() for word in task["fixed"]))
+        self.queue, *gifts = (tasks[part :: parts + 1] for part in range(parts + 1))
+        return gifts
+
+    def outcome(self) -> Findings:
+        return Findings(ranking(self.search.top), self.job.top, int(self.search.counts[BREACHES]))
+
+    def bar(self) -> float:
+        return float(self.search.top.bar[0])
+
+    def raise_bar(self, bar: float) -> None:
+        self.search.top.bar[0] = max(bar, self.bar())
