@@ -1,1 +1,42 @@
-"""Bayesian variable selection for linear regression, from a laptop to an MPI cluster."""
+"""Bayesian variable selection for linear regression, from a laptop to an MPI cluster.
+
+Names are imported when first used, so that `mpibvs --help` and worker ranks load only what they need.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mpibvs.errors import InputError, MpibvsError, MpibvsWarning, Stopped
+from mpibvs.version import __version__
+
+if TYPE_CHECKING:
+    from mpibvs.api import best, compare, exact, load, merge, sample
+    from mpibvs.results.kinds import BestResult, CompareResult, ExactResult, SampleResult
+
+__all__ = [
+    "BestResult",
+    "CompareResult",
+    "ExactResult",
+    "InputError",
+    "MpibvsError",
+    "MpibvsWarning",
+    "SampleResult",
+    "Stopped",
+    "__version__",
+    "best",
+    "compare",
+    "exact",
+    "load",
+    "merge",
+    "sample",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'mpibvs' has no attribute '{name}'")
+    return getattr(importlib.import_module("mpibvs.results.kinds" if name.endswith("Result") else "mpibvs.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

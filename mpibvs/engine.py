@@ -48,7 +48,7 @@ class Engine(ABC, Generic[Outcome]):
         """A score below which no model matters. Ranks share the highest through `raise_bar`."""
         return float("-inf")
 
-    def raise_bar(self, bar: float) -> None:  # noqa: B027
+    def raise_bar(self, bar: float) -> None:
         pass
 
 

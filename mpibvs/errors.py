@@ -20,6 +20,11 @@ class Stopped(MpibvsError):
     """A signal or the time limit ended the run early, and its checkpoint is saved."""
 
     status = 75
+    result: object = None  # from `best`, what it had found
+
+
+class Interrupted(MpibvsError):
+    """A signal ended a run that has no checkpoint."""
 
 
 class MpibvsWarning(UserWarning):

@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -22,9 +22,12 @@ def _sibling(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
 
 
-def check_writable(path: str | os.PathLike[str], flag: str) -> None:
-    """Fail now, and not after the work."""
+def check_output(path: str | os.PathLike[str], flag: str, inputs: Mapping[str, Any] | None = None) -> None:
+    """Fail now, and not after the work, if the file cannot be written or is one of the named `inputs`."""
     target = Path(path).resolve()
+    for name, other in (inputs or {}).items():
+        if isinstance(other, str | os.PathLike) and Path(other).resolve() == target:
+            raise InputError(f"{flag} '{path}' would overwrite {name}. Give it a file of its own.")
     if target.exists() and not target.is_file():
         raise InputError(f"{flag} '{path}' is a folder or a device. Give the name of a file.")
     try:
@@ -32,7 +35,9 @@ def check_writable(path: str | os.PathLike[str], flag: str) -> None:
         probe.touch()
         probe.unlink()
     except OSError as error:
-        raise InputError(f"Cannot write {flag} '{path}': {error.strerror}. Choose a folder that exists and is writable.") from None
+        raise InputError(
+            f"Cannot write {flag} '{path}': {error.strerror}. Choose a folder that exists and is writable."
+        ) from None
 
 
 @contextlib.contextmanager

@@ -10,7 +10,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from llvmlite import ir
 
-from mpibvs.compiled.emit import AVX512, DOUBLE, DOUBLES, INT32, INTEGERS, WIDTH, Memory, Vector, call, polynomial, shuffle
+from mpibvs.compiled.emit import (
+    AVX512,
+    DOUBLE,
+    DOUBLES,
+    INT32,
+    INTEGERS,
+    WIDTH,
+    Memory,
+    Vector,
+    call,
+    polynomial,
+    shuffle,
+)
 
 SMALLEST_EXPONENT = -800.0  # exp2 goes no lower, so that no later product is subnormal and slow
 ONE_BITS = 1023 << 52

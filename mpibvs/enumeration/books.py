@@ -29,7 +29,9 @@ def _rescale(sums: Sums, log_scale: float) -> None:
 
 
 @inline
-def add_masses(sums: Sums, above: np.ndarray, size: int, free: np.ndarray, m: int, part: Summary, log_mass: float) -> float:
+def add_masses(
+    sums: Sums, above: np.ndarray, size: int, free: np.ndarray, m: int, part: Summary, log_mass: float
+) -> float:
     """Returns the subtree's weight in the sums' units. The trunk's terms rise with their place, and a cube's fall."""
     if log_mass > sums.log_scale[0] + _HEADROOM:
         _rescale(sums, log_mass)

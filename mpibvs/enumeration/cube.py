@@ -82,7 +82,9 @@ def _offer(heap: Heap, key: float, trunk_model: np.ndarray, terms: np.ndarray, m
 
 
 @routine
-def _harvest(cube: Cube, books: Books, model: np.ndarray, m: int, counter: int, scale: float, stream: np.uint64) -> None:
+def _harvest(
+    cube: Cube, books: Books, model: np.ndarray, m: int, counter: int, scale: float, stream: np.uint64
+) -> None:
     """Offer a listed tile's models to the top list, and its arrivals to the draws."""
     work, high_bits, lane_shift = cube.work, counter << L.TILE_TERMS, m - L.LANE_TERMS
     mass = 0.0

@@ -174,7 +174,9 @@ def summarise_moments(bayes: Bayes, cube: Cube, record: np.ndarray, m: int, summ
     kept = 1 / (1 + bayes.offset) if power else 1.0
     for i in range(m + 1):
         scale = kept * lengths[0] / lengths[i]
-        mean[i] = scale * unit * (-total(load(record, L.SECOND + at(i, 0))) if power else total(load(record, L.FIRST + i)))
+        mean[i] = (
+            scale * unit * (-total(load(record, L.SECOND + at(i, 0))) if power else total(load(record, L.FIRST + i)))
+        )
         for j in range(i + 1):
             raw = total(load(record, L.SECOND + at(i, j))) * unit * scale * kept * lengths[0] / lengths[j]
             summary.covariance[i, j] = summary.covariance[j, i] = 0.0 if power and j == 0 else raw - mean[i] * mean[j]

@@ -111,7 +111,9 @@ class Enumerator(Engine[Tally]):
     def _primed_books(self) -> Books:
         """Set both heaps' bars from a small subtree around a good model, so that poor models never enter them."""
         job, problem = self.job, self.job.ordered
-        trial, books = (new_books(self.space, job.top, job.draws, job.seed, moments) for moments in (False, job.moments))
+        trial, books = (
+            new_books(self.space, job.top, job.draws, job.seed, moments) for moments in (False, job.moments)
+        )
         path = forward_path(problem.vectors, problem.n_obs, min(problem.max_columns, 64))
         good = parents_first(problem.owner[path.columns].tolist(), problem.models.parents)[: problem.max_size]
         bits = min(problem.n_terms, job.top.bit_length() + 4)
@@ -143,7 +145,9 @@ class Enumerator(Engine[Tally]):
         return self.indexing.before(span[1]) - self.indexing.before(span[0])
 
     def spare(self) -> float:
-        divisible = len(self.ranges) > 1 or any((stop - start) >> self.indexing.block_bits > 1 for start, stop in self.ranges)
+        divisible = len(self.ranges) > 1 or any(
+            (stop - start) >> self.indexing.block_bits > 1 for start, stop in self.ranges
+        )
         return float(min(sum(map(self._size, self.ranges)), 10**300)) if divisible else 0.0
 
     def donate(self, parts: int) -> list[list[Task]]:

@@ -7,7 +7,7 @@ MIN_TERMS, MAX_TERMS = TILE_TERMS + LANE_TERMS, 22  # of a cube
 GROUP, GROUPS, TILE = 1 << GROUP_TERMS, 1 << (TILE_TERMS - GROUP_TERMS), 1 << TILE_TERMS
 TRIANGLE = (MAX_TERMS + 1) * (MAX_TERMS + 2) // 2
 GROUP_TRIANGLE = (GROUP_TERMS + 1) * (GROUP_TERMS + 2) // 2
-DEGREE, SQUARINGS = 8, 4  # of the polynomial that weighs a narrow tile
+DEGREE, SQUARINGS = 8, 5  # of the polynomial that weighs a narrow tile
 
 # A subtree's record: masses (all, then each term), the noise C, first moments, and a triangle of second moments.
 NOISE = MAX_TERMS + 1

@@ -127,4 +127,6 @@ def new_books(space: Space, top: int, draws: int, seed: int, moments: bool) -> B
     n_terms = len(space.log_odds)
     sums = Sums.zeros(n_terms, len(space.anchor) if moments else 0)
     heaps = new_heap(top, n_words(n_terms)), new_heap(draws, n_words(n_terms))
-    return Books(sums, *heaps, np.zeros(1, np.int64), np.random.SeedSequence(seed).generate_state(1, np.uint64)[0], moments)
+    return Books(
+        sums, *heaps, np.zeros(1, np.int64), np.random.SeedSequence(seed).generate_state(1, np.uint64)[0], moments
+    )

@@ -116,7 +116,9 @@ def _emit(tile: _Tile, table: Table, variant: int) -> None:
 
 
 @intrinsic(prefer_literal=True)
-def _body(_: Any, variant: Any, work: Any, matrix: Any, record: Any, table: Any, plane: Any, size: Any, odds: Any) -> Any:
+def _body(
+    _: Any, variant: Any, work: Any, matrix: Any, record: Any, table: Any, plane: Any, size: Any, odds: Any
+) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         align_stack(builder)
         arrays = [Memory(builder, pointer) for pointer in values[1:5]]

@@ -3,7 +3,7 @@
 Power:  2^(base[size] - exponent * log2 t), with a vector logarithm and exponential.
 Table:  2^(base[size] + log B), where each lane reads its own polynomial piece of the prior's table.
 Narrow: a power whose tile spans a small range of t, as most do since the weakest terms come last. Relative to the
-        tile's worst fit t0, the weight is p(t / t0 - 1)^16 for a polynomial p of degree 8: a third of the work.
+        tile's worst fit t0, the weight is p(t / t0 - 1)^32 for a polynomial p of degree 8: a third of the work.
 """
 
 import math
@@ -23,8 +23,8 @@ LARGEST_STEP = 20.0  # in log2 weight between neighbouring sizes, so that seven 
 
 
 def narrow_series(exponent: float) -> tuple[np.ndarray, float]:
-    """Coefficients of p(x) = (1 + x)^(-exponent / 16) on [-reach, 0], and the largest reach that is accurate."""
-    reach = min(0.5, 12 / exponent)
+    """Coefficients of p(x) = (1 + x)^(-exponent / 32) on [-reach, 0], and the largest reach that is accurate."""
+    reach = min(0.5, 24 / exponent)
     while True:
 
         def root(x: np.ndarray) -> np.ndarray:
@@ -116,11 +116,15 @@ class Table(Power):
         self.places: list[tuple[Memory, Vector]] = []
 
     def _read(self, quantity: int) -> Vector:
-        return Vector.join([polynomial(x, gather_rows(self.planes[quantity], rows.integers())) for rows, x in self.places])
+        return Vector.join(
+            [polynomial(x, gather_rows(self.planes[quantity], rows.integers())) for rows, x in self.places]
+        )
 
     def log_weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
         work, sizes = self.work, self.work.at(size)
-        kinks, first_rows = (Vector.join([sizes[part + leaf.bit_count()] for leaf in leaves]) for part in (L.KINK, L.ROW))
+        kinks, first_rows = (
+            Vector.join([sizes[part + leaf.bit_count()] for leaf in leaves]) for part in (L.KINK, L.ROW)
+        )
         v = (work[L.FIT] / t - kinks).at_least(0.0) + work[L.FIT + 2]
         rows = v.bitwise("lshr", PIECE_SHIFT).bitwise("add", first_rows)
         x = v.bitwise("and_", (1 << PIECE_SHIFT) - 1).bitwise("or_", ONE_BITS) - PIECE_CENTRE

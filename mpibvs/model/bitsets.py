@@ -3,7 +3,6 @@
 import numpy as np
 
 
-
 def n_words(n_terms: int) -> int:
     return (n_terms + 63) // 64
 

@@ -23,7 +23,7 @@ class Units(NamedTuple):
     response: float  # the square root of the null model's SSE
     columns: np.ndarray  # each candidate's length once the fixed columns are projected out
     on_always: np.ndarray  # [always column, candidate or response] regression coefficients
-    always_inverse: np.ndarray  # (X0'X0)^-1 of the centred --always columns
+    always_root: np.ndarray  # times its transpose, (X0'X0)^-1 of the centred --always columns
 
 
 class Path(NamedTuple):
@@ -56,7 +56,9 @@ def project(design: Design) -> tuple[np.ndarray, Units]:
         raise InputError(f"The --always column '{name}' depends linearly on those before it. Leave it out.")
     left = np.linalg.norm(rest, axis=1)
     if left[-1] < 1e-12:
-        raise InputError(f"The --always terms fit '{design.response}' exactly, so nothing is left to explain. Drop one.")
+        raise InputError(
+            f"The --always terms fit '{design.response}' exactly, so nothing is left to explain. Drop one."
+        )
     explained = np.append(left[:-1] ** 2 <= DEPENDENT, False)
     left[explained] = 1
     vectors = np.zeros((len(rest), -(-rest.shape[1] // 8) * 8))
@@ -64,7 +66,7 @@ def project(design: Design) -> tuple[np.ndarray, Units]:
     inverse = np.linalg.inv(corner) / lengths[:n_always, None]
     scales = left * lengths[n_always:]
     on_always = inverse @ root[:n_always, n_always:] * lengths[n_always:]
-    return vectors, Units(float(scales[-1]), scales[:-1], on_always, inverse @ inverse.T)
+    return vectors, Units(float(scales[-1]), scales[:-1], on_always, inverse)
 
 
 def forward_path(vectors: np.ndarray, n_obs: int, most: int) -> Path:
@@ -148,7 +150,9 @@ def examine(design: Design, problem: Problem) -> list[str]:
         weights = np.linalg.lstsq(problem.vectors[earlier].T, problem.vectors[column])[0]
         partners = listed(names[other] for other, size in zip(earlier, weights, strict=True) if abs(size) > 1e-5)
         if not partners:
-            notes.append(f"'{names[column]}' depends on the terms in every model, so models with it get probability zero.")
+            notes.append(
+                f"'{names[column]}' depends on the terms in every model, so models with it get probability zero."
+            )
         elif norm <= DEPENDENT:
             notes.append(
                 f"'{names[column]}' is linearly dependent on {partners}. Models with all of them get probability zero."

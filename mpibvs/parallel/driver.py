@@ -137,7 +137,10 @@ class _Stage:
 
     def _round(self, seconds: float) -> list[_Status]:
         team, engine, notices, idle = self.team, self.engine, 0, 0
-        end = min(time.monotonic() + seconds, self.saved + self.control.checkpoint_every if self.control.checkpoint else math.inf)
+        end = min(
+            time.monotonic() + seconds,
+            self.saved + self.control.checkpoint_every if self.control.checkpoint else math.inf,
+        )
         enough = min(self.working, max(1, team.size // _IDLE_SHARE))
         while True:
             if not self.busy:
@@ -145,7 +148,12 @@ class _Stage:
             elif not engine.advance():
                 self.busy, idle = False, 1
             notices += team.count_idle()
-            if idle + notices >= enough or time.monotonic() > end or time.time() > self.control.deadline or signals.received():
+            if (
+                idle + notices >= enough
+                or time.monotonic() > end
+                or time.time() > self.control.deadline
+                or signals.received()
+            ):
                 break
         ended = team.open_gate()
         while not ended():
@@ -220,5 +228,7 @@ def lead(
             if ending.stopped:
                 return ending
             outcome, tasks, units = more
-            standing = replace(standing, tasks=tasks, finished=outcome.to_tree(), done=ending.done, seconds=ending.seconds)
+            standing = replace(
+                standing, tasks=tasks, finished=outcome.to_tree(), done=ending.done, seconds=ending.seconds
+            )
             standing.total = ending.done + units

@@ -54,7 +54,9 @@ def _library() -> Any:
 def library_name() -> str | None:
     """Asked of a child process, since importing mpi4py here would decide for the caller whether MPI starts."""
     probe = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; n, v = MPI.get_vendor(); print(n, *v)"
-    found = subprocess.run([sys.executable, "-P", "-c", probe], capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    found = subprocess.run(
+        [sys.executable, "-P", "-c", probe], capture_output=True, text=True, stdin=subprocess.DEVNULL
+    )
     if found.returncode:
         return None
     name, *version = found.stdout.strip().rsplit(" ", 3)

@@ -63,7 +63,9 @@ def launch(
         fcntl.flock(stack.enter_context(open(folder / "alive", "w")), fcntl.LOCK_EX)
         events, log = stack.enter_context(open(folder / "events", "w+")), stack.enter_context(open(folder / "log", "w"))
         # Workers must import this very package, wherever the caller found it.
-        start = f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); import {__name__} as m; m.work({name!r})"
+        start = (
+            f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); import {__name__} as m; m.work({name!r})"
+        )
         command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-c", start]
         process = subprocess.Popen(
             command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=_environment(), start_new_session=True
@@ -86,7 +88,11 @@ def launch(
             return pickle.loads((folder / "ending").read_bytes())
         if not (folder / "started").exists():
             raise LaunchFailed(_last_words(folder))
-        cure = "The same command resumes from the checkpoint." if control.checkpoint else "--checkpoint would keep the work."
+        cure = (
+            "The same command resumes from the checkpoint."
+            if control.checkpoint
+            else "--checkpoint would keep the work."
+        )
         raise MpibvsError(f"A rank died ({_last_words(folder)}). {cure}")
 
 
@@ -104,7 +110,7 @@ def _is_released(path: Path) -> bool:
 def work(name: str) -> None:
     """The program of each launched rank."""
     folder, started = Path(name), environment.launch()
-    with open(folder / f"rank-{os.getpid()}", "w") as lock, signals.deferred():
+    with open(folder / f"rank-{os.getpid()}", "w") as lock, signals.deferred(until_exit=True):
         fcntl.flock(lock, fcntl.LOCK_EX)
         team = team_of(environment.join_world(started) if started else None)
         if team.rank:
@@ -118,7 +124,9 @@ def work(name: str) -> None:
         with team.all_or_none(), open(folder / "events", "a", buffering=1) as events:
             (folder / "started").touch()
             job, standing, control = pickle.loads((folder / "job").read_bytes())
-            ending = driver.lead(team, job, standing, control, lambda event: print(json.dumps(event), file=events), interrupted)
+            ending = driver.lead(
+                team, job, standing, control, lambda event: print(json.dumps(event), file=events), interrupted
+            )
             if _is_released(folder / "alive"):
                 shutil.rmtree(folder, ignore_errors=True)
             else:

@@ -12,7 +12,12 @@ _WORTH_LAUNCHING = 2.0  # seconds of one core; starting ranks takes about one
 
 
 def run_job(
-    job: Job[Any], standing: Standing, control: driver.Control, listen: driver.Listener, team: Team | None, ranks: int | None
+    job: Job[Any],
+    standing: Standing,
+    control: driver.Control,
+    listen: driver.Listener,
+    team: Team | None,
+    ranks: int | None,
 ) -> driver.Ending:
     if team is None:
         if ranks is None:

@@ -1,6 +1,5 @@
 """Ranks other than 0 wait here for jobs. They parse nothing, read no file and import no table library."""
 
-import os
 import socket
 from typing import Any, NamedTuple
 
@@ -20,10 +19,17 @@ class Survey:
 
 
 def _describe() -> dict[str, Any]:
+    from threadpoolctl import threadpool_info
+
     from mpibvs.compiled import cache
 
-    threads = os.environ.get("OPENBLAS_NUM_THREADS")
-    return {"host": socket.gethostname(), "vector_bits": cache.vector_bits(), "cache": cache.folder(), "threads": threads}
+    threads = max((pool["num_threads"] for pool in threadpool_info()), default=1)
+    return {
+        "host": socket.gethostname(),
+        "vector_bits": cache.vector_bits(),
+        "cache": cache.folder(),
+        "threads": threads,
+    }
 
 
 def survey(team: Team) -> list[dict[str, Any]]:
@@ -34,7 +40,10 @@ def survey(team: Team) -> list[dict[str, Any]]:
 
 def serve(team: Team) -> Any:
     """Work until rank 0 calls `dismiss`, and return what it passed."""
-    with team.all_or_none(), signals.deferred():
+    import numpy  # noqa: F401  # its BLAS must be loaded for the limit to reach it
+    from threadpoolctl import threadpool_limits
+
+    with team.all_or_none(), signals.deferred(), threadpool_limits(1):
         while True:
             team.meet()
             message = team.broadcast(None)

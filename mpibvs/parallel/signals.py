@@ -19,7 +19,7 @@ def _note(number: int, _: Any) -> None:
 
 
 @contextlib.contextmanager
-def deferred() -> Iterator[None]:
+def deferred(until_exit: bool = False) -> Iterator[None]:
     """Within this, signals are noted and not acted on. It nests, and does nothing outside the main thread."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGUSR1) is _note:
         yield
@@ -29,5 +29,5 @@ def deferred() -> Iterator[None]:
         yield
     finally:
         for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            signal.signal(number, signal.SIG_IGN if until_exit else signal.SIG_DFL if handler is None else handler)
         _received.clear()

@@ -17,7 +17,6 @@ from mpibvs.model.moments import averaged_moments
 from mpibvs.model.problem import DEPENDENT, Problem, parents_first
 from mpibvs.samplers.catalogue import Catalogue
 
-STARTS = ("null", "full", "random")
 _CHUNK_CELLS = 2**22
 
 
@@ -37,6 +36,18 @@ class Recipe:
     draw_g: bool = False
 
 
+def twins_of(problem: Problem) -> np.ndarray:
+    """Pairs of terms so alike that one may stand in for the other: each term with its two most correlated."""
+    first, likeness = problem.first[:-1], np.abs(problem.vectors[:-1] @ problem.vectors[:-1].T)
+    likeness = np.maximum.reduceat(np.maximum.reduceat(likeness, first, axis=0), first, axis=1).round(9)
+    np.fill_diagonal(likeness, 0)
+    pairs = set()
+    for term, row in enumerate(likeness):
+        close = np.flatnonzero(row > 0.9)
+        pairs |= {(min(term, other), max(term, other)) for other in close[np.argsort(-row[close], kind="stable")[:2]]}
+    return np.array(sorted(pairs), np.int64).reshape(-1, 2)
+
+
 class Context:
     """One rank's view of the problem, which its replicates use in turn."""
 
@@ -47,16 +58,7 @@ class Context:
 
     @cached_property
     def twins(self) -> np.ndarray:
-        """Pairs of terms so alike that one may stand in for the other: each term with its two most correlated."""
-        first, n_columns = self.problem.first[:-1], self.problem.n_columns
-        likeness = np.abs(self.fitter.gram[:n_columns, :n_columns])
-        likeness = np.maximum.reduceat(np.maximum.reduceat(likeness, first, axis=0), first, axis=1).round(9)
-        np.fill_diagonal(likeness, 0)
-        pairs = set()
-        for term, row in enumerate(likeness):
-            close = np.flatnonzero(row > 0.9)
-            pairs |= {(min(term, other), max(term, other)) for other in close[np.argsort(-row[close], kind="stable")[:2]]}
-        return np.array(sorted(pairs), np.int64).reshape(-1, 2)
+        return twins_of(self.problem)
 
     def starting_model(self, start: str, generator: np.random.Generator) -> np.ndarray:
         """The wanted terms as far as they make a valid model, and more if the prior demands a larger one."""
@@ -70,14 +72,21 @@ class Context:
         for needed in (False, True):
             for term in order:
                 room = model.sum() < (smallest if needed else problem.max_size)
-                if room and (needed or wanted[term]) and not model[term] and model[list(problem.models.parents[term])].all():
+                if (
+                    room
+                    and (needed or wanted[term])
+                    and not model[term]
+                    and model[list(problem.models.parents[term])].all()
+                ):
                     block = problem.vectors[problem.first[term] : problem.first[term + 1]]
                     if len(span) + len(block) <= problem.max_columns:
                         basis, root = np.linalg.qr((block - block @ span.T @ span).T)
                         if (np.diag(root) ** 2 > 1e4 * DEPENDENT).all():
                             model[term], span = True, np.vstack([span, basis.T])
         if model.sum() < smallest:
-            raise InputError(f"Found no model of {smallest} independent terms to start from. Give smaller sizes weight.")
+            raise InputError(
+                f"Found no model of {smallest} independent terms to start from. Give smaller sizes weight."
+            )
         return pack(model)
 
 

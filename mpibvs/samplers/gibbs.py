@@ -16,12 +16,22 @@ from mpibvs.engine import Tree
 from mpibvs.model.bayes import SMALLEST_SHARE, Bayes, log_bf, shrinkage
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.fit import Fitter
-from mpibvs.model.heap import flip, has
+from mpibvs.model.heap import Ranking, flip, has
 from mpibvs.model.mixing import draw_from_prior, log_bf_given_g, log_density
 from mpibvs.model.problem import Problem, Space, has_parents
 from mpibvs.samplers import trace as traces
 from mpibvs.samplers.base import Context, Recipe, Sampler, renormalised
-from mpibvs.samplers.swept import Scratch, Swept, flip_term, is_worn, new_scratch, new_swept, quick_share, rebuild, trial_share
+from mpibvs.samplers.swept import (
+    Scratch,
+    Swept,
+    flip_term,
+    is_worn,
+    new_scratch,
+    new_swept,
+    quick_share,
+    rebuild,
+    trial_share,
+)
 from mpibvs.samplers.trace import Trace, record_model, record_moments, record_terms
 
 _SWEEPS, _SIZE, _ACCEPTED, _FLIPS = range(4)
@@ -83,7 +93,10 @@ def _swap_pair(space: Space, state: State, options: Options, move: int) -> tuple
     size, n_terms = state.counts[_SIZE], len(state.members)
     leaving = entering = -1
     if move == 0 and 0 < size < n_terms:
-        leaving, entering = state.members[below(state.random, size)], state.members[size + below(state.random, n_terms - size)]
+        leaving, entering = (
+            state.members[below(state.random, size)],
+            state.members[size + below(state.random, n_terms - size)],
+        )
     elif move:
         pair = options.twins[below(state.random, len(options.twins))]
         if has(state.model, pair[0]) != has(state.model, pair[1]):
@@ -123,7 +136,9 @@ def _run(space: Space, fitter: Fitter, scratch: Scratch, options: Options, state
                     rebuild(space, swept, scratch, model, fitter.columns)
                     counts[_FLIPS] = 0
                 if options.draw_g and move == 0:
-                    counts[_ACCEPTED] += _update_g(bayes, state, swept.count[0], swept.diagonal[response]) and after_burn_in > 0
+                    counts[_ACCEPTED] += (
+                        _update_g(bayes, state, swept.count[0], swept.diagonal[response]) and after_burn_in > 0
+                    )
                 current = _fit_score(bayes, swept.count[0], swept.diagonal[response], state.g[0])
                 changed = False
             if move == n_moves:
@@ -198,7 +213,9 @@ class Gibbs(Sampler):
     @staticmethod
     def bytes_needed(problem: Problem, recipe: Recipe) -> tuple[int, int]:
         pairs = 8 * (problem.n_terms**2 + recipe.moments * problem.n_columns**2)
-        kept = pairs + 32 * traces.BATCHES * problem.n_columns + (recipe.draws + recipe.top) * (24 + problem.n_terms // 8)
+        kept = (
+            pairs + 32 * traces.BATCHES * problem.n_columns + (recipe.draws + recipe.top) * (24 + problem.n_terms // 8)
+        )
         return kept + 8 * problem.n_columns**2, kept
 
     @property
@@ -220,12 +237,19 @@ class Gibbs(Sampler):
         """Let a finished chain run as long again."""
         traces.double(self.state.trace)
 
+    def best(self) -> Ranking:
+        """The best distinct models so far."""
+        best, count = self.state.trace.best, traces.keep_best(self.state.trace)
+        return Ranking(best.scores[:count].copy(), best.models[:count].copy())
+
     def summary(self) -> Tree:
         trace, recipe = self.state.trace, self.recipe
-        count, n_draws = traces.keep_best(trace), int(trace.plan[0])
-        models, scores = trace.best.models[:count].copy(), trace.best.scores[:count].copy()
+        (scores, models), n_draws = self.best(), int(trace.plan[0])
         reference = trace.reference.scores[: trace.reference.count[0]]
-        batches = {name: getattr(trace, name).copy() for name in ("sizes", "conditional", "included", "dimension", "deviations", "hits")}
+        batches = {
+            name: getattr(trace, name).copy()
+            for name in ("sizes", "conditional", "included", "dimension", "deviations", "hits")
+        }
         return {
             "batches": batches,
             "joint": (_both_sides(trace.joint) + np.diag(trace.included.sum(axis=0))) / n_draws,
@@ -236,7 +260,7 @@ class Gibbs(Sampler):
             "stride": int(trace.plan[1]) * recipe.thin,
             "top_models": models,
             "top_scores": scores,
-            "visits": trace.visits[:count].copy(),
+            "visits": trace.visits[: len(scores)].copy(),
             "reference_from": int(trace.plan[2]),
             "reference_log_sum": float(np.logaddexp.reduce(reference)) if len(reference) else None,
             "acceptance": int(self.state.counts[_ACCEPTED]) / (n_draws * recipe.thin),

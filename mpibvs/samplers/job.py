@@ -1,7 +1,8 @@
 """Independent replicates of one or more methods, as a job for the driver. A new method is one entry of `METHODS`."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -75,7 +76,9 @@ class Sampling(Job[Replicates]):
         return Replicator(self)
 
     def tasks(self) -> list[Task]:
-        return [{"method": recipe.method, "replicate": index} for recipe in self.recipes for index in range(self.replicates)]
+        return [
+            {"method": recipe.method, "replicate": index} for recipe in self.recipes for index in range(self.replicates)
+        ]
 
     def outcome_from_tree(self, tree: Tree) -> Replicates:
         return Replicates(tuple(tree["finished"]))
@@ -91,6 +94,12 @@ class Sampling(Job[Replicates]):
     def most_ranks(self) -> int:
         return len(self.recipes) * self.replicates
 
+    def plan(self) -> Tree:
+        return {"seed": self.seed}
+
+    def following(self, plan: Tree) -> Self:
+        return replace(self, seed=plan["seed"])
+
     def extend(self, outcome: Replicates) -> tuple[Replicates, list[Task], float] | None:
         """Double every chain while some inclusion probability is less precise than the target."""
         if self.target_se is None:
@@ -98,9 +107,15 @@ class Sampling(Job[Replicates]):
         chains = outcome.of("gibbs")
         sizes = batch_sums(chains, "sizes")
         iterations = int(sizes[0].sum()) * self.recipes[0].thin
-        if batch_error(batch_sums(chains, "conditional"), sizes).max() <= self.target_se or 2 * iterations > self.max_iterations:
+        if (
+            batch_error(batch_sums(chains, "conditional"), sizes).max() <= self.target_se
+            or 2 * iterations > self.max_iterations
+        ):
             return None
-        tasks = [{"method": "gibbs", "replicate": chain["replicate"], "state": chain["state"], "double": True} for chain in chains]
+        tasks = [
+            {"method": "gibbs", "replicate": chain["replicate"], "state": chain["state"], "double": True}
+            for chain in chains
+        ]
         return Replicates(), tasks, iterations * len(chains)
 
 

@@ -85,7 +85,11 @@ def _weigh_moves(space: Space, state: State, entry: int) -> float:
     model, moves, n_terms = state.catalogue.models[entry], state.moves, len(state.moves)
     total, size, adding, dropping = state.running[n_terms], 0, 0.0, 0.0
     for term in range(n_terms):
-        inside, towards, against = has(model, term), state.running[term] + _C * total, (1 + _C) * total - state.running[term]
+        inside, towards, against = (
+            has(model, term),
+            state.running[term] + _C * total,
+            (1 + _C) * total - state.running[term],
+        )
         moves[term] = (against if inside else towards) / (towards if inside else against)
         size += inside
     for term in range(n_terms):

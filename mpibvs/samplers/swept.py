@@ -52,7 +52,14 @@ def new_swept(space: Space) -> Swept:
     most = count if full else space.max_columns + 1
     padded = -(-count // 8)
     lines = registers(most, padded).reshape(most, -1), registers(padded).ravel(), registers(padded).ravel()
-    return Swept(*lines, np.zeros(most, np.int64), np.zeros(count, np.int64), np.zeros(1, np.int64), np.array([math.inf, 1]), full)
+    return Swept(
+        *lines,
+        np.zeros(most, np.int64),
+        np.zeros(count, np.int64),
+        np.zeros(1, np.int64),
+        np.array([math.inf, 1]),
+        full,
+    )
 
 
 def new_scratch(space: Space) -> Scratch:
@@ -155,7 +162,9 @@ def rebuild(space: Space, swept: Swept, scratch: Scratch, model: np.ndarray, mem
             swept.cross[column] = dot(residuals[column], residuals[count - 1], n_rows)
             for other in range(column + 1 if swept.full else 0):
                 if swept.row_of[other] < 0:
-                    swept.rows[column, other] = swept.rows[other, column] = dot(residuals[column], residuals[other], n_rows)
+                    swept.rows[column, other] = swept.rows[other, column] = dot(
+                        residuals[column], residuals[other], n_rows
+                    )
     swept.wear[0], swept.wear[1] = 0.0, swept.diagonal[count - 1]
 
 
@@ -212,7 +221,9 @@ def trial_share(
             block[i, j] = _entry(swept, fitter.gram, members[i], members[j])
     trusted, highest = True, block[n, n]
     for pivot in range(n):
-        trusted &= block[pivot, pivot] < -0.5 if swept.row_of[members[pivot]] >= 0 else block[pivot, pivot] > DOUBTFUL_PIVOT
+        trusted &= (
+            block[pivot, pivot] < -0.5 if swept.row_of[members[pivot]] >= 0 else block[pivot, pivot] > DOUBTFUL_PIVOT
+        )
         for i in range(pivot + 1, n + 1):
             factor = block[i, pivot] / block[pivot, pivot]
             for j in range(pivot + 1, i + 1):

@@ -122,7 +122,10 @@ def record_moments(space: Space, trace: Trace, batch: int, swept: Swept, loss: f
         trace.deviations[batch, column] += deviation
         for j in range(i + 1):
             other = swept.columns[j]
-            value = deviation * ((1 - loss) * swept.cross[other] - anchor[other]) - noise * swept.rows[row_number(swept, column), other]
+            value = (
+                deviation * ((1 - loss) * swept.cross[other] - anchor[other])
+                - noise * swept.rows[row_number(swept, column), other]
+            )
             second[column, other] += value + spread * swept.cross[column] * swept.cross[other]
         for other in space.anchored:
             if swept.row_of[other] < 0:

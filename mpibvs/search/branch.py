@@ -62,7 +62,12 @@ def _finish(space: Space, search: Search, depth: int, limits: np.ndarray, reach:
     """Price the fixed model and every way to add up to `reach` one-column terms."""
     frames = search.frames
     m, size, schur = frames.integers[depth, N.FREE], frames.integers[depth, N.SIZE], frames.schur[depth]
-    share, margin, cross, diagonal = frames.floats[depth, N.SHARE], frames.floats[depth, N.MARGIN], schur[len(schur) - 1], frames.line[0]
+    share, margin, cross, diagonal = (
+        frames.floats[depth, N.SHARE],
+        frames.floats[depth, N.MARGIN],
+        schur[len(schur) - 1],
+        frames.line[0],
+    )
     if share <= limits[size] + margin:
         _offer(space, search, depth, -1, -1, share)
     needed = share - limits[size + 1] - margin
@@ -90,7 +95,11 @@ def _finish(space: Space, search: Search, depth: int, limits: np.ndarray, reach:
         if largest(best) >= 0:
             for j in range(i):
                 if search.costs[j] >= 0:
-                    gain = cross[i] ** 2 * diagonal[j] + cross[j] ** 2 * diagonal[i] - 2 * cross[i] * cross[j] * schur[i, j]
+                    gain = (
+                        cross[i] ** 2 * diagonal[j]
+                        + cross[j] ** 2 * diagonal[i]
+                        - 2 * cross[i] * cross[j] * schur[i, j]
+                    )
                     _offer(space, search, depth, i, j, share - gain / (diagonal[i] * diagonal[j] - schur[i, j] ** 2))
 
 
@@ -149,7 +158,9 @@ def _orphan(space: Space, frames: Frames, depth: int) -> int:
     for term in range(len(space.log_odds) if len(space.parents) else 0):
         if has(frames.free[depth], term):
             for index in range(space.parent_start[term], space.parent_start[term + 1]):
-                if not (has(frames.free[depth], space.parents[index]) or has(frames.fixed[depth], space.parents[index])):
+                if not (
+                    has(frames.free[depth], space.parents[index]) or has(frames.fixed[depth], space.parents[index])
+                ):
                     return term
     return -1
 
@@ -184,7 +195,9 @@ def explore(space: Space, search: Search, budget: int) -> None:
                     continue
             counts[NODES] += 1
             size, n_free, m = integers[N.SIZE], integers[N.TERMS], integers[N.FREE]
-            row = row_for(space, search.cuts, integers[N.COLUMNS] - size, floats[N.DEFICIT], search.top.bar[0], search.floor)
+            row = row_for(
+                space, search.cuts, integers[N.COLUMNS] - size, floats[N.DEFICIT], search.top.bar[0], search.floor
+            )
             limits, count, term = search.cuts.limits[row], 0, -1
             if m:
                 count, term = _price(search, depth)
@@ -210,7 +223,9 @@ def explore(space: Space, search: Search, budget: int) -> None:
         integers = frames.integers[depth]
         integers[N.BRANCH] = -1
         # With more columns than rows no inverse exists, and a dropped term leaves the Schur complement as it is.
-        saturated = integers[N.COLUMNS] + integers[N.FREE] - space.first[term + 1] + space.first[term] >= space.bayes.freedom
+        saturated = (
+            integers[N.COLUMNS] + integers[N.FREE] - space.first[term + 1] + space.first[term] >= space.bayes.freedom
+        )
         integers[N.STALE] |= integers[N.AWKWARD] >= 0 and (include or not saturated)
         decide(search.owner, frames, source, depth, term, include)
 

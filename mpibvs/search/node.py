@@ -60,7 +60,9 @@ def new_frames(space: Space) -> Frames:
 
 
 @inline
-def reduce_matrix(source: np.ndarray, target: np.ndarray, line: np.ndarray, m: int, position: int, eliminate: bool) -> float:
+def reduce_matrix(
+    source: np.ndarray, target: np.ndarray, line: np.ndarray, m: int, position: int, eliminate: bool
+) -> float:
     """Take one position out of a matrix, after eliminating it if asked. Returns the change in Q that this prices."""
     last, response, length = m - 1, len(source) - 1, (m + 7) // 8
     for index in range(length):
@@ -90,7 +92,12 @@ def _orthogonalise(residuals: np.ndarray, pivot: int, count: int, norm: float, f
 @routine
 def _invert(frames: Frames, depth: int, k: int, m: int) -> float:
     """Orthogonalise the free columns to get the inverse and the full fit. Returns the sum of variance inflations."""
-    residuals, inverse, factors, integers = frames.residuals, frames.inverse[depth], frames.line[0], frames.integers[depth]
+    residuals, inverse, factors, integers = (
+        frames.residuals,
+        frames.inverse[depth],
+        frames.line[0],
+        frames.integers[depth],
+    )
     rows, response, slopes = residuals.shape[1], len(inverse) - 1, frames.line[1]
     for pivot in range(m):
         norm = dot(residuals[k + pivot], residuals[k + pivot], rows)
@@ -127,8 +134,18 @@ def _invert(frames: Frames, depth: int, k: int, m: int) -> float:
 @routine
 def rebuild(space: Space, frames: Frames, depth: int) -> bool:
     """Compute a frame from its two bit sets, by Gram-Schmidt. False if the fixed columns are dependent."""
-    fixed, free, integers, floats = frames.fixed[depth], frames.free[depth], frames.integers[depth], frames.floats[depth]
-    residuals, schur, columns, rows = frames.residuals, frames.schur[depth], frames.columns[depth], space.vectors.shape[1]
+    fixed, free, integers, floats = (
+        frames.fixed[depth],
+        frames.free[depth],
+        frames.integers[depth],
+        frames.floats[depth],
+    )
+    residuals, schur, columns, rows = (
+        frames.residuals,
+        frames.schur[depth],
+        frames.columns[depth],
+        space.vectors.shape[1],
+    )
     n_terms, response, k, m = len(space.log_odds), len(residuals) - 1, 0, 0
     integers[SIZE] = integers[TERMS] = integers[STALE] = 0
     for wanted in (fixed, free):
@@ -181,8 +198,12 @@ def decide(owner: np.ndarray, frames: Frames, source: int, target: int, term: in
         if owner[columns[position]] == term:
             m = integers[FREE]
             if integers[AWKWARD] < 0:
-                floats[FULL] += reduce_matrix(frames.inverse[source], frames.inverse[target], frames.line[0], m, position, not include)
-            floats[SHARE] -= reduce_matrix(frames.schur[source], frames.schur[target], frames.line[0], m, position, include)
+                floats[FULL] += reduce_matrix(
+                    frames.inverse[source], frames.inverse[target], frames.line[0], m, position, not include
+                )
+            floats[SHARE] -= reduce_matrix(
+                frames.schur[source], frames.schur[target], frames.line[0], m, position, include
+            )
             columns[position], integers[FREE], source = columns[m - 1], m - 1, target
             integers[COLUMNS] += include
         position -= 1

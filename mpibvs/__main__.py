@@ -1,0 +1,7 @@
+"""`python -m mpibvs`."""
+
+import sys
+
+from mpibvs.cli import main
+
+sys.exit(main())

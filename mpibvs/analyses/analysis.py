@@ -1,0 +1,163 @@
+"""The steps that all commands share on rank 0: read, check, run with checkpoints, and wrap up."""
+
+import math
+import os
+import time
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from mpibvs.data.build import read_design
+from mpibvs.engine import Job
+from mpibvs.errors import InputError, Interrupted, MpibvsError, Stopped
+from mpibvs.model.model_prior import model_prior, term_probabilities
+from mpibvs.model.priors import coefficient_prior
+from mpibvs.model.reduction import examine
+from mpibvs.parallel import checkpoint, driver, environment
+from mpibvs.parallel.run import measure_rate, run_job
+from mpibvs.parallel.team import Team
+from mpibvs.report.progress import Voice
+from mpibvs.results.estimates import Estimates
+from mpibvs.results.kinds import DryRun, load
+from mpibvs.results.result import Result
+from mpibvs.results.subject import Subject, require_same
+from mpibvs.settings import Common
+from mpibvs.storage import check_output
+
+Kind = TypeVar("Kind", bound=Result)
+SomeJob = TypeVar("SomeJob", bound=Job[Any])
+_MOST_CELLS = 2 * 10**9  # of a table of models by terms
+
+
+@dataclass
+class Place:
+    """Where a command runs, and who listens."""
+
+    voice: Voice
+    team: Team | None = None  # the ranks given; without them the command may start its own
+    began: float = field(default_factory=time.time)
+
+
+class Analysis:
+    def __init__(self, command: str, data: Any, settings: Common, place: Place) -> None:
+        self.command, self.settings, self.place = command, settings, place
+        self._check_usage(data)
+        design = read_design(
+            data,
+            settings.formula,
+            response=settings.response,
+            columns=settings.columns,
+            quadratic=settings.quadratic,
+            always=settings.always,
+            weights=settings.weights,
+            options=settings.reading,
+        )
+        prior = coefficient_prior(settings.prior, settings.g, design.n_obs, len(design.columns))
+        parents = [term.parents for term in design.terms] if settings.heredity else None
+        by_term = term_probabilities(settings.term_prior)
+        self.subject = Subject(
+            design, prior, model_prior(settings.model_prior, design.term_names, parents, settings.max_size, by_term)
+        )
+        self.notes: list[str] = []
+        self.run: dict[str, Any] = {}
+        self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
+        self.tell([*design.notes, *examine(design, self.subject.problem)])
+        if parents is not None and not any(parents):
+            self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
+
+    def _check_usage(self, data: Any) -> None:
+        settings, team = self.settings, self.place.team
+        if settings.time_limit is not None and settings.checkpoint is None and self.command != "best":
+            raise InputError(
+                "--time-limit would throw the work away. Add --checkpoint PATH, so that the same command resumes."
+            )
+        if team is not None and settings.ranks not in (None, team.size) and not settings.dry_run:
+            raise InputError(
+                f"--ranks is {settings.ranks}, but this already runs on {team.size}. Drop --ranks, or the launcher."
+            )
+        inputs = {"the data": data, **{f"--{name}": getattr(settings, name, None) for name in ("exact", "gibbs")}}
+        for flag, path in (("--checkpoint", settings.checkpoint), ("--out", settings.out)):
+            if path is not None:
+                check_output(path, flag, inputs)
+                inputs[flag] = path
+
+    def check_table(self, flag: str, rows: int) -> None:
+        n_terms = len(self.subject.design.terms)
+        if rows * n_terms > _MOST_CELLS:
+            raise InputError(
+                f"--{flag} {rows:,} is too many for {n_terms:,} terms. Give at most {_MOST_CELLS // n_terms:,}."
+            )
+
+    def tell(self, notes: list[str]) -> None:
+        self.notes += notes
+        for note in notes:
+            self.place.voice.note(note)
+
+    def companion(self, flag: str, given: Any) -> Result:
+        """Another result, or its file, which must be about the same data and priors."""
+        if not isinstance(given, Result | str | os.PathLike):
+            raise InputError(f"{flag} needs a result or the name of its file, and got a {type(given).__name__}.")
+        other = given if isinstance(given, Result) else load(given)
+        what = f"The result given to {flag}" + ("" if other is given else f", '{given}',")
+        require_same(self.subject.identity(), other.subject.identity(), what, "Run both with the same data and priors.")
+        return other
+
+    @property
+    def deadline(self) -> float:
+        return math.inf if self.settings.time_limit is None else self.place.began + self.settings.time_limit
+
+    def resume(self, job: SomeJob, identity: dict[str, Any]) -> tuple[SomeJob, checkpoint.Standing]:
+        """Where to start: at the beginning, or where a checkpoint of this very job left off."""
+        path, identity = self.settings.checkpoint, {"command": self.command, **self.subject.identity(), **identity}
+        standing = None if path is None else checkpoint.load(path)
+        if standing is None:
+            return job, checkpoint.Standing(job.tasks(), job.plan(), job.total(), identity=identity)
+        cure = "It was left as it is. Repeat the command that made it, or give another --checkpoint."
+        require_same(identity, standing.identity, f"The checkpoint '{path}'", cure)
+        share = f", {min(standing.done / standing.total, 1):.1%} done" if standing.total else ""
+        self.place.voice.say(f"Resuming from '{path}'{share}.")
+        return job.following(standing.plan), standing
+
+    def execute(self, job: Job[Any], standing: checkpoint.Standing) -> driver.Ending:
+        settings = self.settings
+        control = driver.Control(settings.checkpoint, settings.checkpoint_every, self.deadline)
+        with self.place.voice.following(job.unit, settings.checkpoint is not None) as listen:
+            ending = run_job(job, standing, control, listen, self.place.team, settings.ranks)
+        self.run = {"ranks": ending.ranks, "seconds": ending.seconds, "work": ending.done, "unit": job.unit}
+        if ending.stopped and not job.useful_when_stopped:
+            raise self.stop_error(ending, standing.total)
+        return ending
+
+    def stop_error(self, ending: driver.Ending, total: float | None) -> MpibvsError:
+        how = f"Stopped by {ending.stopped}" + (
+            f" at {min(ending.done / total, 1):.1%}" if total and ending.done else ""
+        )
+        if self.settings.checkpoint is None:
+            return Interrupted(f"{how}. Nothing was saved; with --checkpoint PATH a run can resume.")
+        if ending.unsaved:
+            return MpibvsError(
+                f"{how}. {ending.unsaved} Make room, and the same command resumes from the previous one."
+            )
+        return Stopped(f"{how}. Progress is saved in '{self.settings.checkpoint}'; the same command resumes.")
+
+    def finish(self, kind: type[Kind], found: Estimates, **settled: Any) -> Kind:
+        """`settled` are settings that the run chose for itself."""
+        self.tell(found.notes)
+        facts = found.facts | {"settings": self.settings.record() | settled, "notes": self.notes, "run": self.run}
+        return kind(self.subject, found.arrays, facts)
+
+    def dry_run(self, job: Job[Any], standing: checkpoint.Standing) -> DryRun:
+        team, rate = self.place.team, measure_rate(job)
+        ranks = self.settings.ranks or (environment.allowed_cores() if team is None else team.size)
+        facts = {
+            "command": self.command,
+            "n_models": self.subject.n_models,
+            "unit": job.unit,
+            "rate": rate,
+            "ranks": ranks,
+        }
+        if standing.total is not None and rate:
+            pieces = job.most_ranks()
+            speed_up = ranks if pieces is None else pieces / math.ceil(pieces / ranks)
+            left = max(standing.total - standing.done, 0)
+            facts |= {"work": left, "expected_seconds": left / rate / speed_up}
+        return self.finish(DryRun, Estimates(self.subject, facts=facts))

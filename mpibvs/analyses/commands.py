@@ -1,0 +1,37 @@
+"""The one entry to the four analyses."""
+
+from collections.abc import Callable
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from mpibvs.analyses.analysis import Place
+from mpibvs.analyses.best import run_best
+from mpibvs.analyses.exact import run_exact
+from mpibvs.analyses.sample import run_compare, run_sample
+from mpibvs.errors import Stopped
+from mpibvs.parallel.team import Team
+from mpibvs.report.progress import Voice
+from mpibvs.results.result import Result
+from mpibvs.settings import COMMANDS
+
+_RUNNERS: dict[str, Callable[[Any, Any, Place], Result]] = {
+    "exact": run_exact,
+    "sample": run_sample,
+    "compare": run_compare,
+    "best": run_best,
+}
+
+
+def run(
+    command: str, data: Any, keywords: dict[str, Any], voice: Voice, team: Team | None
+) -> tuple[Result, Stopped | None]:
+    """The result, and the stop to report once it is shown if `best` was cut short with a checkpoint."""
+    try:
+        # Threads would change the order of sums, and with it a seed's chain.
+        with threadpool_limits(1):
+            return _RUNNERS[command](data, COMMANDS[command].from_keywords(keywords), Place(voice, team)), None
+    except Stopped as stop:
+        if not isinstance(stop.result, Result):
+            raise
+        return stop.result, stop

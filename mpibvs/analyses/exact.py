@@ -1,0 +1,127 @@
+"""`exact`, its shards, and `merge`."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterable
+from typing import Any
+
+from mpibvs import limits
+from mpibvs.analyses.analysis import Analysis, Place
+from mpibvs.enumeration.job import Enumeration
+from mpibvs.enumeration.ordering import walk_order
+from mpibvs.enumeration.ranges import Indexing
+from mpibvs.enumeration.tally import Tally
+from mpibvs.errors import InputError
+from mpibvs.results.estimates import TIE_ROOM, Estimates
+from mpibvs.results.from_tally import exact_estimates
+from mpibvs.results.kinds import ExactResult, Shard, load
+from mpibvs.results.result import Result
+from mpibvs.results.subject import require_same
+from mpibvs.settings import Exact
+from mpibvs.storage import flatten, unflatten
+
+_DRAWS = 4000
+_COEFFICIENT_SECONDS = 5.0  # of one core: the most that coefficients may add by default
+_MOST_SHARDS = 1_000_000
+
+
+def _shard(settings: Exact) -> tuple[int, int]:
+    given = settings.shard
+    try:
+        part, parts = map(int, given.split("/") if isinstance(given, str) else given or (0, 1))
+    except (TypeError, ValueError):
+        part = parts = 0
+    if not 0 <= part < parts <= _MOST_SHARDS:
+        raise InputError(
+            f"--shard is '{given}'. Write I/N with I from 0 to N - 1 and N at most {_MOST_SHARDS:,}, as in 0/8."
+        )
+    return part, parts
+
+
+def _job(analysis: Analysis, settings: Exact) -> Enumeration:
+    problem = analysis.subject.problem
+    count = analysis.subject.n_models or Indexing(problem.n_terms, problem.max_size, 0).before(1 << problem.n_terms)
+    if count > limits.MAX_MODELS:
+        raise InputError(
+            f"{problem.n_terms} terms make about 10^{math.log10(count):.0f} models, which no computer can enumerate. Use "
+            "`mpibvs sample` for inclusion probabilities with error bars, or `mpibvs best` for the proven top models; "
+            "or set --max-size."
+        )
+    draws = _DRAWS if settings.draws is None else settings.draws
+    analysis.check_table("draws", draws)
+    order, top = tuple(walk_order(problem).tolist()), min(settings.top + TIE_ROOM, count)
+    plain = Enumeration(problem, order, count, top, draws, False, settings.seed or 0, _shard(settings))
+    averaged = dataclasses.replace(plain, moments=True)
+    cheap = averaged.rough_seconds() - plain.rough_seconds() <= _COEFFICIENT_SECONDS and problem.n_columns <= 500
+    return averaged if settings.coefficients or (settings.coefficients is None and cheap) else plain
+
+
+def run_exact(data: Any, settings: Exact, place: Place) -> Result:
+    _shard(settings)
+    analysis = Analysis("exact", data, settings, place)
+    job = _job(analysis, settings)
+    identity = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
+    job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
+    if settings.dry_run:
+        return analysis.dry_run(job, standing)
+    tally = analysis.execute(job, standing).outcome
+    if settings.shard is None:
+        return analysis.finish(ExactResult, exact_estimates(analysis.subject, tally, list(job.order), settings.top))
+    text, arrays = flatten(tally.to_tree())
+    identity |= {"number of shards": job.shard[1], "order of terms": list(job.order)}
+    facts = {
+        "shard": job.shard[0],
+        "shards": job.shard[1],
+        "n_models": tally.n_models,
+        "tally": text,
+        "identity": identity,
+    }
+    return analysis.finish(Shard, Estimates(analysis.subject, arrays, facts))
+
+
+def _spans(numbers: list[int]) -> str:
+    """As SLURM's --array takes them: 1,4-6."""
+    present = set(numbers)
+    starts, ends = ([number for number in numbers if number + step not in present] for step in (-1, 1))
+    return ",".join(str(start) if start == end else f"{start}-{end}" for start, end in zip(starts, ends, strict=True))
+
+
+def merge_shards(shards: Iterable[Result | str | os.PathLike[str]]) -> ExactResult:
+    """Files are read one at a time, so memory does not grow with their number."""
+    first: Result | None = None
+    names: dict[int, str] = {}
+    seconds, ranks = 0.0, 0
+    for index, given in enumerate(shards):
+        shard, name = (given, f"item {index}") if isinstance(given, Result) else (load(given), f"'{given}'")
+        if shard.kind != "shard":
+            raise InputError(
+                f"{name} is a result of `{shard.kind}` and not a shard. Give only files made with --shard."
+            )
+        part = Tally.from_tree(unflatten(shard.facts["tally"], shard.arrays.__getitem__))
+        if first is None:
+            first, tally = shard, part
+        else:
+            identities = (one.subject.identity() | one.facts["identity"] for one in (first, shard))
+            require_same(
+                *identities, f"The shard {name}", f"Leave it out, or run it again as {names[first.facts['shard']]} was."
+            )
+            tally = tally.merge(part)
+        if (number := shard.facts["shard"]) in names:
+            raise InputError(f"Shard {number} is repeated: {names[number]} and {name}. Give each part once.")
+        names[number] = name
+        seconds, ranks = seconds + shard.facts["run"]["seconds"], max(ranks, shard.facts["run"]["ranks"])
+    if first is None:
+        raise InputError("There is nothing to merge. Give the files made with --shard.")
+    if missing := [number for number in range(first.facts["shards"]) if number not in names]:
+        raise InputError(
+            f"Shards are missing: {_spans(missing)} of 0 to {first.facts['shards'] - 1}. Run those, and merge again."
+        )
+    identity = first.facts["identity"]
+    found = exact_estimates(first.subject, tally, identity["order of terms"], identity["top"])
+    run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
+    return ExactResult(
+        first.subject,
+        found.arrays,
+        found.facts | {"settings": first.settings, "notes": first.notes + found.notes, "run": run},
+    )

@@ -1,0 +1,110 @@
+"""What each command does, on rank 0."""
+
+import contextlib
+import json
+import sys
+from typing import Any
+
+from mpibvs.errors import InputError
+from mpibvs.parallel import signals
+from mpibvs.parallel.team import Team
+from mpibvs.report.progress import Voice
+from mpibvs.storage import check_output
+
+Options = dict[str, Any]
+
+
+def _load(options: Options) -> Any:
+    from mpibvs.results.kinds import load
+
+    if options.get("out"):
+        check_output(options["out"], "--out", {"the result": options["result"]})
+    return load(options.pop("result"))
+
+
+def _display(options: Options) -> tuple[bool, int]:
+    if options["rows"] < 1:
+        raise InputError(f"--rows is {options['rows']}. Give 1 or more.")
+    return options.pop("json"), options.pop("rows")
+
+
+def _deliver(result: Any, out: str | None, as_json: bool, rows: int) -> None:
+    """Save, then print; neither's failure prevents the other."""
+    from mpibvs.report import terminal
+
+    try:
+        if out is not None:
+            result.save(out)
+    finally:
+        print(json.dumps(result.to_json(), allow_nan=False) if as_json else terminal.render(result, rows), flush=True)
+
+
+def analyse(options: Options, team: Team | None) -> None:
+    command, data, display = options.pop("command"), options.pop("data"), _display(options)
+    if "shard" in options and "out" not in options and "dry_run" not in options:
+        raise InputError("A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.")
+    with signals.deferred() if "checkpoint" in options else contextlib.nullcontext():
+        from mpibvs.analyses.commands import run
+
+        result, stopped = run(command, data, options, Voice(options.get("progress", True), as_warnings=False), team)
+        _deliver(result, None if "dry_run" in options else options.get("out"), *display)
+    if stopped is not None:
+        raise stopped
+
+
+def merge(options: Options, team: Team | None) -> None:
+    from mpibvs.analyses.exact import merge_shards
+
+    display = _display(options)
+    if options["out"] is not None:
+        check_output(options["out"], "--out", {f"the shard '{path}'": path for path in options["shards"]})
+    _deliver(merge_shards(options["shards"]), options["out"], *display)
+
+
+def show(options: Options, team: Team | None) -> None:
+    _deliver(_load(options), None, *_display(options))
+
+
+def predict(options: Options, team: Team | None) -> None:
+    result = _load(options)
+    result.predict(options.pop("new"), **options).to_csv(sys.stdout, index=False)
+
+
+def draws(options: Options, team: Team | None) -> None:
+    from mpibvs.report.export import as_csv
+
+    result = _load(options)
+    if not hasattr(result, "draws"):
+        raise InputError(f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.")
+    if (options["seed"] or 0) < 0:
+        raise InputError(f"--seed is {options['seed']}. Give a whole number of at least 0.")
+    drawn = result.draws(options["count"], options["seed"])
+    frame = drawn.models.astype(int) if options["models"] else drawn.coefficients.join(drawn.sigma.rename("(sigma)"))
+    sys.stdout.write(as_csv(frame.rename_axis("draw")))
+
+
+def report(options: Options, team: Team | None) -> None:
+    _load(options).report(options["out"])
+
+
+def plot(options: Options, team: Team | None) -> None:
+    from mpibvs.report import figures
+
+    figures.write(_load(options), options["figure"], options["out"])
+
+
+def export(options: Options, team: Team | None) -> None:
+    from mpibvs.report.export import as_csv
+
+    result = _load(options)
+    if options["out"] is None:
+        sys.stdout.write(as_csv(result.table(options["table"])))
+    else:
+        result.export(options["out"], options["table"])
+
+
+def doctor(options: Options, team: Team | None) -> None:
+    from mpibvs.cli.doctor import examine, render
+
+    findings = examine(team)
+    print(json.dumps(findings) if options["json"] else render(findings))

@@ -1,0 +1,79 @@
+"""Starts the program on each rank, and turns every ending into one message and an exit status."""
+
+import contextlib
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+
+from mpibvs.errors import MpibvsError, MpibvsWarning
+from mpibvs.parallel import environment
+from mpibvs.parallel.team import Team, team_of
+from mpibvs.report.progress import Voice
+
+
+def _lead(arguments: Sequence[str] | None, team: Team | None, voice: Voice) -> int:
+    from mpibvs.cli.parser import build_parser
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", MpibvsWarning)
+            warnings.showwarning = lambda message, *_, **__: voice.note(str(message))
+            options = vars(build_parser().parse_args(arguments))
+            from mpibvs.cli import actions
+
+            getattr(actions, options.pop("action"))(options, team)
+            sys.stdout.flush()
+    except SystemExit as request:  # from --help and --version
+        return int(request.code or 0)
+    except MpibvsError as error:
+        voice.say(str(error) if error.status == 75 else f"Error: {error}")
+        return error.status
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except KeyboardInterrupt:
+        voice.say("Interrupted.")
+        return 1
+    except Exception as error:
+        if os.environ.get("MPIBVS_DEBUG"):
+            import traceback
+
+            traceback.print_exc()
+        cure = (
+            "Free some memory or make the job smaller."
+            if isinstance(error, MemoryError)
+            else "MPIBVS_DEBUG=1 shows where."
+        )
+        voice.say(f"Error: {type(error).__name__}: {error}. {cure}")
+        return 1
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    os.environ.update(dict.fromkeys(environment.THREAD_VARIABLES, "1"))
+    voice, started = Voice(progress=False, as_warnings=False), environment.launch()
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    if started is None:
+        return _lead(arguments, None, voice)
+    from mpibvs.parallel import session, signals
+
+    # A signal that comes while ranks start up is kept for the first round, and so does not kill the job.
+    with signals.deferred(until_exit=True):
+        try:
+            team = team_of(environment.join_world(started))
+        except MpibvsError as error:
+            if started.rank:
+                time.sleep(3)  # the launcher may end rank 0 before it has spoken, once another rank exits
+            else:
+                voice.say(f"Error: {error}")
+            return error.status
+        if team.rank:
+            status = session.serve(team)
+        else:
+            with team.all_or_none():
+                status = _lead(arguments, team, voice)
+                session.dismiss(team, status)
+    return status

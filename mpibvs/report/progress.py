@@ -1,0 +1,89 @@
+"""What a run says on standard error while it works: a bar on a terminal, occasional lines in a log."""
+
+import contextlib
+import shutil
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mpibvs.errors import MpibvsWarning
+
+_LONG = 3600.0  # seconds; a job that would take longer says so at its start
+_FIRST_LINE, _LONGEST_PAUSE = 5.0, 600.0
+
+
+def duration(seconds: float) -> str:
+    for unit, length, from_ in (("years", 31_557_600, 2), ("days", 86_400, 2), ("hours", 3600, 1.5), ("min", 60, 2)):
+        if seconds >= from_ * length:
+            return f"{seconds / length:,.{int(seconds < 100 * length)}f} {unit}"
+    return f"{seconds:.{2 if seconds < 1 else 1 if seconds < 10 else 0}f} s"
+
+
+def printable(text: str) -> str:
+    """Column names come from files, and must not move the cursor or change colours."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+class Voice:
+    """Notes about the answer are warnings in Python and lines on the command line."""
+
+    def __init__(self, progress: bool, as_warnings: bool) -> None:
+        self.progress, self.as_warnings = progress, as_warnings
+        self.on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self.bar_shown = False
+
+    def _write(self, text: str) -> None:
+        # A job outlives its terminal, and a log on a full disk.
+        with contextlib.suppress(OSError):
+            print("\r\x1b[K" * self.bar_shown + text, end="", file=sys.stderr, flush=True)
+        self.bar_shown = False
+
+    def say(self, text: str) -> None:
+        self._write(printable(text) + "\n")
+
+    def note(self, text: str) -> None:
+        if self.as_warnings:
+            warnings.warn(text, MpibvsWarning, stacklevel=6)
+        else:
+            self.say(f"Note: {text}")
+
+    def _bar(self, share: float | None, text: str) -> None:
+        filled = round(20 * (share or 0))
+        line = text if share is None else f"[{'#' * filled:.<20}] {text}"
+        self._write(line[: shutil.get_terminal_size().columns - 1])
+        self.bar_shown = True
+
+    @contextlib.contextmanager
+    def following(self, unit: str, has_checkpoint: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
+        """Yields the listener for a job's events."""
+        next_line, warned = _FIRST_LINE, False
+
+        def listen(event: dict[str, Any]) -> None:
+            nonlocal next_line, warned
+            if "note" in event:
+                return self.say(event["note"])
+            done, total, rate, seconds = (event[key] for key in ("done", "total", "rate", "seconds"))
+            if seconds < 0.9 or not rate:
+                return None
+            share, left = (min(done / total, 1), max(total - done, 0) / rate) if total else (None, 0)
+            if left > _LONG and not warned:
+                advice = "More ranks shorten it" + (
+                    "." if has_checkpoint else ", and --checkpoint PATH lets it stop and resume."
+                )
+                self.say(f"This will take about {duration(left)}. {advice}")
+                warned = True
+            text = f"{done:.3g} {unit}, {rate:.3g} a second, " + (
+                f"{duration(seconds)} so far" if share is None else f"{duration(left)} left"
+            )
+            text = text if share is None else f"{share:.1%}: {text}"
+            if self.progress and self.on_terminal:
+                self._bar(share, text)
+            elif self.progress and seconds >= next_line:
+                self.say(text)
+                next_line = seconds + min(seconds, _LONGEST_PAUSE)
+
+        try:
+            yield listen
+        finally:
+            self._write("")

@@ -1,0 +1,1 @@
+"""Estimators, predictions and netCDF files."""

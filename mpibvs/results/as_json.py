@@ -1,0 +1,123 @@
+"""A result as strict JSON. A key is absent where the method cannot know it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpibvs.results.result import Model, Result
+
+_BY_TERM = (
+    "inclusion",
+    "inclusion_se",
+    "prior_inclusion",
+    "frequency",
+    "frequency_se",
+    "frequency_mcse",
+    "ess",
+    "r_hat",
+)
+_BY_SIZE = ("dimension", "dimension_se", "prior_dimension")
+_INTERNAL = ("log_sum", "log_sum_se", "mean_variance", "mpm", "methods", "tally", "identity")
+_MOST_JOINT = 200  # terms; beyond that the matrix is in the result file alone
+
+
+def _finite(names: list[str], values: np.ndarray) -> dict[str, float]:
+    return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
+
+
+def _coefficients(result: Result) -> dict[str, Any]:
+    arrays, names = result.arrays, result.subject.coefficient_names
+
+    def pairs(means: np.ndarray, sds: np.ndarray) -> dict[str, Any]:
+        rows = zip(names, means.tolist(), sds.tolist(), strict=True)
+        return {name: {"mean": mean, "sd": sd} for name, mean, sd in rows if math.isfinite(mean + sd)}
+
+    averaged = pairs(arrays["coefficient_mean"], np.sqrt(np.diag(arrays["coefficient_covariance"])))
+    conditional = pairs(arrays["conditional_mean"], arrays["conditional_sd"])
+    conditional.pop(names[0], None)
+    found = {
+        "intercept": averaged.pop(names[0], None),
+        "coefficients": averaged,
+        "conditional_coefficients": conditional,
+    }
+    return found | ({"coefficients_se": _finite(names, arrays["coefficient_se"])} if "coefficient_se" in arrays else {})
+
+
+def _method(result: Result, index: int) -> dict[str, Any]:
+    arrays, terms = result.arrays, result.terms
+    inclusion, hpms, sums = (arrays[f"replicate_{name}"][index] for name in ("inclusion", "hpm", "log10_top_sum_bf"))
+    mpms, errors, factors = inclusion > 0.5, arrays["replicate_se"][index], arrays["replicate_hpm_log10_bf"][index]
+    replicates = [
+        {
+            "inclusion": _finite(terms, inclusion[run]),
+            **({"estimated_sd": _finite(terms, errors[run])} if np.isfinite(errors).all() else {}),
+            "hpm": Model(result.names(hpms[run]), float(factors[run]), None).to_json(),
+            "mpm": {"terms": list(result.names(mpms[run]))},
+            "log10_top_sum_bf": float(sums[run]),
+        }
+        for run in range(len(sums))
+    ]
+    summary = {
+        "replicates": replicates,
+        "inclusion": _finite(terms, inclusion.mean(axis=0)),
+        "log10_top_sum_bf": {"mean": float(sums.mean())} | ({"sd": float(sums.std(ddof=1))} if len(sums) > 1 else {}),
+        "hpm_counts": _finite(terms, hpms.sum(axis=0)),
+        "mpm_counts": _finite(terms, mpms.sum(axis=0)),
+        "best_seen_found": int((hpms == arrays["best_seen"]).all(axis=1).sum()),
+    }
+    if len(sums) > 1:
+        summary["observed_sd"] = _finite(terms, inclusion.std(axis=0, ddof=1))
+    for name, models in (("hpm", hpms), ("mpm", mpms)):
+        if f"exact_{name}" in arrays:
+            summary[f"{name}_found"] = int((models == arrays[f"exact_{name}"]).all(axis=1).sum())
+    if "exact_inclusion" in arrays:
+        misses = inclusion - arrays["exact_inclusion"]
+        summary |= {
+            "bias": _finite(terms, misses.mean(axis=0)),
+            "rmse": _finite(terms, np.sqrt((misses**2).mean(axis=0))),
+        }
+    return summary
+
+
+def methods(result: Result) -> dict[str, dict[str, Any]]:
+    return {name: _method(result, index) for index, name in enumerate(result.facts["methods"])}
+
+
+def as_json(result: Result) -> dict[str, Any]:
+    arrays, design = result.arrays, result.subject.design
+    found: dict[str, Any] = {
+        "kind": result.kind,
+        "version": result.version,
+        "data": design.source,
+        "fingerprint": design.fingerprint,
+        "response": design.response,
+        "n_obs": design.n_obs,
+        "n_dropped": design.n_dropped,
+        "terms": result.terms,
+        "always": [term.name for term in design.always],
+        "prior": result.subject.prior.label,
+        "model_prior": result.subject.models.label,
+        **{name: value for name, value in result.facts.items() if name not in _INTERNAL},
+        **{
+            name: _finite(result.terms, arrays[name])
+            for name in (*_BY_TERM, "renormalised_inclusion", "exact_inclusion")
+            if name in arrays
+        },
+        **{name: arrays[name].tolist() for name in _BY_SIZE if name in arrays},
+    }
+    if "joint_inclusion" in arrays and len(result.terms) <= _MOST_JOINT:
+        found["joint_inclusion"] = arrays["joint_inclusion"].tolist()
+    if "coefficient_mean" in arrays:
+        found |= _coefficients(result)
+    if "mpm" in result.facts:
+        mpm = result.facts["mpm"]
+        found["mpm"] = Model(result.names(arrays["mpm_included"]), mpm["log10_bf"], mpm["probability"]).to_json()
+        found["models_above_mpm"] = mpm["models_above"]
+    if "methods" in result.facts:
+        found["methods"] = methods(result)
+    if "top_included" in arrays:
+        top = [model.to_json() for model in result.top_models()]
+        found |= {"hpm": top[0] if top else None, "top": top, "top_log10_odds": arrays["top_log10_odds"].tolist()}
+        found["top_probability_se"] = arrays["top_probability_se"].tolist() if "top_probability_se" in arrays else None
+    return {name: value for name, value in found.items() if value is not None}

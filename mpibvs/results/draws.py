@@ -1,0 +1,75 @@
+"""From draws of models to draws of g, sigma and the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mpibvs.errors import InputError
+from mpibvs.model.bayes import evaluate
+from mpibvs.model.problem import Problem
+from mpibvs.model.refit import Batch, batches
+from mpibvs.results.estimates import noise_root, slopes_map
+from mpibvs.results.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Draws(NamedTuple):
+    """Row i of each belongs to the same draw."""
+
+    models: pd.DataFrame
+    coefficients: pd.DataFrame
+    sigma: pd.Series
+
+
+class Given(NamedTuple):
+    """With these fixed, the coefficients are normal with mean `kept * b` and variance `kept * variance * (X'X)^-1`."""
+
+    fits: Batch
+    kept: np.ndarray  # g / (1 + g)
+    variance: np.ndarray  # sigma^2 over the null model's SSE
+
+
+def stored_models(result: Result, count: int | None) -> np.ndarray:
+    """That many of the stored draws, spread evenly over the chains."""
+    stored = result.array("draw_included").reshape(-1, len(result.terms))
+    if not len(stored) or not 0 < (count := len(stored) if count is None else count) <= len(stored):
+        raise InputError(
+            f"This result stores {len(stored)} draws of models. Ask for 1 or more, up to that, or run it again with --draws."
+        )
+    return stored[np.arange(count) * len(stored) // count]
+
+
+def conditionals(problem: Problem, models: np.ndarray, levels: np.ndarray) -> Iterator[Given]:
+    """Put g and sigma at the posterior quantiles `levels[0]` and `levels[1]`, for each model."""
+    from scipy.special import chdtri
+
+    bayes = problem.bayes()
+    for fits in batches(problem, models):
+        loss = evaluate(bayes, np.full(len(fits.rows), fits.columns.shape[1]), fits.share, levels[0, fits.rows])[1]
+        yield Given(fits, 1 - loss, (loss + (1 - loss) * fits.share) / chdtri(problem.freedom, levels[1, fits.rows]))
+
+
+def posterior_draws(result: Result, count: int | None, seed: int | None) -> Draws:
+    import pandas as pd
+
+    subject, models, generator = result.subject, stored_models(result, count), np.random.default_rng(seed)
+    slopes, sigma = np.zeros((len(models), subject.problem.n_columns)), np.zeros(len(models))
+    for fits, kept, variance in conditionals(subject.problem, models, generator.uniform(1e-15, 1, (2, len(models)))):
+        noise = np.linalg.solve(fits.root, generator.standard_normal((*fits.columns.shape, 1)))[..., 0]
+        slopes[fits.rows[:, None], fits.columns] = (
+            kept[:, None] * fits.coefficients + np.sqrt(kept * variance)[:, None] * noise
+        )
+        sigma[fits.rows] = np.sqrt(variance) * subject.units.response
+    (offset, matrix), root = slopes_map(subject), noise_root(subject)
+    coefficients = offset + slopes @ matrix.T
+    coefficients[:, : len(root)] += sigma[:, None] * generator.standard_normal((len(models), len(root))) @ root.T
+    return Draws(
+        pd.DataFrame(models, columns=result.terms),
+        pd.DataFrame(coefficients, columns=subject.coefficient_names),
+        pd.Series(sigma, name="sigma"),
+    )

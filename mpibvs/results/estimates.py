@@ -1,0 +1,147 @@
+"""The parts of a result that every method derives in the same way."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpibvs.errors import InputError
+from mpibvs.model.moments import Moments
+from mpibvs.model.refit import Fits, best_first, refit
+from mpibvs.results.subject import Subject
+
+LN10 = math.log(10)
+TIE_ROOM = 64  # models kept beyond --top, so that rounding among ties does not decide which are reported
+_NOTICEABLE = 1e-6  # an error in a log Bayes factor
+
+
+class Top(NamedTuple):
+    chosen: np.ndarray  # places among the candidates, best first
+    fits: Fits  # of the chosen
+
+
+def slopes_map(subject: Subject) -> tuple[np.ndarray, np.ndarray]:
+    """The intercept and all slopes, in the data's units, are `offset + matrix @ coefficients` plus noise."""
+    units, means = subject.units, subject.design.means
+    scale = units.response / units.columns
+    slopes = np.vstack([-units.on_always[:, :-1] * scale, np.diag(scale)])
+    offset = np.append(units.on_always[:, -1], np.zeros(len(scale)))
+    return np.append(means[-1] - means[:-1] @ offset, offset), np.vstack([-means[:-1] @ slopes, slopes])
+
+
+def noise_root(subject: Subject) -> np.ndarray:
+    """That noise, in the intercept and the --always slopes, is sigma times this matrix times standard normals."""
+    design, count = subject.design, len(subject.design.always_columns)
+    root = np.zeros((count + 1, count + 1))
+    root[1:, 1:] = subject.units.always_root
+    root[0] = np.append(design.weight_sum**-0.5, -design.means[:count] @ root[1:, 1:])
+    return root
+
+
+def in_data_units(subject: Subject, moments: Moments) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mean and covariance of the intercept and all slopes, and the mean of sigma^2."""
+    (offset, matrix), noise = slopes_map(subject), noise_root(subject)
+    variance = float(moments.variance) * subject.units.response**2
+    covariance = matrix @ moments.covariance @ matrix.T
+    covariance[: len(noise), : len(noise)] += variance * noise @ noise.T
+    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
+    return offset + matrix @ (subject.problem.anchor + moments.first), covariance, variance
+
+
+@dataclass
+class Estimates:
+    """A result under construction."""
+
+    subject: Subject
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def add_top(self, models: np.ndarray, scores: np.ndarray, count: int) -> Top:
+        """Refit the candidates by QR, keep the best, and say so if the engine's `scores` disagree."""
+        fits = refit(self.subject.problem, models)
+        chosen = best_first(models, fits)[:count]
+        if not len(chosen):
+            raise InputError(
+                "No model that the prior allows has independent columns and fewer of them than rows. Allow smaller models."
+            )
+        fits = Fits(*(part[chosen] for part in fits))
+        odds = fits.score - fits.score[0]
+        self.arrays |= {
+            "top_included": models[chosen],
+            "top_log10_bf": fits.log_bf / LN10,
+            "top_log10_odds": np.minimum(odds, 0) / LN10,
+        }
+        self.facts["log10_top_sum_bf"] = float(np.logaddexp.reduce(fits.log_bf)) / LN10
+        doubt = np.maximum(np.abs(scores[chosen] - fits.score) - 1e-14 * np.abs(fits.score), fits.rounding)[
+            odds > -20
+        ].max()
+        if doubt > _NOTICEABLE:
+            self.notes.append(
+                f"Double precision runs short on these data: Bayes factors and probabilities may be off by a relative "
+                f"{doubt:.0e}. The cause is a nearly exact fit or nearly dependent columns; centring or dropping some helps."
+            )
+        return Top(chosen, fits)
+
+    def add_marginals(self, inclusion: np.ndarray, joint: np.ndarray, dimension: np.ndarray) -> None:
+        self.arrays |= {
+            "inclusion": inclusion.clip(0, 1),
+            "joint_inclusion": joint.clip(0, 1),
+            "dimension": dimension.clip(0, 1),
+        }
+        if (prior := self.subject.prior_mass) is not None:
+            self.arrays |= {"prior_inclusion": prior.inclusion, "prior_dimension": prior.dimension}
+
+    def add_mpm(self) -> float:
+        """Returns its score. Its probability is filled in only if it is among the top models."""
+        # Two copies of a certain term have one half each, and rounding must not put both or one of them in.
+        model = self.arrays["mpm_included"] = self.arrays["inclusion"] > 0.5 + 1e-9
+        fits, places = (
+            refit(self.subject.problem, model[None]),
+            np.flatnonzero((self.arrays["top_included"] == model).all(axis=1)),
+        )
+        self.facts["mpm"] = {
+            "log10_bf": float(fits.log_bf[0]) / LN10 if np.isfinite(fits.log_bf[0]) else None,
+            "probability": float(self.arrays["top_probability"][places[0]]) if len(places) else None,
+            "models_above": int(places[0]) if len(places) else None,
+        }
+        if fits.score[0] == -math.inf:
+            self.notes.append(
+                "The median probability model has probability zero: the prior or dependent columns rule it out."
+            )
+        return float(fits.score[0])
+
+    def add_evidence(self, log_sum: float, error: float | None = None) -> None:
+        """`log_sum` is the log of the sum of Bayes factor times prior weight, and `error` its standard error."""
+        models, prior = self.subject.models, self.subject.prior_mass
+        self.facts |= {
+            "log_sum": log_sum,
+            "log_sum_se": error,
+            "log10_evidence_se": None if error is None else error / LN10,
+        }
+        if prior is None:
+            self.notes.append(
+                "Heredity ties these terms in too many ways to normalise the prior, so the evidence is left out."
+            )
+        else:
+            self.facts["log10_evidence"] = (log_sum - prior.log_total) / LN10
+        if models.is_uniform:
+            self.facts["log10_sum_bf"] = (log_sum - float(models.size_weights.max())) / LN10
+
+    def add_coefficients(self, moments: Moments) -> None:
+        problem = self.subject.problem
+        mean, covariance, self.facts["mean_variance"] = in_data_units(self.subject, moments)
+        chance = np.diag(self.arrays["joint_inclusion"])[problem.owner]
+        chance = np.where(chance > np.where(problem.anchor, 1e-6, 1e-150), chance, np.nan)
+        # About the anchor, an absent column counts as -anchor; take that part out before dividing.
+        absent = np.where(1 - chance > 1e-13, 1 - chance, 0)
+        shift = (moments.first + absent * problem.anchor) / chance
+        spread = np.sqrt(np.maximum((np.diag(moments.second) - absent * problem.anchor**2) / chance - shift**2, 0))
+        scale, fixed = self.subject.units.response / self.subject.units.columns, len(mean) - problem.n_columns
+        self.arrays |= {
+            "coefficient_mean": mean,
+            "coefficient_covariance": covariance,
+            "conditional_mean": np.append(mean[:fixed], (problem.anchor + shift) * scale),
+            "conditional_sd": np.append(np.sqrt(np.diag(covariance)[:fixed]), spread * scale),
+        }

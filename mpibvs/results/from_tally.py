@@ -1,0 +1,33 @@
+"""The exact posterior, from the tally of a whole enumeration."""
+
+import math
+
+import numpy as np
+
+from mpibvs.enumeration.tally import Tally
+from mpibvs.model.bitsets import unpack
+from mpibvs.model.moments import Moments, symmetric
+from mpibvs.results.estimates import Estimates
+from mpibvs.results.subject import Subject
+
+_UNDERFLOW = 1e-150  # the vector kernel rounds smaller weights up, so what is left of them means zero
+
+
+def exact_estimates(subject: Subject, tally: Tally, order: list[int], top: int) -> Estimates:
+    found, problem, sums, place = Estimates(subject), subject.problem, tally.sums, np.argsort(order)
+    best = found.add_top(unpack(tally.top.models, problem.n_terms)[:, place], tally.top.keys, top)
+    total = sums.dimension.sum()
+    joint, dimension = symmetric(sums.joint)[np.ix_(place, place)] / total, sums.dimension / total
+    joint[joint < _UNDERFLOW], dimension[dimension < _UNDERFLOW] = 0, 0
+    found.add_marginals(np.diag(joint), joint, dimension)
+    found.add_evidence(sums.log_total)
+    found.arrays["top_probability"] = np.exp(best.fits.score - sums.log_total).clip(0, 1)
+    mpm_score = found.add_mpm()
+    found.facts["mpm"]["probability"] = min(math.exp(mpm_score - sums.log_total), 1.0)
+    found.facts |= {"n_models": tally.n_models, "top_mass": min(float(found.arrays["top_probability"].sum()), 1.0)}
+    found.arrays["draw_included"] = np.ascontiguousarray(unpack(tally.draws.models, problem.n_terms)[None, :, place])
+    if len(sums.first):
+        columns = np.argsort(problem.column_order(np.array(order)))
+        second = symmetric(sums.second)[np.ix_(columns, columns)]
+        found.add_coefficients(Moments(sums.variance[0] / total, sums.first[columns] / total, second / total))
+    return found
