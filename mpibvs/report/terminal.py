@@ -1,7 +1,28 @@
 """A result as plain text."""
 
+import sys
+
+from mpibvs.report import catalogue, wording
+from mpibvs.report.screen import Screen
 from mpibvs.results.result import Result
+
+_TERMS = 35  # rows of a table that is cut short; one of up to twice as many is printed whole
+_LABEL = 11
 
 
 def render(result: Result, rows: int = 10) -> str:
-    return "\n".join(f"{name}: {value}" for name, value in result.facts.items() if name != "tally")
+    """`rows` top models are shown, and at least as many terms."""
+    screen = Screen(getattr(sys.stdout, "encoding", None) or "utf-8")
+
+    def labelled(lines: wording.Lines) -> list[str]:
+        return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]
+
+    blocks = [
+        [wording.headline(result), *labelled(wording.setup(result))],
+        *(screen.table(sheet) for sheet in catalogue.summary(result, rows, max(rows, _TERMS))),
+        screen.paragraph(wording.lacks_coefficients(result)),
+        # The end of the output is what stays in view, so the verdict and the doubts come last.
+        labelled(wording.outcome(result)),
+        labelled([("Note", note) for note in result.notes]),
+    ]
+    return "\n\n".join("\n".join(block) for block in blocks if any(block))

@@ -1,0 +1,74 @@
+"""Which tables and figures a result offers. Each is listed with the array it needs, the main one first."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpibvs.errors import InputError, suggestion
+from mpibvs.report import comparison_sheets, posterior_sheets
+from mpibvs.report.sheet import Sheet
+from mpibvs.report.wording import lacks_coefficients
+from mpibvs.results.result import Result
+
+Catalogue = Mapping[str, tuple[str, Callable[..., Any]]]
+
+SHEETS: Catalogue = {
+    "comparison": ("replicate_inclusion", comparison_sheets.comparison),
+    "counts": ("replicate_inclusion", comparison_sheets.counts),
+    "methods": ("replicate_inclusion", comparison_sheets.methods),
+    "accuracy": ("exact_inclusion", comparison_sheets.accuracy),
+    "inclusion": ("inclusion", posterior_sheets.inclusion),
+    "top": ("top_included", posterior_sheets.top),
+    "dimension": ("dimension", posterior_sheets.dimension),
+    "joint": ("joint_inclusion", posterior_sheets.joint),
+    "coefficients": ("coefficient_mean", posterior_sheets.coefficients),
+    "diagnostics": ("ess", posterior_sheets.diagnostics),
+}
+_EMPTY = {
+    "shard": "A shard is not a posterior, and has no {}s. Join all the shards with `mpibvs merge` first.",
+    "dry-run": "A dry run has no {}s. Run it again without --dry-run.",
+}
+
+
+def offered(result: Result, catalogue: Catalogue) -> list[str]:
+    if result.kind in _EMPTY:  # a shard's raw sums may bear the names of a posterior's arrays
+        return []
+    return [name for name, (array, _) in catalogue.items() if array in result.arrays and result.arrays[array].size]
+
+
+def choose(result: Result, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:
+    names = offered(result, catalogue)
+    if not names:
+        raise InputError(_EMPTY[result.kind].format(noun))
+    if name is not None and name not in names:
+        hint = suggestion(str(name), names)
+        if name == "coefficients" and lacks_coefficients(result):
+            hint = f" {lacks_coefficients(result)}"
+        raise InputError(
+            f"This result of `{result.kind}` has no {noun} '{name}'.{hint} Choose from {', '.join(names)}."
+        )
+    return catalogue[names[0] if name is None else name][1]
+
+
+def sheet(result: Result, name: str | None = None) -> Sheet:
+    if name is None and result.kind == "compare" and "exact_inclusion" not in result.arrays:
+        name = "counts"
+    return choose(result, SHEETS, "table", name)(result)
+
+
+def summary(result: Result, rows: int, terms: int) -> list[Sheet]:
+    """The tables of a short account, with that many top models, and that many terms if they are far more."""
+    names = offered(result, SHEETS)
+    wanted = ["inclusion", "top", "dimension", "coefficients"]
+    if result.kind == "compare":
+        wanted = ["comparison", "accuracy", "methods"] if "accuracy" in names else ["counts", "methods"]
+    return [abridged(result, name, rows, terms) for name in wanted if name in names]
+
+
+def abridged(result: Result, name: str, rows: int, terms: int) -> Sheet:
+    whole = sheet(result, name)
+    if name == "dimension":
+        likely = int((result.arrays["dimension"] >= 0.005).sum())
+        return whole if whole.length <= 8 else whole.limited(min(max(likely, 3), terms), in_order=True)
+    if name == "top":
+        return whole.limited(rows)
+    return whole if whole.length <= 2 * terms else whole.limited(terms)

@@ -1,0 +1,52 @@
+"""Each kind of number, written the same way wherever a reader meets it."""
+
+import math
+
+
+def _power(log10: float) -> str:
+    """For numbers beyond the range of a float."""
+    mantissa, carry = f"{10 ** (log10 % 1):.2e}".split("e")
+    return f"{mantissa}e{math.floor(log10) + int(carry)}"
+
+
+def count(number: float) -> str:
+    return f"{round(number):,}" if number < 10**15 else _power(math.log10(number))
+
+
+def counted(number: float, noun: str) -> str:
+    return f"{count(number)} {noun}{'' if number == 1 else 's'}"
+
+
+def probability(value: float) -> str:
+    """Rounding never turns the unlikely into the impossible, or the likely into the certain."""
+    return "<0.001" if 0 < value < 0.0005 else ">0.999" if 0.9995 <= value < 1 else f"{value:.3f}"
+
+
+def error(value: float) -> str:
+    return f"{value:.4f}"
+
+
+def signed(value: float) -> str:
+    return f"{value:+z.4f}"
+
+
+def logarithm(value: float) -> str:
+    return f"{value:z,.3f}"
+
+
+def significant(value: float, digits: int = 3) -> str:
+    return f"{value:z#.{digits}g}".rstrip(".") if value else "0"
+
+
+def coefficient(value: float) -> str:
+    return significant(value, 4)
+
+
+def odds(log10_odds: float) -> str:
+    """Against the best model, whose own are 1 : 1."""
+    return "1 : " + (significant(10**-log10_odds) if log10_odds > -2.9 else _power(-log10_odds))
+
+
+def tally(number: int) -> str:
+    """A dash for zero lets the rest of a sparse table stand out."""
+    return count(number) if number else "-"

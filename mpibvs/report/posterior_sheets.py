@@ -1,0 +1,158 @@
+"""The tables of a posterior and of a top list."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mpibvs.report import numerals, wording
+from mpibvs.report.sheet import HPM, MPM, Column, Mark, Sheet
+from mpibvs.report.text import listing
+from mpibvs.results.result import Result
+
+
+def _held(result: Result, *columns: Column) -> list[Column]:
+    """Those of the columns whose arrays, named in place of the values, this result holds."""
+    return [replace(one, values=result.arrays[one.values]) for one in columns if one.values in result.arrays]
+
+
+def _mixing(result: Result) -> list[Column]:
+    return _held(
+        result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format)
+    )
+
+
+def inclusion(result: Result) -> Sheet:
+    arrays, biased = result.arrays, wording.is_biased(result)
+    marks = Mark("hpm", HPM, arrays["top_included"][0]), Mark("mpm", MPM, arrays["mpm_included"])
+    best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
+    caption = f"{HPM} in the {best}; {MPM} in the median probability model (MPM)."
+    key, heading = ("renormalised_biased", "Biased") if biased else ("inclusion", "Posterior")
+    columns = [
+        Column("term", "Term", result.terms),
+        *_held(
+            result,
+            Column("prior", "Prior", "prior_inclusion", numerals.probability),
+            Column(key, heading, "inclusion", numerals.probability, marks=marks, bar=1),
+            Column("se", "SE", "inclusion_se", numerals.error),
+        ),
+        *_mixing(result),
+    ]
+    if "ess" in arrays:
+        columns.append(Column("renormalised_biased", "Biased", arrays["renormalised_inclusion"], numerals.probability))
+        caption += (
+            " The posterior is Rao-Blackwellised, and its standard error (SE) allows for autocorrelation and for "
+            "disagreement between chains. Biased: renormalised over the models kept."
+        )
+    return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, arrays["inclusion"])
+
+
+def diagnostics(result: Result) -> Sheet:
+    arrays = result.arrays
+    columns = [
+        Column("term", "Term", result.terms),
+        Column("frequency", "Frequency", arrays["frequency"], numerals.probability),
+        Column("frequency_se", "Independent SE", arrays["frequency_se"], numerals.error),
+        Column("frequency_mcse", "SE", arrays["frequency_mcse"], numerals.error),
+        *_mixing(result),
+    ]
+    caption = (
+        "The share of draws with each term. The independent standard error ignores autocorrelation and is often too "
+        "small. ESS is the effective sample size."
+    )
+    return Sheet(wording.qualified(result, "Frequencies and diagnostics"), caption, columns, arrays["r_hat"])
+
+
+class _Models:
+    """Each top model's terms as text, made on demand since a list may hold a million."""
+
+    def __init__(self, result: Result, as_changes: bool) -> None:
+        self.result, self.as_changes, self.included = result, as_changes, result.arrays["top_included"]
+
+    def __len__(self) -> int:
+        return len(self.included)
+
+    def __getitem__(self, rank: int) -> str:
+        model, best = self.included[rank], self.included[0]
+        if not self.as_changes:
+            return " + ".join(self.result.names(model)) or "1"
+        changes = {"add": self.result.names(model & ~best), "drop": self.result.names(best & ~model)}
+        told = "; ".join(f"{verb} {listing(names, 8)}" for verb, names in changes.items() if names)
+        return told or wording.model_terms(self.result, model)
+
+
+def top(result: Result) -> Sheet:
+    arrays, facts, biased = result.arrays, result.facts, wording.is_biased(result)
+    length = len(arrays["top_included"])
+    heading = "Probability" if wording.is_exact(result) else "Biased" if biased else "Estimate"
+    columns = [
+        Column("rank", "Rank", np.arange(1, length + 1), numerals.count),
+        *_held(
+            result,
+            Column(
+                "renormalised_biased" if biased else "probability", heading, "top_probability", numerals.significant
+            ),
+            Column("probability_se", "SE", "top_probability_se", "{:.2g}".format),
+        ),
+        Column("log10_bf", "log10 BF", arrays["top_log10_bf"], numerals.logarithm),
+        Column("log10_odds", "Odds" if result.kind == "best" else None, arrays["top_log10_odds"], numerals.odds),
+        Column("size", "Size", arrays["top_included"].sum(axis=1), numerals.count),
+        Column("terms", None, _Models(result, as_changes=False)),
+        Column(None, "Terms, then changes from rank 1", _Models(result, as_changes=True)),
+    ]
+    caption = f"The list of {numerals.counted(length, 'model')} has a log10 sum of Bayes factors (BF) of "
+    caption += numerals.logarithm(facts["log10_top_sum_bf"])
+    if "top_mass" in facts:
+        caption += f" and {wording.probability_phrase(result, facts['top_mass'], 'total ')}"
+    caption += "."
+    if result.kind == "best":
+        caption += " Odds are against the best model. " + (
+            "Estimates use the normalising constant of a Gibbs run."
+            if "top_mass" in facts
+            else "Probabilities need the sum over all models: give --gibbs to estimate them."
+        )
+    elif "top_probability_se" in arrays:
+        caption += " Estimates are shares of draws, and their standard errors (SE) take the draws for independent."
+    title = "Top models" if wording.is_exact(result) or facts.get("certified") else "Best models seen"
+    return Sheet(wording.qualified(result, title), caption, columns)
+
+
+def dimension(result: Result) -> Sheet:
+    arrays, posterior = result.arrays, result.arrays["dimension"]
+    key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
+    columns = [
+        Column("size", "Size", np.arange(len(posterior)), numerals.count),
+        *_held(
+            result,
+            Column("prior", "Prior", "prior_dimension", numerals.probability),
+            Column(key, heading, "dimension", numerals.probability, bar=float(posterior.max())),
+            Column("se", "SE", "dimension_se", numerals.error),
+        ),
+    ]
+    caption = "The number of candidate terms has mean {:,.2f} and sd {:,.2f}".format(*wording.size_moments(posterior))
+    if "prior_dimension" in arrays:
+        caption += f"; its prior mean is {wording.size_moments(arrays['prior_dimension'])[0]:,.2f}"
+    return Sheet(wording.qualified(result, "Model size"), caption + ".", columns, posterior)
+
+
+def coefficients(result: Result) -> Sheet:
+    arrays, names = result.arrays, result.subject.coefficient_names
+    chances = np.repeat(arrays["inclusion"], [len(term.columns) for term in result.subject.design.terms])
+    columns = [
+        Column("coefficient", "Coefficient", names),
+        Column("mean", "Mean", arrays["coefficient_mean"], numerals.coefficient, "Averaged"),
+        Column("sd", "SD", np.sqrt(np.diag(arrays["coefficient_covariance"])), numerals.coefficient, "Averaged"),
+        *_held(result, Column("se", "SE", "coefficient_se", "{:.2g}".format, "Averaged")),
+        Column("conditional_mean", "Mean", arrays["conditional_mean"], numerals.coefficient, "If included"),
+        Column("conditional_sd", "SD", arrays["conditional_sd"], numerals.coefficient, "If included"),
+    ]
+    caption = "In the data's units. The average counts a term as zero in the models without it."
+    caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
+    weight = np.append(np.full(len(names) - len(chances), 2.0), chances)  # those in every model lead
+    return Sheet(wording.qualified(result, "Coefficients"), caption, columns, weight)
+
+
+def joint(result: Result) -> Sheet:
+    pairs = zip(result.terms, result.arrays["joint_inclusion"].T, strict=True)
+    columns = [Column("term", "Term", result.terms)]
+    columns += [Column(name, name, values, numerals.probability) for name, values in pairs]
+    return Sheet(wording.qualified(result, "Joint inclusion"), "The probability that both terms are in.", columns)

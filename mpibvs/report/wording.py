@@ -1,0 +1,199 @@
+"""What was analysed and how, and the headline numbers, as labelled lines for the terminal and the page."""
+
+import numpy as np
+
+from mpibvs.report import numerals
+from mpibvs.report.numerals import count, counted, logarithm, significant
+from mpibvs.report.progress import duration
+from mpibvs.report.text import listing
+from mpibvs.results.result import Result
+
+Lines = list[tuple[str, str]]  # a line with no label carries on the one before
+
+METHODS = {"gibbs": "Gibbs", "bas": "BAS", "ssbm": "SSBM"}
+
+
+def is_biased(result: Result) -> bool:
+    """Whether the posterior is renormalised over only some of the models."""
+    return result.facts.get("exhausted") is False
+
+
+def is_exact(result: Result) -> bool:
+    return result.kind == "exact" or bool(result.facts.get("exhausted"))
+
+
+def is_proven(result: Result) -> bool:
+    """Whether no model can beat the first of the top list."""
+    return is_exact(result) or bool(result.facts.get("certified") or result.facts.get("proven_ranks"))
+
+
+def qualified(result: Result, title: str) -> str:
+    """A title that carries the doubt with it, since a table or a figure may be passed on alone."""
+    if is_biased(result):
+        return f"{title} (renormalised, biased)"
+    return f"{title} (chains not mixed)" if result.facts.get("mixed") is False else title
+
+
+def headline(result: Result) -> str:
+    facts = result.facts
+    if result.kind == "shard":
+        return f"Shard {facts['shard']}/{facts['shards']} of an enumeration: not a posterior"
+    if result.kind == "dry-run":
+        return f"Dry run of `{facts['command']}`: nothing was analysed"
+    if result.kind == "best":
+        return "Top models, certified" if facts["certified"] else "Best models found, not certified"
+    if result.kind == "sample":
+        return qualified(result, f"Posterior over models by {METHODS[facts['method']]} sampling")
+    return "Comparison of samplers" if result.kind == "compare" else "Exact posterior over models"
+
+
+def model_terms(result: Result, included: np.ndarray) -> str:
+    return listing(result.names(included)) or "no candidate term"
+
+
+def probability_phrase(result: Result, chance: float, adjective: str = "") -> str:
+    if not chance and "ess" in result.arrays:
+        return f"{adjective}probability too small to estimate"
+    kind = "" if is_exact(result) else "renormalised (biased) " if is_biased(result) else "estimated "
+    return f"{kind}{adjective}probability {significant(chance)}"
+
+
+def size_moments(probabilities: np.ndarray) -> tuple[float, float]:
+    sizes = np.arange(len(probabilities))
+    mean = float(probabilities @ sizes)
+    return mean, float(np.sqrt(probabilities @ (sizes - mean) ** 2))
+
+
+def _method(result: Result) -> str:
+    facts = result.facts
+    runs = counted(facts["replicates"], "replicate")
+    if result.kind == "compare":
+        runs += " each of " + ", ".join(METHODS[method] for method in facts["methods"])
+    if facts["method"] != "gibbs":
+        return f"{runs}; {counted(facts['iterations'], 'distinct model')} in each"
+    parts = [runs, f"{counted(facts['iterations'], 'sweep')} in each", f"burn-in {count(facts['burn_in'])}"]
+    parts += [f"thinned by {facts['thin']:,}"] * (facts["thin"] > 1) + [f"{facts['start']} start"]
+    return "; ".join([*parts, *["swap moves"] * facts["swaps"]])
+
+
+def _time(seconds: float) -> str:
+    return duration(seconds) if seconds >= 0.01 else "under 0.01 s"
+
+
+def _effort(result: Result) -> str:
+    run = result.facts["run"]
+    where = counted(run["ranks"], "rank") + (
+        f", summed over {counted(run['shards'], 'shard')}" if "shards" in run else ""
+    )
+    rate = f" ({run['work'] / run['seconds']:.3g} a second)" if run["seconds"] > 0 else ""
+    return f"{count(run['work'])} {run['unit']} in {_time(run['seconds'])} on {where}{rate}"
+
+
+def setup(result: Result) -> Lines:
+    design, facts = result.subject.design, result.facts
+    data = f"{design.source}; response {design.response}; {counted(design.n_obs, 'row')}"
+    data += f" used, {design.n_dropped:,} dropped" if design.n_dropped else ""
+    data += f"; weights {design.weights}" if design.weights else ""
+    terms = counted(len(design.terms), "candidate")
+    terms += f" in {len(design.columns):,} columns" if len(design.columns) > len(design.terms) else ""
+    if facts.get("n_models") is not None and result.kind != "shard":
+        terms += f", {counted(facts['n_models'], 'model')}"
+    always = listing(["the intercept", *(term.name for term in design.always)])
+    lines = [
+        ("Data", data),
+        ("Terms", f"{terms}; always in: {always}"),
+        ("Priors", f"on coefficients: {result.subject.prior.label}; on models: {result.subject.models.label}"),
+    ]
+    lines += [("Sampling", _method(result)), ("Seed", str(facts["seed"]))] if "method" in facts else []
+    return lines + ([("Run", _effort(result))] if facts["run"] else [])
+
+
+def _numbers(result: Result, log10_bf: float | None, chance: float | None) -> list[str]:
+    parts = [] if chance is None else [probability_phrase(result, chance)]
+    return parts + ([] if log10_bf is None else [f"log10 Bayes factor {logarithm(log10_bf)}"])
+
+
+def _models(result: Result) -> Lines:
+    arrays, mpm = result.arrays, result.facts.get("mpm")
+    chance = arrays["top_probability"][0] if "top_probability" in arrays else None
+    lines = [
+        ("HPM" if is_proven(result) else "Best seen", model_terms(result, arrays["top_included"][0])),
+        ("", "; ".join(_numbers(result, arrays["top_log10_bf"][0], chance))),
+    ]
+    if mpm is None:
+        return lines
+    if mpm["models_above"] == 0:
+        return [*lines, ("MPM", "the same model")]
+    place = f"not among the top {len(arrays['top_included']):,}"
+    if mpm["models_above"] is not None:
+        place = f"{counted(mpm['models_above'], 'model')}{'' if is_exact(result) else ' seen'} above it"
+    about = "; ".join([*_numbers(result, mpm["log10_bf"], mpm["probability"]), place])
+    return [*lines, ("MPM", model_terms(result, arrays["mpm_included"])), ("", about)]
+
+
+def _evidence(result: Result) -> Lines:
+    facts, names = result.facts, {"log10_evidence": "log10 evidence", "log10_sum_bf": "log10 sum of Bayes factors"}
+    parts = [f"{name} {logarithm(facts[key])}" for key, name in names.items() if key in facts]
+    if parts and facts["log10_evidence_se"] is not None:
+        parts.append(f"standard error {numerals.error(facts['log10_evidence_se'])}")
+    return [("Evidence", "; ".join(parts))] if parts else []
+
+
+def _chains(result: Result) -> Lines:
+    arrays, facts = result.arrays, result.facts
+    mixing = (
+        f"{'mixed' if facts['mixed'] else 'NOT MIXED'}: largest R-hat {arrays['r_hat'].max():.3f}, smallest ESS "
+        f"{count(arrays['ess'].min())}, largest standard error {numerals.error(arrays['inclusion_se'].max())}"
+    )
+    if "target_se" in facts:
+        mixing += f" (target {facts['target_se']:g} {'met' if facts['target_met'] else 'missed'})"
+    if "g" not in facts:
+        return [("Chains", mixing)]
+    lower, median, upper = (significant(facts["g"][key]) for key in ("lower", "median", "upper"))
+    posterior = f"posterior median {median}, 95% interval {lower} to {upper}"
+    return [("Chains", mixing), ("g", f"{posterior}; acceptance rate {facts['g']['acceptance_rate']:.1%}")]
+
+
+def proof(result: Result) -> str:
+    facts = result.facts
+    if facts["certified"]:
+        return "complete: no model outside this list is more probable than any in it"
+    if "log10_unseen_odds" not in facts:
+        return "not claimed, because rounding on these data is too large"
+    if facts["proven_ranks"]:
+        return f"unfinished: only the first {counted(facts['proven_ranks'], 'place')} in the list can be relied on"
+    return (
+        f"unfinished: an unseen model could be up to 10^{facts['log10_unseen_odds']:.2f} times as probable as the best"
+    )
+
+
+def _forecast(result: Result) -> Lines:
+    facts = result.facts
+    lines = [("Rate", f"{facts['rate']:.3g} {facts['unit']} a second on one rank" if facts["rate"] else "not measured")]
+    if "expected_seconds" not in facts:
+        return [*lines, ("Expected", "unknown, since the work shows only as it is done; --time-limit sets a bound")]
+    time = f"{_time(facts['expected_seconds'])} on {counted(facts['ranks'], 'rank')}"
+    return [*lines, ("Expected", f"{time} for {count(facts['work'])} {facts['unit']}, start-up aside")]
+
+
+def outcome(result: Result) -> Lines:
+    facts = result.facts
+    if result.kind == "dry-run":
+        return _forecast(result)
+    if result.kind == "shard":
+        return [
+            ("Holds", f"raw sums over {counted(facts['n_models'], 'model')}, which say nothing on their own"),
+            ("Next", f"join shards 0 to {facts['shards'] - 1} with `mpibvs merge`"),
+        ]
+    lines = _models(result) + _evidence(result) + (_chains(result) if "ess" in result.arrays else [])
+    if result.kind == "compare":
+        lines.insert(0, ("Pooled", f"these lines come from all {METHODS[facts['method']]} replicates together"))
+    return lines + ([("Proof", proof(result))] if result.kind == "best" else [])
+
+
+def lacks_coefficients(result: Result) -> str:
+    """A sentence if the result could have held them and does not, or nothing."""
+    if "inclusion" not in result.arrays or "coefficient_mean" in result.arrays:
+        return ""
+    why = "as asked" if result.settings.get("coefficients") is False else "to save time"
+    return f"Coefficients were left out {why}. Run it again with --coefficients to average them."
