@@ -1,8 +1,8 @@
 """Where compiled kernels are kept.
 
 numba's own cache sits beside the sources, ignores changes to the functions that a kernel calls, and mixes the code
-of different processors in one index, which races on a shared file system. Here each combination of sources, Python,
-numba and processor has a folder of its own, so every writer of a file writes the same kernel.
+of different processors in one index, which races on a shared file system. Here each combination of installed sources,
+Python, numba and processor has a folder of its own, so every writer of a file writes the same kernel.
 """
 
 import contextlib
@@ -35,15 +35,16 @@ def vector_bits() -> int:
 
 
 def _build_key() -> str:
+    """numba also tells kernels apart by the path and date of their source, so `is_warm` would err without those."""
     import llvmlite.binding
     import numba
 
     cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     root = Path(__file__).parents[1]
-    digest = hashlib.sha256(repr((sys.version, numba.__version__, sorted(cpu_features()))).encode())
+    digest = hashlib.sha256(repr((str(root), sys.version, numba.__version__, sorted(cpu_features()))).encode())
     for package in _KERNEL_PACKAGES:
         for path in sorted((root / package).glob("*.py")):
-            digest.update(path.read_bytes())
+            digest.update(path.read_bytes() + str(path.stat().st_mtime).encode())
     return f"{cpu}-{digest.hexdigest()[:16]}"
 
 
