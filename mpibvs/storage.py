@@ -1,6 +1,7 @@
 """Writing files so that a crash or a full disk leaves the old one, and splitting trees into JSON and arrays."""
 
 import contextlib
+import glob
 import hashlib
 import json
 import os
@@ -20,6 +21,14 @@ _SEAL_LENGTH = len(_SEAL) + 64
 
 def _sibling(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+
+
+def remove_leftovers(path: str | os.PathLike[str]) -> None:
+    """Delete the temporary files of writers of `path` that were killed."""
+    target = Path(path).resolve()
+    with contextlib.suppress(OSError):
+        for leftover in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.part"):
+            leftover.unlink()
 
 
 def check_output(path: str | os.PathLike[str], flag: str, inputs: Mapping[str, Any] | None = None) -> None:
@@ -77,7 +86,7 @@ def is_intact(path: Path) -> bool | None:
     with open(path, "rb") as file:
         length = file.seek(max(path.stat().st_size - _SEAL_LENGTH, 0))
         ending = file.read()
-        return ending == _SEAL + _digest(file, length) if ending.startswith(_SEAL) else None
+        return ending == _SEAL + _digest(file, length) if _SEAL in ending else None
 
 
 def flatten(tree: Any) -> tuple[str, dict[str, np.ndarray]]:

@@ -39,9 +39,8 @@ def render(findings: dict[str, Any]) -> str:
     }
     lines = [f"{name:<16}{value}" for name, value in rows.items()]
     for name, host in findings["hosts"].items():
-        lines.append(
-            f"{'Host':<16}{name}: ranks {host['ranks']}, vector width {host['vector_bits']} bits, BLAS threads {host['blas_threads']}"
-        )
+        about = f"ranks {host['ranks']}, vector width {host['vector_bits']} bits, BLAS threads {host['blas_threads']}"
+        lines.append(f"{'Host':<16}{name}: {about}")
         lines.append(
             f"{'  Cache folder':<16}{host['cache'] or 'none is writable, so every run compiles; set MPIBVS_CACHE_DIR'}"
         )

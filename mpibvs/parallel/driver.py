@@ -1,9 +1,9 @@
 """Runs a job on a team, in rounds.
 
 Rank 0 broadcasts the job and scatters its tasks. In a round every rank works, rank 0 too, and between slices of a
-few milliseconds tests a non-blocking barrier that rank 0 enters after a second, or sooner if ranks fall idle. Rank 0
-then gathers a few numbers from each and scatters orders: a shared bar, who gives work to whom, and whether to save or
-stop. Work passes directly between ranks, and outcomes are merged by a reduction.
+few milliseconds tests a non-blocking barrier that rank 0 enters after `round_seconds`, or sooner if ranks fall idle.
+Rank 0 then gathers a few numbers from each and scatters orders: a shared bar, who gives work to whom, and whether to
+save or stop. Work passes directly between ranks, and outcomes are merged by a reduction.
 """
 
 import heapq
@@ -17,8 +17,9 @@ from mpibvs.engine import Engine, Job, Task
 from mpibvs.parallel import checkpoint, signals
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import NAP, Team
+from mpibvs.storage import remove_leftovers
 
-_ROUND, _SHORTEST_ROUND = 1.0, 0.01  # seconds
+_SHORTEST_ROUND = 0.01  # seconds
 _IDLE_SHARE = 32  # a round ends early once one rank in so many has run out of work
 Listener = Callable[[dict[str, Any]], None]
 
@@ -60,6 +61,11 @@ class _Orders(NamedTuple):
     takers: tuple[int, ...] = ()
 
 
+def round_seconds(ranks: int) -> float:
+    """A barrier takes log2(ranks) steps, and each may wait for a slice to end. Longer rounds keep that share small."""
+    return max(1.0, math.log2(ranks) / 2)
+
+
 def pair_up(statuses: list[_Status]) -> dict[int, list[int]]:
     """Each idle rank goes to the donor whose shares would then be largest."""
     donors = [(-status.spare / 2, rank) for rank, status in enumerate(statuses) if status.spare > 0]
@@ -72,7 +78,7 @@ def pair_up(statuses: list[_Status]) -> dict[int, list[int]]:
     return takers
 
 
-def _warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
+def warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
     """One rank a node compiles, and the others then load its files."""
     from mpibvs.compiled import cache
 
@@ -101,7 +107,7 @@ def _collect(team: Team, engine: Engine[Any]) -> tuple[Any, list[Task]]:
 
 def follow(team: Team, job: Job[Any]) -> None:
     """What every rank but 0 does."""
-    _warm_up(team, job, lambda event: None)
+    warm_up(team, job, lambda event: None)
     engine = job.engine()
     engine.add(team.scatter([]))
     busy = True
@@ -128,7 +134,7 @@ class _Stage:
 
     def __init__(self, team: Team, job: Job[Any], standing: Standing, control: Control, listen: Listener) -> None:
         self.team, self.job, self.standing, self.control, self.listen = team, job, standing, control, listen
-        _warm_up(team, job, listen)
+        warm_up(team, job, listen)
         self.engine = job.engine()
         self.engine.add(standing.tasks)
         team.scatter([[], *self.engine.donate(team.size - 1)])
@@ -178,7 +184,7 @@ class _Stage:
         return None
 
     def run(self, interrupted: Callable[[], str | None]) -> Ending:
-        team, standing, length = self.team, self.standing, _SHORTEST_ROUND
+        team, standing, length, longest = self.team, self.standing, _SHORTEST_ROUND, round_seconds(self.team.size)
         while True:
             statuses = self._round(length)
             fresh, elapsed = sum(status.done for status in statuses), time.monotonic() - self.began
@@ -198,7 +204,7 @@ class _Stage:
             busy = [status.busy or order.donor is not None for status, order in zip(statuses, orders, strict=True)]
             self.busy, self.working = busy[0], sum(busy)
             # While ranks wait for work that cannot be shared yet, ask again soon, and then less and less often.
-            length = _ROUND if all(busy) else min(_ROUND, 2 * length if length < _ROUND else _SHORTEST_ROUND)
+            length = longest if all(busy) else min(longest, 2 * length if length < longest else _SHORTEST_ROUND)
             if end or due:
                 outcome, pending = _collect(team, self.engine)
                 if standing.finished is not None:
@@ -217,6 +223,8 @@ def lead(
     interrupted: Callable[[], str | None] = lambda: None,
 ) -> Ending:
     """Rank 0's side of a job. The other ranks are in `session.serve`."""
+    if control.checkpoint is not None:
+        remove_leftovers(control.checkpoint)
     with team.all_or_none(), signals.deferred():
         while True:
             team.meet()

@@ -20,7 +20,7 @@ class Launch(NamedTuple):
 
     launcher: str
     rank: int
-    size: int
+    size: int  # 0 if the launcher does not say
 
 
 def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
@@ -32,7 +32,7 @@ def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
     ):
         if environment.get(size, "").isdigit() and environment.get(rank, "").isdigit():
             found = Launch(launcher, int(environment[rank]), int(environment[size]))
-            return None if launcher == "srun" and found.size == 1 else found
+            return None if launcher == "srun" and (found.size == 1 or "SLURM_PTY_PORT" in environment) else found
     if environment.get("PMIX_RANK", "").isdigit():
         return Launch("a PMIx launcher", int(environment["PMIX_RANK"]), 0)
     return None
@@ -64,21 +64,26 @@ def library_name() -> str | None:
 
 
 def _mismatch(started: Launch) -> InputError:
-    name = library_name()
+    name, ranks = library_name(), f"{started.size or 'several'} processes"
     if name is None:
         cure = "Install the extra [mpich], or load your cluster's MPI module."
-        return InputError(f"{started.launcher} started {started.size} processes, but no MPI library loads. {cure}")
+        return InputError(f"{started.launcher} started {ranks}, but no MPI library loads. {cure}")
     option = "pmix" if name.startswith(OPEN_MPI) else "pmi2"
     own = local_launcher()
     return InputError(
-        f"The launcher does not match the MPI library: {started.launcher} started {started.size} processes that "
+        f"The launcher does not match the MPI library: {started.launcher} started {ranks} that "
         f"{name} cannot join, so each would run the whole job. Use {own[0] if own else 'the mpiexec of that library'}, "
         f"or srun --mpi={option}; or set MPI4PY_LIBMPI to the launcher's own library. `mpibvs doctor` shows both."
     )
 
 
 def join_world(started: Launch) -> Any:
-    """The communicator of all launched ranks. Some mismatches crash MPI's start-up, so those are caught before it."""
+    """The communicator of all launched ranks, or None for a lone one, which needs no MPI.
+
+    Some mismatches crash MPI's start-up, so those are caught before it.
+    """
+    if started.size == 1:
+        return None
     mpi = _library()
     if mpi is None:
         raise _mismatch(started)
@@ -111,7 +116,7 @@ def local_launcher() -> list[str] | None:
         return None
     beside = [Path(sys.executable).with_name("mpiexec"), Path(sys.prefix, "bin", "mpiexec")]
     for candidate in (*beside, "mpiexec", "mpiexec.openmpi", "mpiexec.mpich", "mpiexec.hydra"):
-        if (program := shutil.which(candidate)) is None:
+        if (program := shutil.which(str(candidate))) is None:
             continue
         try:
             banner = subprocess.run([program, "--version"], capture_output=True, text=True, timeout=20).stdout

@@ -64,7 +64,8 @@ def launch(
         events, log = stack.enter_context(open(folder / "events", "w+")), stack.enter_context(open(folder / "log", "w"))
         # Workers must import this very package, wherever the caller found it.
         start = (
-            f"import sys; sys.path.append({str(Path(__file__).parents[2])!r}); import {__name__} as m; m.work({name!r})"
+            f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); import mpibvs; del sys.path[0]; "
+            f"import {__name__} as local; local.work({name!r})"
         )
         command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-c", start]
         process = subprocess.Popen(

@@ -22,7 +22,8 @@ def run_job(
     if team is None:
         if ranks is None:
             left = 1 - standing.done / standing.total if standing.total else 1
-            cores = environment.allowed_cores()
+            # A process that a launcher started has siblings, which use the other cores.
+            cores = 1 if environment.launch() else environment.allowed_cores()
             ranks = min(cores, job.most_ranks() or cores) if job.rough_seconds() * left > _WORTH_LAUNCHING else 1
         if ranks > 1:
             from mpibvs.parallel import local
@@ -37,7 +38,9 @@ def run_job(
                 except local.LaunchFailed as failure:
                     reason = f"{launcher[0]} could not start ranks ({failure})"
             listen({"note": f"{reason}, so this runs in one process."})
-    return driver.lead(team or Team(), job, standing, control, listen)
+        team = Team()
+        driver.warm_up(team, job, listen)  # `lead` defers signals, and Ctrl-C must not wait for the compiler
+    return driver.lead(team, job, standing, control, listen)
 
 
 def measure_rate(job: Job[Any], seconds: float = 1.5, places: int = 8) -> float:
