@@ -74,7 +74,7 @@ class _Models:
     def __getitem__(self, rank: int) -> str:
         model, best = self.included[rank], self.included[0]
         if not self.as_changes:
-            return " + ".join(self.result.names(model)) or "1"
+            return " + ".join(self.result.names(model)) or "(none)"
         changes = {"add": self.result.names(model & ~best), "drop": self.result.names(best & ~model)}
         told = "; ".join(f"{verb} {listing(names, 8)}" for verb, names in changes.items() if names)
         return told or wording.model_terms(self.result, model)
@@ -112,8 +112,7 @@ def top(result: Result) -> Sheet:
         )
     elif "top_probability_se" in arrays:
         caption += " Estimates are shares of draws, and their standard errors (SE) take the draws for independent."
-    title = "Top models" if wording.is_exact(result) or facts.get("certified") else "Best models seen"
-    return Sheet(wording.qualified(result, title), caption, columns)
+    return Sheet(wording.top_title(result), caption, columns)
 
 
 def dimension(result: Result) -> Sheet:
@@ -147,6 +146,8 @@ def coefficients(result: Result) -> Sheet:
     ]
     caption = "In the data's units. The average counts a term as zero in the models without it."
     caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
+    if "ess" in arrays and not arrays["frequency"].all():
+        caption += " A term that no draw included has zeros."
     weight = np.append(np.full(len(names) - len(chances), 2.0), chances)  # those in every model lead
     return Sheet(wording.qualified(result, "Coefficients"), caption, columns, weight)
 

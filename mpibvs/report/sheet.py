@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,6 +58,12 @@ class Sheet:
     @property
     def shown(self) -> list[Column]:
         return [column for column in self.columns if column.heading is not None]
+
+    @property
+    def groups(self) -> list[tuple[str, int]]:
+        """Each upper heading and the number of columns under it, if there is any."""
+        names = [column.group for column in self.shown]
+        return [(name, len(list(run))) for name, run in groupby(names)] if any(names) else []
 
     def limited(self, most: int, in_order: bool = False) -> "Sheet":
         """At most that many rows, weightiest first unless they stay `in_order`. The caption tells of the cut."""

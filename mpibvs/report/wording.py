@@ -34,6 +34,10 @@ def qualified(result: Result, title: str) -> str:
     return f"{title} (chains not mixed)" if result.facts.get("mixed") is False else title
 
 
+def top_title(result: Result) -> str:
+    return qualified(result, "Top models" if is_exact(result) or result.facts.get("certified") else "Best models seen")
+
+
 def headline(result: Result) -> str:
     facts = result.facts
     if result.kind == "shard":

@@ -1,0 +1,61 @@
+"""A result's figures, as matplotlib objects and as files. Nothing here touches pyplot or leaves rcParams changed."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import matplotlib.style
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from mpibvs.report import catalogue, files
+from mpibvs.report.plots import canvas, models, posterior, samplers
+from mpibvs.results.result import Result
+
+FIGURES: catalogue.Catalogue = {
+    "comparison": ("replicate_inclusion", samplers.comparison),
+    "top-sums": ("replicate_log10_top_sum_bf", samplers.top_sums),
+    "inclusion": ("inclusion", posterior.inclusion),
+    "top": ("top_included", models.model_map),
+    "dimension": ("dimension", posterior.dimension),
+    "joint": ("joint_inclusion", posterior.joint),
+    "coefficients": ("coefficient_mean", posterior.coefficients),
+    "traces": ("draw_log10_score", samplers.traces),
+    "diagnostics": ("ess", samplers.diagnostics),
+    "replicates": ("chain_inclusion", samplers.replicates),
+}
+_DOTS_PER_INCH = 150
+_UNDATED = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+
+
+@contextmanager
+def _drawn(result: Result, name: str | None, for_browser: bool = False) -> Iterator[Figure]:
+    """Matplotlib makes ticks only as it renders, so the style must last until then."""
+    draw = catalogue.choose(result, FIGURES, "figure", name)
+    with matplotlib.style.context(["default", canvas.style(), {"svg.fonttype": "none" if for_browser else "path"}]):
+        plot = canvas.Plot(layout="constrained")
+        FigureCanvasAgg(plot)
+        plot.for_browser = for_browser
+        draw(result, plot)
+        yield plot
+
+
+def figure(result: Result, name: str | None = None) -> Figure:
+    with _drawn(result, name) as plot:
+        plot.draw_without_rendering()
+        return plot
+
+
+def image(result: Result, name: str | None, ending: str, for_browser: bool = False) -> bytes:
+    """An SVG `for_browser` keeps its text as text, for the browser's fonts to draw."""
+    with _drawn(result, name, for_browser) as plot, warnings.catch_warnings(), io.BytesIO() as content:
+        if for_browser:
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        plot.savefig(content, format=ending, dpi=_DOTS_PER_INCH, metadata=_UNDATED[ending])
+        return content.getvalue()
+
+
+def write(result: Result, name: str | None, path: str | os.PathLike[str]) -> None:
+    files.write(path, list(_UNDATED), lambda ending: image(result, name, ending))

@@ -1,0 +1,96 @@
+"""What a result says, in plain sentences."""
+
+import numpy as np
+
+from mpibvs.report import numerals, wording
+from mpibvs.report.numerals import counted, logarithm, significant
+from mpibvs.report.text import listing
+from mpibvs.results import as_json
+from mpibvs.results.result import Result
+
+_NAMED = 12
+_STRONG, _FAINT = 0.95, 0.05
+
+
+def _have(number: int) -> str:
+    return f"{number:,} terms have" if number > 1 else "one term has" if number else "no term has"
+
+
+def _terms(result: Result) -> list[str]:
+    chances, inside = result.arrays["inclusion"], int(result.arrays["mpm_included"].sum())
+    order = np.argsort(-chances, kind="stable")
+    named = [f"{listing([result.terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
+    subject = f"Of {counted(len(chances), 'candidate term')} for {listing([result.subject.design.response])}"
+    if not inside:
+        return [f"{subject}, none is more likely in the model than out of it. The most probable is {named[0]}."]
+    rest = f" and {inside - _NAMED:,} more" if inside > _NAMED else ""
+    strong, faint = int((chances >= _STRONG).sum()), int((chances <= _FAINT).sum())
+    return [
+        f"{subject}, {inside:,} {'is' if inside == 1 else 'are'} more likely in the model than out of it: "
+        f"{', '.join(named[:_NAMED])}{rest}.",
+        f"{_have(strong).capitalize()} a probability of {_STRONG} or more, and {_have(faint)} {_FAINT} or less.",
+    ]
+
+
+def _best_model(result: Result) -> list[str]:
+    arrays = result.arrays
+    which = "most probable model" if wording.is_proven(result) else "best model seen"
+    sentences = [f"The {which} has {wording.model_terms(result, arrays['top_included'][0])}."]
+    if "top_probability" in arrays:
+        chance = arrays["top_probability"][0]
+        advice = ", so conclusions are safer averaged over models than drawn from this one" if chance < 0.5 else ""
+        sentences.append(f"It has {wording.probability_phrase(result, chance)}{advice}.")
+    if len(arrays["top_included"]) > 1:
+        sentences.append(f"The runner-up's odds against it are {numerals.odds(arrays['top_log10_odds'][1])}.")
+    return [" ".join(sentences)]
+
+
+def _size(result: Result) -> list[str]:
+    dimension = result.arrays["dimension"]
+    low, high = np.searchsorted(np.cumsum(dimension), (0.025, 0.975))
+    span = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+    mean = wording.size_moments(dimension)[0]
+    return [f"The number of terms in the model is {mean:,.1f} on average, and {span} with probability 0.95 or more."]
+
+
+def _trust(result: Result) -> list[str]:
+    facts = result.facts
+    if result.kind == "best":
+        return [f"The proof is {wording.proof(result)}."]
+    if wording.is_exact(result):
+        return ["Every model was weighed, so these probabilities have no sampling error."]
+    if wording.is_biased(result):
+        return ["These probabilities are renormalised over the models met, and so are biased towards the best of them."]
+    if not facts["mixed"]:
+        return [f"The chains have not mixed in {listing(facts['unmixed'], _NAMED)}, so do not rely on these estimates."]
+    worst = numerals.error(result.arrays["inclusion_se"].max())
+    return [f"The chains show no sign of poor mixing. The largest standard error of inclusion is {worst}."]
+
+
+def _methods(result: Result) -> list[str]:
+    sentences, runs = [], counted(result.facts["replicates"], "replicate")
+    targets = {"hpm": "the true HPM", "mpm": "the true MPM"}
+    targets = targets if "exact_hpm" in result.arrays else {"best_seen": "the experiment's best model"}
+    for method, summary in as_json.methods(result).items():
+        hits = [f"{what} in {summary[f'{key}_found']}" for key, what in targets.items() if f"{key}_found" in summary]
+        sentence = f"Of {runs}, {wording.METHODS[method]} found {' and '.join(hits)}. Its log10 top sum averages "
+        sentence += logarithm(summary["log10_top_sum_bf"]["mean"])
+        if "exact_log10_top_sum_bf" in result.facts:
+            sentence += f", where the exact one is {logarithm(result.facts['exact_log10_top_sum_bf'])}"
+        if "bias" in summary:
+            sentence += f", and its largest bias in inclusion is {significant(max(summary['bias'].values(), key=abs))}"
+        sentences.append(sentence + ".")
+    return [*sentences, f"What follows pools the replicates of {wording.METHODS[result.facts['method']]}."]
+
+
+def findings(result: Result) -> list[str]:
+    if result.kind == "shard":
+        return ["This is one part of an enumeration. It supports no conclusion until it is merged with the others."]
+    if result.kind == "dry-run":
+        return ["This run only measured the speed. Run it again without --dry-run for an answer."]
+    if result.kind == "best":
+        return _best_model(result) + _trust(result)
+    sentences = _terms(result) + _best_model(result) + _size(result)
+    doubtful = wording.is_biased(result) or result.facts.get("mixed") is False
+    sentences = _trust(result) + sentences if doubtful else sentences + _trust(result)
+    return _methods(result) + sentences if result.kind == "compare" else sentences

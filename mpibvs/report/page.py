@@ -1,0 +1,132 @@
+"""A result as HTML: one page that needs no network, and a shorter form for notebooks."""
+
+import base64
+import os
+from functools import cache
+from typing import Any, NamedTuple
+
+import jinja2
+
+from mpibvs.report import catalogue, files, repeat, wording
+from mpibvs.report.findings import findings
+from mpibvs.report.progress import printable
+from mpibvs.report.sheet import Sheet
+from mpibvs.results.result import Result
+
+_PAGE_MODELS, _PAGE_TERMS, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS = 30, 100, 5, 20
+
+# A heading, what to look for, figures and tables. A section shows whichever of these the result offers.
+_SECTIONS = (
+    (
+        "Comparison",
+        "Each point is one term in one replicate. An unbiased method scatters evenly about the diagonal.",
+        ("comparison", "top-sums"),
+        ("methods", "comparison", "accuracy", "counts"),
+    ),
+    (
+        "Inclusion",
+        "A bar that passes its prior marks a term that the data favour. Correlated terms share their support, so "
+        "each may look weak although one of them is needed.",
+        ("inclusion",),
+        ("inclusion",),
+    ),
+    (
+        "Models",
+        "Each column is a model. A sign that changes along a row depends on which other terms are in.",
+        ("top",),
+        ("top",),
+    ),
+    ("Size", "The intercept and the terms in every model are not counted.", ("dimension",), ("dimension",)),
+    (
+        "Pairs",
+        "The diagonal is each term's own probability. A pale cell between two probable terms shows that they stand "
+        "in for each other.",
+        ("joint",),
+        (),
+    ),
+    (
+        "Coefficients",
+        "The figure puts all columns on one scale, and the table has the data's units. An average over models has a "
+        "spike at zero, so two standard deviations do not make a 95% interval.",
+        ("coefficients",),
+        ("coefficients",),
+    ),
+    (
+        "Diagnostics",
+        "Replicates that have explored the same posterior agree with each other, and chains show no trend.",
+        ("traces", "diagnostics", "replicates"),
+        ("diagnostics",),
+    ),
+)
+
+
+class Section(NamedTuple):
+    heading: str
+    guide: str
+    images: dict[str, str]  # a figure's name to its SVG in base 64
+    sheets: list[Sheet]
+
+
+def _plain(value: Any) -> Any:
+    return printable(value) if type(value) is str else value
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("mpibvs.report"),
+        autoescape=True,
+        finalize=_plain,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+
+
+def _render(template: str, result: Result, **parts: Any) -> str:
+    return (
+        _templates()
+        .get_template(template)
+        .render(
+            result=result,
+            headline=wording.headline(result),
+            findings=findings(result),
+            outcome=wording.outcome(result),
+            setup=wording.setup(result),
+            no_coefficients=wording.lacks_coefficients(result),
+            **parts,
+        )
+    )
+
+
+def _sections(result: Result) -> list[Section]:
+    from mpibvs.report import figures  # a notebook's display does without matplotlib
+
+    plots, tables = catalogue.offered(result, figures.FIGURES), catalogue.offered(result, catalogue.SHEETS)
+    sections = []
+    for heading, guide, plot_names, table_names in _SECTIONS:
+        svgs = {name: figures.image(result, name, "svg", for_browser=True) for name in plot_names if name in plots}
+        images = {name: base64.b64encode(svg).decode() for name, svg in svgs.items()}
+        sheets = [catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS) for name in table_names if name in tables]
+        if images or sheets:
+            sections.append(Section(heading, guide, images, sheets))
+    return sections
+
+
+def html(result: Result) -> str:
+    return _render(
+        "page.html",
+        result,
+        sections=_sections(result),
+        command=repeat.command(result),
+        call=repeat.call(result),
+        unrecorded=repeat.unrecorded(result),
+    )
+
+
+def write(result: Result, path: str | os.PathLike[str]) -> None:
+    files.write(path, ("html", "htm"), lambda _: html(result).encode())
+
+
+def notebook(result: Result) -> str:
+    return _render("notebook.html", result, sheets=catalogue.summary(result, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS))

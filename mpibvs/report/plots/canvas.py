@@ -1,0 +1,89 @@
+"""The look that all figures share, and axes labelled with column names."""
+
+import io
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from mpibvs.report.text import labels
+
+# From the palette of Okabe and Ito, which holds under the common kinds of colour blindness.
+BLUE, SKY, ORANGE, VERMILION, GREEN, PURPLE = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
+INK, GREY, FAINT = "#222222", "#777777", "#E6E6E6"
+WIDTH = 8.0  # inches
+_ROW = 0.18
+LONGEST_NAME = 38
+_OTHER_SCRIPTS = ("Noto Sans CJK JP", "Noto Sans", "Arial Unicode MS", "Hiragino Sans", "Microsoft YaHei")
+
+
+@cache
+def _families() -> list[str]:
+    installed = font_manager.get_font_names()
+    return ["DejaVu Sans", *(family for family in _OTHER_SCRIPTS if family in installed)]
+
+
+@cache
+def _glyphs() -> frozenset[int]:
+    fonts = (font_manager.get_font(font_manager.findfont(family)) for family in _families())
+    return frozenset(code for font in fonts for code in font.get_charmap())
+
+
+def style() -> dict[str, Any]:
+    return {
+        "font.family": [*_families(), "sans-serif"],
+        "font.size": 9,
+        "figure.titlesize": 11,
+        "figure.titleweight": "bold",
+        "axes.titlesize": 9,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.edgecolor": GREY,
+        "axes.axisbelow": True,
+        "grid.color": FAINT,
+        "legend.frameon": False,
+        "pdf.fonttype": 42,
+        "svg.hashsalt": "mpibvs",  # the same result gives the same file
+    }
+
+
+class Plot(Figure):
+    """A figure that a notebook shows even though pyplot does not know of it."""
+
+    for_browser = False  # a browser has fonts of its own for any script
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+    def fit_rows(self, rows: int, extra: float = 0.0) -> None:
+        self.set_size_inches(WIDTH, 1.35 + extra + _ROW * rows + 0.1 * min(rows, 6))
+
+    def name_ticks(self, axis: Axis, names: Sequence[str], **look: Any) -> None:
+        """A character that no font has becomes its code, since a row of empty boxes names nothing."""
+        if not self.for_browser:
+            names = ["".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in name) for name in names]
+        axis.set_ticks(range(len(names)), labels(names, LONGEST_NAME), parse_math=False, usetex=False, **look)
+        axis.set_tick_params(length=0)
+
+    def name_rows(self, axes: Axes, names: Sequence[str]) -> None:
+        self.name_ticks(axes.yaxis, names)
+        axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
+
+    def key(self, handles: Sequence[Any]) -> None:
+        self.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 4))
+
+
+def leading(weights: np.ndarray, most: int) -> np.ndarray:
+    return np.argsort(-weights, kind="stable")[:most]
+
+
+def say_cut(axes: Axes, shown: int, total: int, noun: str) -> None:
+    if shown < total:
+        axes.set_title(f"The {shown} most probable of {total:,} {noun}", color=GREY)

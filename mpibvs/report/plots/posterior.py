@@ -1,0 +1,125 @@
+"""Inclusion, model size, joint inclusion and coefficients."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+
+from mpibvs.report.plots.canvas import BLUE, GREY, INK, LONGEST_NAME, ORANGE, SKY, WIDTH, Plot, leading, say_cut
+from mpibvs.report.wording import qualified
+from mpibvs.results.result import Result
+
+_ALL_ROWS, _LEADING_ROWS, _JOINT_ROWS = 70, 30, 35
+_PRIOR: dict[str, Any] = {"color": ORANGE, "mec": INK, "mew": 0.5, "ms": 4.5, "clip_on": False, "label": "Prior"}
+_ERRORS: dict[str, Any] = {"fmt": "none", "color": INK, "elinewidth": 1, "capsize": 2, "label": "± 2 standard errors"}
+
+
+def _rows(weights: np.ndarray) -> np.ndarray:
+    return leading(weights, _ALL_ROWS if len(weights) <= _ALL_ROWS else _LEADING_ROWS)
+
+
+def _all_terms(axes: Axes, chances: np.ndarray) -> None:
+    places = np.arange(1, len(chances) + 1)
+    axes.vlines(places, 0, chances, color=BLUE, linewidth=0.8, rasterized=True)
+    axes.plot(places, chances, ".", color=BLUE, markersize=3, rasterized=True, clip_on=False)
+    axes.set(xlabel=f"All {len(chances):,} terms, in the order given", ylabel="Inclusion", ylim=(0, 1))
+
+
+def inclusion(result: Result, plot: Plot) -> None:
+    arrays, chances = result.arrays, result.arrays["inclusion"]
+    rows = _rows(chances)
+    places, cut = np.arange(len(rows)), len(rows) < len(chances)
+    plot.fit_rows(len(rows), extra=1.7 * cut)
+    if cut:
+        axes, overview = plot.subplots(2, height_ratios=(5, 1))
+        _all_terms(overview, chances)
+    else:
+        axes = plot.subplots()
+    inside = arrays["mpm_included"][rows]
+    axes.barh(places, chances[rows], height=0.72, color=[BLUE if one else SKY for one in inside])
+    key: list[object] = [Patch(color=BLUE, label="In the median probability model")] * bool(inside.any())
+    key += [Patch(color=SKY, label="Not in it" if inside.any() else "Posterior")] * (not inside.all())
+    if "prior_inclusion" in arrays:
+        key += axes.plot(arrays["prior_inclusion"][rows], places, "D", zorder=3, **_PRIOR)
+    if "inclusion_se" in arrays:
+        key.append(axes.errorbar(chances[rows], places, xerr=2 * arrays["inclusion_se"][rows], zorder=4, **_ERRORS))
+    axes.set(xlim=(0, 1), xticks=np.linspace(0, 1, 5), xlabel="Probability that the term is in the model")
+    axes.grid(axis="x")
+    plot.name_rows(axes, [result.terms[row] for row in rows])
+    say_cut(axes, len(rows), len(chances), "terms")
+    plot.key(key)
+    plot.suptitle(qualified(result, "Posterior inclusion probabilities"))
+
+
+def dimension(result: Result, plot: Plot) -> None:
+    arrays, posterior = result.arrays, result.arrays["dimension"]
+    sizes = np.arange(len(posterior))
+    if len(sizes) > _ALL_ROWS:  # the posterior would be a sliver of the whole range
+        likely = np.flatnonzero(posterior > 1e-4 * posterior.max())
+        sizes = sizes[max(likely[0] - 3, 0) : likely[-1] + 4]
+    plot.set_size_inches(WIDTH, 3.2)
+    axes = plot.subplots()
+    key: list[object] = [axes.bar(sizes, posterior[sizes], color=SKY, label="Posterior")]
+    if "prior_dimension" in arrays:
+        key += axes.plot(sizes, arrays["prior_dimension"][sizes], "D-", linewidth=1, **_PRIOR)
+    if "dimension_se" in arrays:
+        key.append(axes.errorbar(sizes, posterior[sizes], yerr=2 * arrays["dimension_se"][sizes], **_ERRORS))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel=f"Candidate terms in the model, out of {len(result.terms):,}", ylabel="Probability", ylim=(0, None))
+    axes.grid(axis="y")
+    plot.key(key)
+    plot.suptitle(qualified(result, "Model size"))
+
+
+def joint(result: Result, plot: Plot) -> None:
+    rows = leading(result.arrays["inclusion"], _JOINT_ROWS)
+    both, names = result.arrays["joint_inclusion"][np.ix_(rows, rows)], [result.terms[row] for row in rows]
+    margin = 0.07 * min(max(map(len, names)), LONGEST_NAME)  # inches that the names take beside and below the map
+    side = max(min(1.8 + 0.25 * len(rows), WIDTH - 1.3 - margin), 0.13 * len(rows))
+    plot.set_size_inches(max(side + margin + 1.4, 5), side + margin + 0.8)
+    axes = plot.subplots()
+    image = axes.imshow(both, cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto")
+    if len(rows) <= 10:
+        for (row, column), value in np.ndenumerate(both):
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 else INK)
+    plot.name_ticks(axes.yaxis, names, fontsize=8)
+    plot.name_ticks(axes.xaxis, names, fontsize=8, rotation=90)
+    axes.spines[:].set_visible(False)
+    plot.colorbar(image, label="Probability that both are in")
+    say_cut(axes, len(rows), len(result.terms), "terms")
+    plot.suptitle(qualified(result, "Joint inclusion"))
+
+
+def _standardising(result: Result) -> np.ndarray:
+    """What turns each candidate column's coefficient into sds of the response for one sd of the column."""
+    design = result.subject.design
+    spreads = np.hypot.reduce(design.root, axis=0)
+    return spreads[len(design.always_columns) : -1] / spreads[-1]
+
+
+def coefficients(result: Result, plot: Plot) -> None:
+    arrays, design = result.arrays, result.subject.design
+    rows = _rows(np.repeat(arrays["inclusion"], [len(term.columns) for term in design.terms]))
+    scale, held = _standardising(result)[rows], rows + 1 + len(design.always_columns)
+    plot.fit_rows(len(rows), extra=0.03 * len(rows))
+    axes, places = plot.subplots(), np.arange(len(rows))
+
+    def intervals(mean: np.ndarray, sd: np.ndarray, shift: float, **look: Any) -> object:
+        return axes.errorbar(mean[held] * scale, places + shift, xerr=2 * sd[held] * scale, ms=3.5, lw=1.2, **look)
+
+    averaged = arrays["coefficient_mean"], np.sqrt(np.diag(arrays["coefficient_covariance"]))
+    conditional = arrays["conditional_mean"], arrays["conditional_sd"]
+    key = [
+        intervals(*averaged, -0.17, fmt="o", color=BLUE, label="Averaged over models"),
+        intervals(*conditional, 0.17, fmt="s", color=ORANGE, mfc="white", label="If the term is included"),
+    ]
+    axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    axes.set_xlabel("Mean ± 2 sd, in sds of the response for one sd of the column")
+    axes.grid(axis="x")
+    names = design.columns
+    plot.name_rows(axes, [names[row] for row in rows])
+    say_cut(axes, len(rows), len(names), "columns")
+    plot.key(key)
+    plot.suptitle(qualified(result, "Standardised coefficients"))

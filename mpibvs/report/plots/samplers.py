@@ -1,0 +1,111 @@
+"""Traces and diagnostics of chains, and the methods' estimates against the truth."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from mpibvs.report.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, WIDTH, Plot
+from mpibvs.report.wording import METHODS, qualified
+from mpibvs.results.result import Result
+
+_CHAINS = (BLUE, ORANGE, GREEN, PURPLE)
+_METHOD_LOOKS = {"gibbs": (BLUE, "o"), "bas": (ORANGE, "s"), "ssbm": (GREEN, "^")}
+_POINTS, _REPLICATES = 500, 50
+
+
+def traces(result: Result, plot: Plot) -> None:
+    """A column for each chain, on shared scales, so that colour is not needed to tell them apart."""
+    arrays = result.arrays
+    total, length = arrays["draw_log10_score"].shape
+    draws, chains = np.arange(0, length, -(-length // _POINTS)), min(total, len(_CHAINS))
+    series = {
+        "log10 posterior\n(unnormalised)": arrays["draw_log10_score"][:chains, draws],
+        "Model size": arrays["draw_included"][:chains, draws].sum(axis=2),
+    }
+    if "draw_g" in arrays:
+        series["log10 g"] = np.log10(arrays["draw_g"][:chains, draws])
+    plot.set_size_inches(WIDTH, 0.9 + 1.4 * len(series))
+    grid = plot.subplots(len(series), chains, sharex=True, sharey="row", squeeze=False)
+    for row, (label, values) in zip(grid, series.items(), strict=True):
+        row[0].set_ylabel(label)
+        for axes, chain, colour in zip(row, values, _CHAINS, strict=False):
+            axes.plot(draws + 1, chain, color=colour, linewidth=0.6, marker="." if len(draws) < 20 else "")
+    grid[1, 0].yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    grid[0, 0].xaxis.set_major_locator(MaxNLocator(3, integer=True))
+    for chain, axes in enumerate(grid[0], 1):
+        axes.set_title(f"Chain {chain} of {total:,}")
+    plot.supxlabel(f"Stored draw (one in {draws[1]:,} is shown)" if len(draws) < length else "Stored draw", size=9)
+    plot.suptitle(qualified(result, "Gibbs traces"))
+
+
+def diagnostics(result: Result, plot: Plot) -> None:
+    arrays, poor = result.arrays, np.isin(result.terms, result.facts["unmixed"])
+    plot.set_size_inches(WIDTH, 3.2)
+    groups = ((~poor, "o", BLUE, "A term that has mixed"), (poor, "X", VERMILION, "A term that has not"))
+    for axes, name, label in zip(
+        plot.subplots(1, 2), ("ess", "r_hat"), ("Effective sample size", "R-hat"), strict=True
+    ):
+        key = [
+            axes.scatter(
+                arrays["inclusion"][rows], arrays[name][rows], 18, colour, marker=marker, alpha=0.75, label=meaning
+            )
+            for rows, marker, colour, meaning in groups
+            if rows.any()
+        ]
+        axes.set(xlabel="Inclusion probability", ylabel=label, xlim=(-0.03, 1.03))
+        axes.ticklabel_format(useOffset=False)
+        axes.grid()
+    plot.axes[0].set_ylim(0, 1.08 * arrays["ess"].max())
+    plot.axes[1].axhline(1, color=GREY, linewidth=0.8, zorder=1)
+    plot.key(key)
+    plot.suptitle(qualified(result, "Mixing of each term"))
+
+
+def _against(axes: Axes, truth: np.ndarray, estimates: np.ndarray, method: str) -> None:
+    colour, marker = _METHOD_LOOKS[method]
+    points = np.broadcast_arrays(truth, estimates[:_REPLICATES])
+    axes.plot((0, 1), (0, 1), color=GREY, linewidth=0.8, zorder=1)
+    axes.scatter(
+        *points, 12, colour, marker=marker, alpha=0.55, linewidths=0, rasterized=points[0].size > 1000, clip_on=False
+    )
+    axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xticks=(0, 0.5, 1), yticks=(0, 0.5, 1))
+    axes.grid()
+
+
+def replicates(result: Result, plot: Plot) -> None:
+    plot.set_size_inches(WIDTH, 3.6)
+    axes = plot.subplots()
+    _against(axes, result.arrays["inclusion"], result.arrays["chain_inclusion"], result.facts["method"])
+    axes.set(xlabel="Inclusion from all replicates", ylabel="Inclusion from one replicate")
+    plot.suptitle(qualified(result, "Agreement between replicates"))
+
+
+def comparison(result: Result, plot: Plot) -> None:
+    arrays, methods, exact = result.arrays, result.facts["methods"], "exact_inclusion" in result.arrays
+    plot.set_size_inches(WIDTH, 3.4)
+    panels = plot.subplots(1, len(methods), sharey=True, squeeze=False)[0]
+    for axes, method, estimates in zip(panels, methods, arrays["replicate_inclusion"], strict=True):
+        _against(axes, arrays["exact_inclusion" if exact else "inclusion"], estimates, method)
+        axes.set_title(f"{METHODS[method]} ({'frequencies' if method == 'gibbs' else 'renormalised'})")
+        axes.set_xlabel("Exact" if exact else f"All {METHODS[methods[0]]} replicates")
+    panels[0].set_ylabel("Estimate from one replicate")
+    plot.suptitle("Estimates of inclusion against " + ("the exact values" if exact else "the pooled estimate"))
+
+
+def top_sums(result: Result, plot: Plot) -> None:
+    facts = result.facts
+    plot.fit_rows(len(facts["methods"]), extra=0.5)
+    axes = plot.subplots()
+    for row, (method, sums) in enumerate(
+        zip(facts["methods"], result.arrays["replicate_log10_top_sum_bf"], strict=True)
+    ):
+        spread = np.linspace(-0.25, 0.25, len(sums) + 2)[1:-1]  # equal sums stay apart
+        colour, marker = _METHOD_LOOKS[method]
+        axes.scatter(sums, row + spread, 22, colour, marker=marker, alpha=0.75, linewidths=0)
+    if "exact_log10_top_sum_bf" in facts:
+        plot.key([axes.axvline(facts["exact_log10_top_sum_bf"], color=INK, linestyle="--", linewidth=1, label="Exact")])
+    axes.set_xlabel(f"log10 sum of the Bayes factors of a replicate's top {facts['top_count']:,} models")
+    axes.ticklabel_format(axis="x", useOffset=False)
+    axes.grid(axis="x")
+    plot.name_rows(axes, [METHODS[method] for method in facts["methods"]])
+    plot.suptitle("How good the models found are")
