@@ -26,6 +26,13 @@ for host in first second; do
     ip -n $host link set wire up
 done
 hostname first
+# The kernel takes up to a second to report a link as running, and UCX passes over one that is not.
+for host in first second; do
+    until [[ $(ip netns exec $host cat /sys/class/net/wire/operstate) == up ]]; do
+        (( SECONDS < 30 )) || { echo "The link did not come up." >&2; exit 1; }
+        sleep 0.1
+    done
+done
 
 # mpiexec calls this in place of ssh.
 cat > "$state/enter" <<ENTER
@@ -44,7 +51,7 @@ chmod +x "$state/enter"
 
 on_both() {
     # Both hosts share a kernel, which UCX would take as leave to use shared memory.
-    UCX_TLS=tcp,self UCX_NET_DEVICES=wire FI_PROVIDER=tcp FI_TCP_IFACE=wire timeout 300 ip netns exec first \
+    UCX_TLS=tcp,self UCX_NET_DEVICES=wire timeout 300 ip netns exec first \
         "$bin/mpiexec" -launcher ssh -launcher-exec "$state/enter" -hosts first:1,second:2 -n 3 "$@" < /dev/null
 }
 

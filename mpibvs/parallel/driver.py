@@ -44,7 +44,7 @@ class Ending:
     ranks: int
 
 
-class _Status(NamedTuple):
+class Status(NamedTuple):
     busy: bool
     told_idle: bool
     spare: float
@@ -53,7 +53,7 @@ class _Status(NamedTuple):
     signal: str | None
 
 
-class _Orders(NamedTuple):
+class Orders(NamedTuple):
     bar: float
     collect: bool
     end: bool
@@ -66,7 +66,7 @@ def round_seconds(ranks: int) -> float:
     return max(1.0, math.log2(ranks) / 2)
 
 
-def pair_up(statuses: list[_Status]) -> dict[int, list[int]]:
+def pair_up(statuses: list[Status]) -> dict[int, list[int]]:
     """Each idle rank goes to the donor whose shares would then be largest."""
     donors = [(-status.spare / 2, rank) for rank, status in enumerate(statuses) if status.spare > 0]
     heapq.heapify(donors)
@@ -89,7 +89,7 @@ def warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
     team.meet()
 
 
-def _follow_orders(team: Team, engine: Engine[Any], orders: _Orders) -> None:
+def _follow_orders(team: Team, engine: Engine[Any], orders: Orders) -> None:
     engine.raise_bar(orders.bar)
     if orders.takers:
         for rank, tasks in zip(orders.takers, engine.donate(len(orders.takers)), strict=True):
@@ -119,8 +119,8 @@ def follow(team: Team, job: Job[Any]) -> None:
             elif not (busy := engine.advance()):
                 team.tell_idle()
                 told = True
-        team.gather(_Status(busy, told, engine.spare(), engine.done, engine.bar(), signals.received()))
-        orders: _Orders = team.scatter([])
+        team.gather(Status(busy, told, engine.spare(), engine.done, engine.bar(), signals.received()))
+        orders: Orders = team.scatter([])
         _follow_orders(team, engine, orders)
         busy |= orders.donor is not None
         if orders.collect:
@@ -141,7 +141,7 @@ class _Stage:
         self.began = self.saved = time.monotonic()
         self.busy, self.working = True, team.size
 
-    def _round(self, seconds: float) -> list[_Status]:
+    def _round(self, seconds: float) -> list[Status]:
         team, engine, notices, idle = self.team, self.engine, 0, 0
         end = min(
             time.monotonic() + seconds,
@@ -164,7 +164,7 @@ class _Stage:
         ended = team.open_gate()
         while not ended():
             time.sleep(NAP / 20)
-        statuses = team.gather(_Status(self.busy, False, engine.spare(), engine.done, engine.bar(), signals.received()))
+        statuses = team.gather(Status(self.busy, False, engine.spare(), engine.done, engine.bar(), signals.received()))
         team.count_idle(sum(status.told_idle for status in statuses) - notices)
         return statuses
 
@@ -195,7 +195,7 @@ class _Stage:
             stopped = next(filter(None, reasons), None)
             end = stopped is not None or not any(status.busy for status in statuses)
             due = self.control.checkpoint is not None and time.monotonic() >= self.saved + self.control.checkpoint_every
-            orders = [_Orders(max(status.bar for status in statuses), end or due, end)] * team.size
+            orders = [Orders(max(status.bar for status in statuses), end or due, end)] * team.size
             for donor, takers in ({} if end else pair_up(statuses)).items():
                 orders[donor] = orders[donor]._replace(takers=tuple(takers))
                 for rank in takers:

@@ -61,6 +61,9 @@ class Team:
 
 class MpiTeam(Team):
     def __init__(self, communicator: Any) -> None:
+        from mpi4py import MPI
+
+        self.status = MPI.Status()
         self.comm = communicator.Dup()  # so that no message meets one of the caller's
         self.rank, self.size = self.comm.rank, self.comm.size
         self.notice: Any = None
@@ -105,10 +108,14 @@ class MpiTeam(Team):
 
     def count_idle(self, at_least: int = 0) -> int:
         count = 0
-        while count < at_least or self.comm.Iprobe(tag=_IDLE) or self.comm.Iprobe(tag=_IDLE):
-            self.comm.Recv(bytearray(), tag=_IDLE)
-            count += 1
-        return count
+        while True:
+            # The first probe may only make the library look at its network.
+            if self.comm.Iprobe(tag=_IDLE, status=self.status) or self.comm.Iprobe(tag=_IDLE, status=self.status):
+                # MPICH 5.0 over UCX can hang in a receive from any source when the sender is on another host.
+                self.comm.Recv(bytearray(), self.status.source, _IDLE)
+                count += 1
+            elif count >= at_least:
+                return count
 
     def give(self, value: Any, rank: int) -> None:
         self.comm.send(value, rank, _GIFT)
