@@ -1,0 +1,184 @@
+"""Calls with `comm=`, on every rank of `mpiexec -n N python -m pytest --with-mpi`.
+
+Rank 0 computes each reference alone, and every rank compares its own result with it.
+"""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from launching import assert_identical, assert_same_enumeration, table
+
+import mpibvs
+from mpibvs.parallel import checkpoint
+from mpibvs.samplers.job import Sampling
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::mpibvs.MpibvsWarning")]
+CHAINS = {"seed": 7, "iterations": 600, "replicates": 3}
+
+
+@pytest.fixture
+def world():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def alone(world, function, *data, **settings):
+    return world.bcast(function(*data, ranks=1, **settings) if world.rank == 0 else None)
+
+
+def on_first(world, ranks, function, *data, **settings):
+    """A call on the first few ranks. Returns its result, or None if it stopped with a checkpoint."""
+    part, result = world.Split(int(world.rank >= ranks)), None
+    if world.rank < ranks:
+        try:
+            result = function(*data, comm=part, **settings)
+        except mpibvs.Stopped as stop:
+            assert stop.status == 75
+    part.Free()
+    return world.bcast(result)
+
+
+def saved(world):
+    return world.bcast(checkpoint.load("run.ckpt") if world.rank == 0 else None)
+
+
+def broken_run(world, function, *data, **settings):
+    """Stop as early as possible on one rank, on two and on one again, and finish on all."""
+    done = 0
+    for ranks in (1, 2, 1):
+        result = on_first(world, ranks, function, *data, checkpoint="run.ckpt", time_limit=0, **settings)
+        standing = saved(world)
+        if not done:
+            assert result is None and standing.tasks
+            first = standing
+        assert standing.done > done or not standing.tasks
+        done = standing.done
+    return first, function(*data, checkpoint="run.ckpt", comm=world, **settings)
+
+
+@pytest.mark.parametrize("n_terms", [1, 2, 7])
+def test_tiny_enumerations_match_least_squares(world, n_terms):
+    x, y = table(n_terms)
+    n_obs, models = len(y), np.array(list(np.ndindex(*[2] * n_terms)), bool)
+    sse = np.array([np.linalg.lstsq(np.column_stack([np.ones(n_obs), x[:, model]]), y)[1][0] for model in models])
+    factors = (1 + n_obs) ** ((n_obs - 1 - models.sum(axis=1)) / 2) * (1 + n_obs * sse / sse[0]) ** ((1 - n_obs) / 2)
+    result = mpibvs.exact(x, y, comm=world)
+    assert result.facts["run"]["ranks"] == world.size
+    np.testing.assert_allclose(result.arrays["inclusion"], factors @ models / factors.sum(), rtol=1e-11)
+    np.testing.assert_array_equal(result.arrays["top_included"], models[np.argsort(-factors)])
+
+
+@pytest.mark.parametrize(
+    ("n_terms", "settings"),
+    [
+        (25, {}),
+        (19, {"prior": "robust", "model_prior": "beta-binomial", "top": 7}),
+        (70, {"max_size": 2}),
+    ],
+)
+def test_exact_equals_one_rank(world, n_terms, settings):
+    data = table(n_terms)
+    reference = alone(world, mpibvs.exact, *data, **settings)
+    assert_same_enumeration(mpibvs.exact(*data, comm=world, **settings), reference)
+
+
+@pytest.mark.parametrize(
+    ("command", "settings"),
+    [("sample", {"method": method}) for method in ("gibbs", "bas", "ssbm")]
+    + [("sample", {"target_se": 0.004}), ("compare", {})],
+)
+def test_samplers_are_identical_for_a_seed(world, command, settings):
+    function, data = getattr(mpibvs, command), table(14)
+    reference = alone(world, function, *data, **CHAINS, **settings)
+    assert_identical(function(*data, comm=world, **CHAINS, **settings), reference)
+
+
+def test_best_lists_what_exact_does(world):
+    data = table(24)
+    reference, result = alone(world, mpibvs.exact, *data, top=200), mpibvs.best(*data, top=200, comm=world)
+    assert result.facts["certified"]
+    np.testing.assert_array_equal(result.arrays["top_included"], reference.arrays["top_included"])
+
+
+def test_exact_resumes_on_other_ranks(world):
+    data = table(27)
+    reference = alone(world, mpibvs.exact, *data, coefficients=True)
+    assert_same_enumeration(broken_run(world, mpibvs.exact, *data, coefficients=True)[1], reference)
+
+
+@pytest.mark.parametrize("method", ["gibbs", "bas", "ssbm"])
+def test_a_single_chain_resumes_in_its_middle(world, method):
+    data, settings = table(14), CHAINS | {"method": method, "replicates": 1, "iterations": 3000}
+    first, result = broken_run(world, mpibvs.sample, *data, **settings)
+    assert ["state" in task for task in first.tasks] == [True]
+    assert_identical(result, alone(world, mpibvs.sample, *data, **settings))
+
+
+def test_compare_resumes_with_the_seed_that_it_drew(world):
+    data, settings = table(14), CHAINS | {"seed": None}
+    first, result = broken_run(world, mpibvs.compare, *data, **settings)
+    assert_identical(result, alone(world, mpibvs.compare, *data, **settings | {"seed": first.plan["seed"]}))
+
+
+def test_a_target_error_resumes_after_doubling(world, monkeypatch):
+    data, settings, extend = table(14), CHAINS | {"target_se": 0.001, "iterations": 4000}, Sampling.extend
+    reference = alone(world, mpibvs.sample, *data, **settings)
+
+    def extend_and_signal(job, outcome):
+        os.kill(os.getpid(), signal.SIGUSR1)
+        return extend(job, outcome)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Sampling, "extend", extend_and_signal)
+        assert on_first(world, 1, mpibvs.sample, *data, checkpoint="run.ckpt", **settings) is None
+    assert ["state" in task for task in saved(world).tasks] == [True] * 3
+    assert_identical(mpibvs.sample(*data, checkpoint="run.ckpt", comm=world, **settings), reference)
+
+
+def test_best_resumes_on_other_ranks(world):
+    data = table(38, n_obs=150)
+    result, reference = broken_run(world, mpibvs.best, *data)[1], alone(world, mpibvs.best, *data)
+    assert result.facts["certified"]
+    assert_identical(result, reference)
+
+
+def test_a_signal_to_the_last_rank_stops_all(world, monkeypatch):
+    from mpibvs.enumeration.job import Enumerator
+
+    advance = Enumerator.advance
+    if world.rank == world.size - 1:
+        monkeypatch.setattr(Enumerator, "advance", lambda self: os.kill(os.getpid(), signal.SIGTERM) or advance(self))
+    before = signal.getsignal(signal.SIGTERM)
+    with pytest.raises(mpibvs.Stopped, match="SIGTERM"):
+        mpibvs.exact(*table(46), checkpoint="run.ckpt", comm=world)
+    assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_every_rank_gets_the_error_and_can_go_on(world):
+    x, y = table(4)
+    with pytest.raises(mpibvs.InputError, match=r"absent\.csv"):
+        mpibvs.exact("absent.csv", response="y", comm=world)
+    with pytest.raises(mpibvs.InputError, match="--ranks is"):
+        mpibvs.exact(x, y, ranks=world.size + 1, comm=world)
+    assert mpibvs.exact(*(x, y) if world.rank == 0 else (None,), comm=world).facts["n_models"] == 16
+
+
+def test_sub_communicators_run_different_jobs_at_once(world):
+    references = [alone(world, mpibvs.exact, *table(18, seed)) for seed in (0, 1)]
+    half = world.Split(world.rank % 2)
+    result = mpibvs.exact(*table(18, world.rank % 2), comm=half)
+    assert result.facts["run"]["ranks"] == half.size
+    half.Free()
+    assert_same_enumeration(result, references[world.rank % 2])
+
+
+def test_the_callers_messages_are_left_alone(world):
+    requests = [world.isend(world.rank, 0, tag) for tag in range(4)]
+    mpibvs.exact(*table(18), comm=world)
+    if world.rank == 0:
+        assert all(world.recv(source=rank, tag=tag) == rank for rank in range(world.size) for tag in range(4))
+    for request in requests:
+        request.wait()
