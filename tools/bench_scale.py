@@ -114,16 +114,16 @@ def balance(options: argparse.Namespace) -> None:
 
 def overhead(options: argparse.Namespace) -> None:
     """The share of the ranks' time that goes to anything but the kernel."""
-    rows = []
+    rows, n_terms = [], options.terms + 1  # a longer job, so that sharing out its last slices counts for less
     cases = {
         "Progress and balancing": [],
         "The same, and a checkpoint every second": ["--checkpoint", "run.ckpt", "--checkpoint-every", "1"],
     }
     for name, flags in cases.items():
-        runs = [run(2, ozone(options.terms) + flags) for _ in range(options.repeats)]
+        runs = [run(2, ozone(n_terms) + flags) for _ in range(options.repeats)]
         shares = [1 - statistics.mean(rank["computing"] for rank in one.ranks) / one.seconds for one in runs]
         rows.append([name, f"{statistics.median(shares):.2%}"])
-    print_table("Progress and checkpoints", [f"Two ranks, 2^{options.terms} models", "Time outside the kernel"], rows)
+    print_table("Progress and checkpoints", [f"Two ranks, 2^{n_terms} models", "Time outside the kernel"], rows)
 
 
 def memory(options: argparse.Namespace) -> None:
@@ -201,7 +201,7 @@ def main() -> None:
     measures = {one.__name__: one for one in (timings, pair, balance, overhead, project, many, memory, traffic)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("measure", choices=measures)
-    parser.add_argument("--terms", type=int, default=33, choices=range(29, 36), help="of the timed job")
+    parser.add_argument("--terms", type=int, default=33, choices=range(29, 35), help="of the timed job")
     parser.add_argument("--repeats", type=int, default=3, help="timed runs, whose median is shown")
     parser.add_argument("--ranks", type=int, default=150, help="for `many`")
     options = parser.parse_args()

@@ -40,7 +40,8 @@ def survey(team: Team) -> list[dict[str, Any]]:
 
 def serve(team: Team) -> Any:
     """Work until rank 0 calls `dismiss`, and return what it passed."""
-    import numpy  # noqa: F401  # its BLAS must be loaded for the limit to reach it
+    # This loads while rank 0 reads the data, and brings in NumPy's BLAS, which the limit must find loaded.
+    import numba  # noqa: F401
     from threadpoolctl import threadpool_limits
 
     with team.all_or_none(), signals.deferred(), threadpool_limits(1):
