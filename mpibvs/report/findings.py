@@ -35,13 +35,15 @@ def _terms(result: Result) -> list[str]:
 def _best_model(result: Result) -> list[str]:
     arrays = result.arrays
     which = "most probable model" if wording.is_proven(result) else "best model seen"
-    sentences = [f"The {which} has {wording.model_terms(result, arrays['top_included'][0])}."]
+    names = result.names(arrays["top_included"][0])
+    terms = f"{counted(len(names), 'term')}: {listing(names)}" if names else "no candidate term"
+    sentences = [f"The {which} has {terms}."]
     if "top_probability" in arrays:
         chance = arrays["top_probability"][0]
         advice = ", so conclusions are safer averaged over models than drawn from this one" if chance < 0.5 else ""
         sentences.append(f"It has {wording.probability_phrase(result, chance)}{advice}.")
     if len(arrays["top_included"]) > 1:
-        sentences.append(f"The runner-up's odds against it are {numerals.odds(arrays['top_log10_odds'][1])}.")
+        sentences.append(f"It is {numerals.factor(-arrays['top_log10_odds'][1])} times as probable as the next.")
     return [" ".join(sentences)]
 
 

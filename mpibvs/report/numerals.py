@@ -42,9 +42,13 @@ def coefficient(value: float) -> str:
     return significant(value, 4)
 
 
+def factor(log10: float) -> str:
+    return significant(10**log10) if log10 < 2.9 else _power(log10)
+
+
 def odds(log10_odds: float) -> str:
     """Against the best model, whose own are 1 : 1."""
-    return "1 : " + (significant(10**-log10_odds) if log10_odds > -2.9 else _power(-log10_odds))
+    return f"1 : {factor(-log10_odds)}"
 
 
 def tally(number: int) -> str:

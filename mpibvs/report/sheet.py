@@ -33,7 +33,7 @@ class Column:
         value = self.values[row]
         if self.numeral is None:
             return str(value)
-        return self.numeral(value) if math.isfinite(value) else ""
+        return "" if math.isnan(value) else self.numeral(value)
 
     def signs(self, row: int) -> str:
         return "".join(mark.sign for mark in self.marks if mark.where[row])

@@ -161,7 +161,7 @@ def _chains(result: Result) -> Lines:
 def proof(result: Result) -> str:
     facts = result.facts
     if facts["certified"]:
-        return "complete: no model outside this list is more probable than any in it"
+        return "complete: no model outside the top list is more probable than one in it"
     if "log10_unseen_odds" not in facts:
         return "not claimed, because rounding on these data is too large"
     if facts["proven_ranks"]:

@@ -36,7 +36,7 @@ def model_map(result: Result, plot: Plot) -> None:
     plot.fit_rows(len(rows), extra=1.0)
     above, axes = plot.subplots(2, sharex=True, height_ratios=(0.8, plot.get_figheight() - 2.2))
     above.bar(ranks, odds, color=GREY)
-    above.set(ylabel="Odds against\nthe best", ylim=(0, 1), yticks=(0, 0.5, 1))
+    above.set(ylabel="Relative to\nthe best", ylim=(0, 1), yticks=(0, 0.5, 1))
     above.tick_params(axis="x", length=0)
     palette = ListedColormap(["#F4F4F4", *(colour for colour, *_ in _CELLS.values())])
     edges = np.arange(len(models) + 1) + 0.5, np.arange(len(rows) + 1) - 0.5

@@ -85,7 +85,7 @@ def joint(result: Result, plot: Plot) -> None:
         for (row, column), value in np.ndenumerate(both):
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 else INK)
     plot.name_ticks(axes.yaxis, names, fontsize=8)
-    plot.name_ticks(axes.xaxis, names, fontsize=8, rotation=90)
+    plot.name_ticks(axes.xaxis, names, fontsize=8, rotation=90 if max(map(len, names)) * len(names) > 24 else 0)
     axes.spines[:].set_visible(False)
     plot.colorbar(image, label="Probability that both are in")
     say_cut(axes, len(rows), len(result.terms), "terms")

@@ -63,10 +63,10 @@ def diagnostics(result: Result, plot: Plot) -> None:
 
 def _against(axes: Axes, truth: np.ndarray, estimates: np.ndarray, method: str) -> None:
     colour, marker = _METHOD_LOOKS[method]
-    points = np.broadcast_arrays(truth, estimates[:_REPLICATES])
+    across, up = np.broadcast_arrays(truth, estimates[:_REPLICATES])
     axes.plot((0, 1), (0, 1), color=GREY, linewidth=0.8, zorder=1)
     axes.scatter(
-        *points, 12, colour, marker=marker, alpha=0.55, linewidths=0, rasterized=points[0].size > 1000, clip_on=False
+        across, up, 12, colour, marker=marker, alpha=0.55, linewidths=0, rasterized=up.size > 1000, clip_on=False
     )
     axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xticks=(0, 0.5, 1), yticks=(0, 0.5, 1))
     axes.grid()
