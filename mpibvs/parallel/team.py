@@ -131,7 +131,7 @@ class MpiTeam(Team):
             last = traceback.extract_tb(error.__traceback__)[-1]
             place = f"{last.filename.rpartition('/')[2]}, line {last.lineno}"
             print(f"Error: rank {self.rank} failed, so the job ends: {error!r} ({place}).", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # launchers drop output that is in flight when a job aborts
+            time.sleep(1)  # launchers drop output that is in flight when a job aborts
             self.comm.Abort(1)
 
 

@@ -91,7 +91,7 @@ if launch().rank == {rank}:
 exit(main({["exact", *write_table(46)]}))
 """
     ended = run([*mpiexec(3), *program(source)])
-    assert ended.returncode not in (0, 2, 75) and not ended.stdout
+    assert ended.returncode not in (0, 2, 75) and "inclusion" not in ended.stdout.lower()
     assert f"rank {rank} failed" in ended.stderr and "ZeroDivisionError" in ended.stderr
 
 
