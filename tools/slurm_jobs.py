@@ -1,6 +1,8 @@
 """Submits every script of jobs/, scaled down, and checks each answer against a run with no SLURM.
 
 tools/slurm_cluster.sh .venv/bin/python tools/slurm_jobs.py
+
+It needs the extra [mpich], and Debian's openmpi-bin and libpmix-dev.
 """
 
 import os
@@ -20,6 +22,7 @@ PROGRAM = str(Path(sys.prefix, "bin", "mpibvs"))
 WEATHER = "pressure_height,wind,humidity,temp_sandburg,inversion_height,pressure_gradient"
 SMALL = ["la-ozone", "--response", "ozone", "--quadratic", "--columns", WEATHER]
 LONG = [*SMALL[:-1], f"{WEATHER},visibility", "--always", "temp_sandburg"]
+OPEN_MPI = {"MPI4PY_LIBMPI": "libmpi.so.40"}
 CHAINS = ["--seed", "1", "--iterations", "1000", "--replicates", "3"]
 
 
@@ -81,10 +84,18 @@ def check_requeued_job() -> None:
 
 
 def check_mismatch() -> None:
-    command = ["srun", "--mpi=none", "--ntasks=3", PROGRAM, "exact", *SMALL]
-    ended = subprocess.run(command, text=True, capture_output=True, timeout=200)
-    assert (ended.returncode, ended.stdout, ended.stderr.count("does not match the MPI library")) == (2, "", 1), ended
-    print("srun --mpi=none is refused, once")
+    for interface, library in ("none", {}), ("pmix", {}), ("none", OPEN_MPI):
+        command = ["srun", f"--mpi={interface}", "--ntasks=2", PROGRAM, "exact", *SMALL]
+        ended = subprocess.run(command, text=True, capture_output=True, timeout=200, env=os.environ | library)
+        assert (ended.returncode, ended.stdout, ended.stderr.count("does not match the MPI")) == (2, "", 1), ended
+        print(f"srun --mpi={interface} with {'Open MPI' if library else 'the mpich wheel'} is refused, once")
+
+
+def check_open_mpi() -> None:
+    variables = ",".join(f"{name}={value}" for name, value in OPEN_MPI.items())
+    submit("exact", ["--ntasks=2", f"--export=ALL,MPI=pmix,{variables}"], [*SMALL, "--out", "open-mpi.nc"])
+    drain()
+    require_same("open-mpi.nc", "plain.nc", 2)
 
 
 def main() -> None:
@@ -96,6 +107,7 @@ def main() -> None:
         try:
             check_short_jobs()
             check_requeued_job()
+            check_open_mpi()
             check_mismatch()
         except Exception:
             for log in sorted(Path().glob("slurm-*.out")):

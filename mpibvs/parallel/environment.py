@@ -92,6 +92,10 @@ def join_world(started: Launch) -> Any:
         raise _mismatch(started)
     if is_open_mpi and not has_pmix and not (started.launcher != "srun" and "SLURM_STEP_ID" in os.environ):
         raise _mismatch(started)
+    # MPICH speaks PMIx only if it was built to, and most builds list their options.
+    build = mpi.Get_library_version().lower()
+    if has_pmix and "PMI_RANK" not in os.environ and "mpich configure:" in build and "pmix" not in build:
+        raise _mismatch(started)
     if not mpi.Is_initialized():
         mpi.Init()
     if mpi.COMM_WORLD.size == 1 < started.size:

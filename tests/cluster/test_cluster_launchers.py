@@ -43,7 +43,7 @@ for command in "exact", "sample", "compare", "best":
     assert main([command, *{data}, *extra, "--json", "--out", command + ".nc"]) == 0
 assert main(["doctor", "--json"]) == 0
 heavy = {{"pandas", "formulaic", "netCDF4", "matplotlib", "pyarrow", "rich"}} & sys.modules.keys()
-assert "pandas" in heavy if launch().rank == 0 else not heavy, heavy
+assert "netCDF4" in heavy if launch().rank == 0 else not heavy, heavy
 """
     ended = run([*mpiexec(3), *program(source)], {"OPENBLAS_NUM_THREADS": "2"})
     assert ended.returncode == 0, ended.stderr
