@@ -39,6 +39,7 @@ def _drawn(result: Result, name: str | None, for_browser: bool = False) -> Itera
         FigureCanvasAgg(plot)
         plot.for_browser = for_browser
         draw(result, plot)
+        plot.pin_ticks()
         yield plot
 
 

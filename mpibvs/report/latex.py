@@ -48,10 +48,13 @@ def as_latex(sheet: Sheet) -> str:
     body = [[_cell(column, row) for column in columns] for row in sheet.rows]
     head_lines, body_lines = ([" & ".join(cells) + r" \\" for cells in part] for part in (head, body))
     caption = rf"\caption{{{escape(sheet.title)}. {escape(sheet.caption)}}}"
+    heading, compact = [r"\hline", *head_lines, r"\hline"], r"\footnotesize\setlength{\tabcolsep}{4pt}"
     if len(body) > _PAGE_ROWS:
-        opening = [r"% Needs \usepackage{longtable}", rf"\begin{{longtable}}{{{layout}}}", caption + r" \\"]
-        rules, closing = [r"\hline", r"\endhead"], [r"\end{longtable}"]
+        opening = [r"% Needs \usepackage{longtable}", r"\begingroup" + compact, rf"\begin{{longtable}}{{{layout}}}"]
+        opening += [caption + r" \\", *heading, r"\endfirsthead", *heading, r"\endhead"]
+        closing = [r"\end{longtable}", r"\endgroup"]
     else:
-        opening = [r"\begin{table}", r"\centering\footnotesize", caption, rf"\begin{{tabular}}{{{layout}}}"]
-        rules, closing = [r"\hline"], [r"\end{tabular}", r"\end{table}"]
-    return "\n".join([*opening, r"\hline", *head_lines, *rules, *body_lines, r"\hline", *closing, ""])
+        opening = [r"\begin{table}", r"\centering" + compact, caption, r"\smallskip"]
+        opening += [rf"\begin{{tabular}}{{{layout}}}", *heading]
+        closing = [r"\end{tabular}", r"\end{table}"]
+    return "\n".join([*opening, *body_lines, r"\hline", *closing, ""])

@@ -139,6 +139,8 @@ def test_latex_compiles(made, tmp_path):
         for name in ("odd compare", "best")
         for table in catalogue.offered(made(name), catalogue.SHEETS)
     ]
+    parts.append(latex.as_latex(catalogue.sheet(made("counts"), "comparison")))
+    assert "longtable" in parts[-1]
     body = "\n".join(parts).encode("ascii", "ignore").decode()  # pdflatex has no Japanese
     start = r"\documentclass{article}\usepackage{longtable}\begin{document}"
     (tmp_path / "all.tex").write_text(f"{start}\n{body}\n\\end{{document}}")

@@ -76,6 +76,11 @@ class Plot(Figure):
         self.name_ticks(axes.yaxis, names)
         axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
 
+    def pin_ticks(self) -> None:
+        """The number of ticks follows the size of their labels, which is otherwise read from rcParams at each draw."""
+        for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
+            axis.set_tick_params(labelsize=axis.majorTicks[0].label1.get_fontsize())
+
     def key(self, handles: Sequence[Any]) -> None:
         self.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 4))
 
