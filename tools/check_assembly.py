@@ -1,0 +1,77 @@
+"""Confirm from the assembly that the enumerator's innermost kernels are vectorised.
+
+    python tools/check_assembly.py [--save DIR]
+
+Counts each kernel's packed and scalar floating-point arithmetic, for x86-64 and AArch64. The status is 1 if a kernel
+does less than 95% of it on the widest registers of this processor.
+"""
+
+import os
+import re
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+from benchmarking import new_parser, print_machine, print_table
+
+LEAST_SHARE = 0.95
+SCALAR = 64
+_X86 = re.compile(r"v?(?:add|sub|mul|div|sqrt|min|max|rcp14|rsqrt14|scalef|fn?m(?:add|sub)\d{3})([ps])d")
+_ARM = re.compile(r"f(?:add|n?mul|sub|div|sqrt|min|max|minnm|maxnm|ml[as]|n?madd|n?msub)(\.2d)?")
+
+
+def width(instruction: str) -> int | None:
+    """The bits that an instruction does double-precision arithmetic on, if it does any."""
+    name, operands = [*instruction.split(maxsplit=1), "", ""][:2]
+    if match := _X86.fullmatch(name):
+        return SCALAR if match[1] == "s" else 512 if "zmm" in operands else 256 if "ymm" in operands else 128
+    if _ARM.fullmatch(name):
+        return 128 if ".2d" in instruction else SCALAR
+    return None
+
+
+def assemblies() -> dict[str, str]:
+    """numba can show only what it has just compiled, so this needs an empty cache."""
+    from mpibvs.enumeration.tile import LISTING, MOMENTS, TABULATED, compiled
+
+    priors = {"g-prior": 0, "mixture": TABULATED}
+    jobs = {"sums": 0, "coefficients": MOMENTS, "listing": LISTING}
+    return {
+        f"{prior}, {job}": compiled(prior_bit | job_bit)._library.get_asm_str()
+        for prior, prior_bit in priors.items()
+        for job, job_bit in jobs.items()
+    }
+
+
+def main() -> int:
+    parser = new_parser(__doc__)
+    parser.add_argument("--save", type=Path, metavar="DIR", help="write each kernel's assembly here")
+    folder = parser.parse_args().save
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["MPIBVS_CACHE_DIR"] = empty
+        from mpibvs.compiled.cache import vector_bits
+
+        print_machine()
+        kernels, widest = assemblies(), vector_bits()
+    rows, failed = [], []
+    for name, text in kernels.items():
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / f"{name.replace(', ', '-')}.s").write_text(text)
+        counts = Counter(filter(None, map(width, text.splitlines())))
+        share = counts[widest] / max(counts.total(), 1)
+        rows.append(
+            [name, counts[widest], counts.total() - counts[widest] - counts[SCALAR], counts[SCALAR], f"{share:.1%}"]
+        )
+        if share < LEAST_SHARE:
+            failed.append(name)
+    header = ["Kernel", f"Packed, {widest} bits", "Packed, narrower", "Scalar", "At full width"]
+    print_table("Floating-point instructions in the enumerator's tile", header, rows)
+    for name in failed:
+        print(f"The kernel for '{name}' is not vectorised at full width.", file=sys.stderr)
+    return int(bool(failed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
