@@ -73,6 +73,10 @@ job=(exact data.csv --response y --no-coefficients)
 ip netns exec first "$bin/mpibvs" "${job[@]}" --ranks 1 --out one.nc > /dev/null
 on_both "$bin/mpibvs" doctor --json > doctor.json
 on_both "$bin/mpibvs" "${job[@]}" --checkpoint run.ckpt --checkpoint-every 0.1 --out both.nc > /dev/null
+chains=(sample data.csv --response y --seed 1 --replicates 5)
+ip netns exec first "$bin/mpibvs" "${chains[@]}" --ranks 1 --out chains-one.nc > /dev/null
+on_both "$bin/mpibvs" "${chains[@]}" --out chains-both.nc > /dev/null
+on_both "$bin/mpibvs" best data.csv --response y --out best.nc > /dev/null
 
 "$bin/python" - <<'PYTHON'
 import json
@@ -85,6 +89,8 @@ one, both = mpibvs.load("one.nc"), mpibvs.load("both.nc")
 assert both.facts["run"]["ranks"] == 3
 np.testing.assert_array_equal(both.arrays["top_included"], one.arrays["top_included"])
 np.testing.assert_allclose(both.inclusion, one.inclusion, rtol=1e-11, atol=0)
+np.testing.assert_array_equal(mpibvs.load("best.nc").arrays["top_included"], one.arrays["top_included"])
+np.testing.assert_array_equal(mpibvs.load("chains-both.nc").inclusion, mpibvs.load("chains-one.nc").inclusion)
 gap = abs(both.inclusion / one.inclusion - 1).max()
 print(f"Three ranks on two hosts give the top list of one rank, and its inclusion probabilities to {gap:.0e}.")
 PYTHON

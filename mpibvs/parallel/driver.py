@@ -78,14 +78,21 @@ def pair_up(statuses: list[Status]) -> dict[int, list[int]]:
     return takers
 
 
-def warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
-    """One rank a node compiles, and the others then load its files."""
+def compile_kernels(job: Job[Any], listen: Listener) -> None:
     from mpibvs.compiled import cache
 
-    if team.leads_node() and not cache.is_warm(job.kernels):
+    if not cache.is_warm(job.kernels):
         listen({"note": "Compiling the kernels for this processor. Later runs load them from the cache."})
         with cache.compiling(job.kernels):
             job.warm_up()
+
+
+def _warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
+    """One rank a node compiles, and all load its files before the clock starts, or the first rate would be far off."""
+    if team.leads_node():
+        compile_kernels(job, listen)
+    team.meet()
+    job.warm_up()
     team.meet()
 
 
@@ -107,7 +114,7 @@ def _collect(team: Team, engine: Engine[Any]) -> tuple[Any, list[Task]]:
 
 def follow(team: Team, job: Job[Any]) -> None:
     """What every rank but 0 does."""
-    warm_up(team, job, lambda event: None)
+    _warm_up(team, job, lambda event: None)
     engine = job.engine()
     engine.add(team.scatter([]))
     busy = True
@@ -134,7 +141,7 @@ class _Stage:
 
     def __init__(self, team: Team, job: Job[Any], standing: Standing, control: Control, listen: Listener) -> None:
         self.team, self.job, self.standing, self.control, self.listen = team, job, standing, control, listen
-        warm_up(team, job, listen)
+        _warm_up(team, job, listen)
         self.engine = job.engine()
         self.engine.add(standing.tasks)
         team.scatter([[], *self.engine.donate(team.size - 1)])

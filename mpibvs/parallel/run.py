@@ -39,7 +39,7 @@ def run_job(
                     reason = f"{launcher[0]} could not start ranks ({failure})"
             listen({"note": f"{reason}, so this runs in one process."})
         team = Team()
-        driver.warm_up(team, job, listen)  # `lead` defers signals, and Ctrl-C must not wait for the compiler
+        driver.compile_kernels(job, listen)  # `lead` defers signals, and Ctrl-C must not wait for the compiler
     return driver.lead(team, job, standing, control, listen)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
-_IDLE, _GIFT = 1, 2
+_IDLE, _GIFT, _PART = 1, 2, 3
 NAP = 0.002  # MPI spins while it waits, which steals a shared core from a rank that has work
 
 
@@ -62,9 +62,11 @@ class Team:
 class MpiTeam(Team):
     def __init__(self, communicator: Any) -> None:
         from mpi4py import MPI
+        from mpi4py.util import pkl5
 
         self.status = MPI.Status()
         self.comm = communicator.Dup()  # so that no message meets one of the caller's
+        self.bulk = pkl5.Intracomm(self.comm)  # sends arrays without a copy, and beyond 2 GB
         self.rank, self.size = self.comm.rank, self.comm.size
         self.notice: Any = None
 
@@ -81,8 +83,16 @@ class MpiTeam(Team):
         return self.comm.scatter(values if self.rank == 0 else None)
 
     def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
-        """mpi4py merges objects along a binomial tree, so rank 0 takes log2(ranks) messages, one at a time."""
-        return self.comm.reduce(value, op=merge)
+        """A binomial tree, so rank 0 takes log2(ranks) messages, one at a time, and ends with the whole."""
+        step = 1
+        while step < self.size:
+            if self.rank & step:
+                self.bulk.send(value, self.rank - step, _PART)
+                break
+            if self.rank + step < self.size:
+                value = merge(value, self.bulk.recv(source=self.rank + step, tag=_PART))
+            step *= 2
+        return value
 
     def meet(self) -> None:
         passed, began = self.open_gate(), time.monotonic()

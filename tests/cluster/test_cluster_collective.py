@@ -3,6 +3,7 @@
 Rank 0 computes each reference alone, and every rank compares its own result with it.
 """
 
+import math
 import os
 import signal
 
@@ -11,10 +12,12 @@ import pytest
 from launching import assert_identical, assert_same_enumeration, table
 
 import mpibvs
+from mpibvs.enumeration.job import Enumerator
 from mpibvs.parallel import checkpoint
+from mpibvs.parallel.team import team_of
 from mpibvs.samplers.job import Sampling
 
-pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::mpibvs.MpibvsWarning")]
+pytestmark = pytest.mark.mpi
 CHAINS = {"seed": 7, "iterations": 600, "replicates": 3}
 
 
@@ -146,8 +149,6 @@ def test_best_resumes_on_other_ranks(world):
 
 
 def test_a_signal_to_the_last_rank_stops_all(world, monkeypatch):
-    from mpibvs.enumeration.job import Enumerator
-
     advance = Enumerator.advance
     if world.rank == world.size - 1:
         monkeypatch.setattr(Enumerator, "advance", lambda self: os.kill(os.getpid(), signal.SIGTERM) or advance(self))
@@ -173,6 +174,25 @@ def test_sub_communicators_run_different_jobs_at_once(world):
     assert result.facts["run"]["ranks"] == half.size
     half.Free()
     assert_same_enumeration(result, references[world.rank % 2])
+
+
+def test_a_reduction_keeps_the_order_of_ranks_and_spares_rank_0(world):
+    team, merges = team_of(world), []
+    part = np.full(100_000, world.rank)  # large enough to travel outside the pickle
+    whole = team.reduce(part, lambda left, right: merges.append(1) or np.concatenate([left, right]))
+    team.close()
+    if world.rank == 0:
+        np.testing.assert_array_equal(whole, np.arange(world.size).repeat(100_000))
+        assert len(merges) == math.ceil(math.log2(world.size))
+
+
+def test_a_stalled_rank_gives_its_range_away(world, monkeypatch):
+    """The last rank does nothing while it has work to spare, so the job ends only if the others take that work."""
+    data, advance = table(21), Enumerator.advance
+    reference = alone(world, mpibvs.exact, *data)
+    if world.rank == world.size - 1 > 0:
+        monkeypatch.setattr(Enumerator, "advance", lambda self: bool(self.spare()) or advance(self))
+    assert_same_enumeration(mpibvs.exact(*data, comm=world), reference)
 
 
 def test_the_callers_messages_are_left_alone(world):

@@ -11,7 +11,6 @@ from launching import MPIBVS, assert_same_enumeration, in_own_mounts, models_don
 import mpibvs
 from mpibvs.parallel import checkpoint
 
-pytestmark = pytest.mark.filterwarnings("ignore::mpibvs.MpibvsWarning")
 DAMAGE = {
     "empty": lambda content: b"",
     "halved": lambda content: content[: len(content) // 2],
