@@ -66,7 +66,7 @@ def lmsubsets(bench: Bench) -> None:
             [name, figure(each), figure(each / seconds["mpibvs"]), " ".join(models[name])]
             for name, each in seconds.items()
         ],
-        f"Each time is of the whole call in a running interpreter. Of ours, the search takes {figure(min(searches))} s.",
+        f"Each time is of the whole call in a running interpreter. Our search alone takes {figure(min(searches))} s.",
     )
     if len(set(models.values())) > 1:
         raise SystemExit("mpibvs and lmSelect found different models.")
@@ -133,8 +133,8 @@ def reach(bench: Bench) -> None:
         f"Proving the best model within {limit:g} s on one core",
         ["Rows", "Signal", *(f"{n_terms} terms" for n_terms in sizes)],
         rows,
-        "The columns have a correlation of 0.3, under the default priors. An unproven cell bounds the odds of an unseen "
-        "model against the best one found.",
+        "The columns have a correlation of 0.3, under the default priors. An unproven cell bounds the odds of an "
+        "unseen model against the best one found.",
     )
 
 

@@ -104,7 +104,7 @@ def rows(bench: Bench) -> None:
 
 
 def priors(bench: Bench) -> None:
-    n_terms, peer_terms = bench.size((29, 14), (22, 10))
+    n_terms, peer_terms = bench.size((30, 14), (22, 10))
     frame, small, peers = bench.ozone(n_terms), bench.ozone(peer_terms), {}
     if has_peer("BAS"):
         peers["BAS's JZS"] = in_r("BAS", BAS.format("JZS", peer_terms), small)

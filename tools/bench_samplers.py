@@ -99,7 +99,12 @@ def wide(bench: Bench) -> None:
     measured(bench, bench.ozone(35), "--iterations", 100)
     for prior in ("beta-binomial", "uniform"):
         sweeps = bench.size(bench.options.wide_sweeps, 100)
-        result, wall, peak = measured(bench, frame, "--iterations", sweeps, "--model-prior", prior)
+        flags = ("--iterations", sweeps, "--model-prior", prior)
+        expected = measured(bench, frame, *flags, "--dry-run")[0]["expected_seconds"]
+        if expected > bench.options.wide_limit:
+            rows.append([prior, f"{sweeps:,}", f"not run: `--dry-run` expects {figure(expected)}", "", "", ""])
+            continue
+        result, wall, peak = measured(bench, frame, *flags)
         size = sum(result["inclusion"].values())
         rows.append([prior, f"{sweeps:,}", *map(figure, (wall, peak, size)), len(result["mpm"]["terms"])])
     print_table(
@@ -132,4 +137,7 @@ if __name__ == "__main__":
     parser = new_parser(__doc__)
     parser.add_argument("--sweeps", type=float, default=3e6, metavar="N", help="of the long chain in `memory`")
     parser.add_argument("--wide-sweeps", type=int, default=10_000, metavar="N", help="of each chain in `wide`")
+    parser.add_argument(
+        "--wide-limit", type=float, default=60, metavar="SECONDS", help="`wide` leaves out a chain that needs longer"
+    )
     run_sections(parser, [gibbs, searches, memory, wide, growth])

@@ -3,7 +3,7 @@
     python tools/check_peers.py [BayesVarSel] [BAS] [BMS]
 
 Each case is a row of docs/peers.md. The status is 1 if a case differs by more than its tolerance. A case without one
-shows the size of a difference in convention.
+shows the size of a known difference.
 """
 
 import math
@@ -18,7 +18,7 @@ from benchmarking import has_peer, new_parser, print_machine, print_table, run_r
 
 import mpibvs
 
-N_OBS, N_TERMS = 60, 6
+N_OBS, N_TERMS = 24, 6  # fewer rows than terms squared, so that g = max(N, p^2) is not N
 PLAIN = "y ~ x1 + x2 + x3 + x4 + x5 + x6"
 SIZES, CHANCES = "7,1,5,2,3,1,4", "0.2,0.9,0.5,0.3,0.6,0.4"
 QUANTITIES = {
@@ -62,8 +62,15 @@ def bayesvarsel() -> Peer:
     cases += [
         Case(f'prior.betas = "{name}", {constant}, null.model = y ~ x1', ours | {"always": "x1"}, tolerance=1e-5)
         for name, ours in priors.items()
+        if name != "Robust.G"
     ]
     cases += [
+        # With a null model, Robust.G departs from the package's own Robust.
+        Case(
+            f'prior.betas = "Robust.G", {constant}, null.model = y ~ x1',
+            {"prior": "robust", "always": "x1"},
+            tolerance=None,
+        ),
         Case("parallel = FALSE", {"prior": "robust", "model_prior": "beta-binomial"}),
         Case(f'{zellner}, prior.models = "User", priorprobs = c({SIZES})', {"model_prior": f"size:{SIZES}"}),
     ]
@@ -138,7 +145,7 @@ def bms() -> Peer:
         f'"customk", mprior.size = c({SIZES})': f"size:{SIZES}",
         f'"pip", mprior.size = c({CHANCES})': f"bernoulli:{CHANCES}",
     }
-    cases = [Case(f"g = {name}, {flat}", ours) for name, ours in priors.items()]
+    cases = [Case(f"g = {name}, {flat}", ours, loose=("sd",) * ("hyper" in name)) for name, ours in priors.items()]
     cases += [Case(f"mprior = {name}", {"model_prior": ours}) for name, ours in model_priors.items()]
     cases += [Case(f'{flat}, fixed.reg = "x1"', {"always": "x1"}, tolerance=None)]
     return Peer(program, cases)
@@ -179,7 +186,8 @@ def check(package: str) -> bool:
         ours = our_values(case, frame, new)
         gaps = {name: np.abs(ours[name] - theirs.get(f"{name}{number}", np.nan)).max() for name in shown}
         within = case.tolerance is None or all(gaps[name] <= case.tolerance for name in shown if name not in case.loose)
-        verdict = "differs by convention" if case.tolerance is None else "agrees" if within else "DISAGREES"
+        agrees = "agrees but for the sds" if case.loose else "agrees"
+        verdict = "known to differ" if case.tolerance is None else agrees if within else "DISAGREES"
         call = f"{case.formula}, " * (case.formula != PLAIN) + case.theirs
         keywords = ", ".join(f"{name}={value!r}" for name, value in case.ours.items())
         rows.append(

@@ -204,8 +204,8 @@ def print_mpm(settled: Any, methods: Mapping[str, Any]) -> None:
             [term, f"{settled.inclusion[term]:.5f}", f"{settled.inclusion_se[term]:.5f}", f"{distance[term]:.1f}"]
             for term in distance.nsmallest(5).index
         ],
-        f"The MPM is {', '.join(terms)}. After ten Gibbs chains of {settled.settings['iterations']:,} sweeps, {verdict} "
-        f"at least {MARGIN} standard errors from 0.5. Of the ten short runs, those that found it: {found}.",
+        f"The MPM is {', '.join(terms)}. After ten Gibbs chains of {settled.settings['iterations']:,} sweeps, "
+        f"{verdict} at least {MARGIN} standard errors from 0.5. Of the ten short runs, those that found it: {found}.",
     )
 
 
