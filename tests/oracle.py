@@ -1,0 +1,137 @@
+"""The slow, obvious twin of every engine: one QR of the raw rows for each model, and the priors' textbook densities."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import betaln, gammaln, logsumexp
+
+STEP = 0.1
+GRID = np.arange(-150, 130, STEP)
+
+
+def _mixing(prior, n, k0, k):
+    """Values of g, and the log of their quadrature weights."""
+    r = {"robust": (1 + n) / (k + k0), "intrinsic": n / (k + 2)}.get(prior, 0)
+    excess = np.exp(GRID)
+    g = excess + (r - 1 if prior == "robust" else r)
+    a, b = -0.75, (n - k0 - k - 4) / 2 + 0.75
+    density = {
+        "zellner-siow": lambda: 0.5 * np.log(n / 2) - gammaln(0.5) - 1.5 * np.log(g) - n / (2 * g),
+        "hyper-g": lambda: np.log(0.5) - 1.5 * np.log1p(g),
+        "hyper-g-n": lambda: np.log(0.5 / n) - 1.5 * np.log1p(g / n),
+        "robust": lambda: np.log(np.sqrt(r) / 2) - 1.5 * np.log1p(g),
+        "intrinsic": lambda: np.log(np.sqrt(r) / np.pi) - np.log(g) - 0.5 * np.log(excess),
+        "beta-prime": lambda: -b * np.log1p(1 / g) - (a + 2) * np.log1p(g) - betaln(a + 1, b + 1),
+    }[prior]()
+    return g, density + GRID + np.log(STEP)
+
+
+def bayes_factor(prior, n, k0, k, q, g=None):
+    """The log Bayes factor, and the posterior of g as values and probabilities."""
+    if prior == "bic":
+        return -n / 2 * np.log(q) - k / 2 * np.log(n), np.array([1e300]), np.ones(1)
+    if prior == "g":
+        values, weights = np.array([float(g or n)]), 0.0
+    elif prior == "eb-local":
+        values, weights = np.array([max((1 - q) / q * (n - k0 - k) / max(k, 1) - 1, 0)]), 0.0
+    else:
+        values, weights = _mixing(prior, n, k0, k)
+    terms = (n - k0 - k) / 2 * np.log1p(values) - (n - k0) / 2 * np.log1p(values * q) + weights
+    return (logsumexp(terms) if k else 0.0), values, np.exp(terms - logsumexp(terms))
+
+
+@dataclass
+class Truth:
+    models: np.ndarray
+    log_bf: np.ndarray
+    log_prior: np.ndarray
+    means: np.ndarray  # [model, coefficient]: the intercept, the fixed columns, the candidates
+    seconds: np.ndarray
+    variances: np.ndarray
+
+    @property
+    def score(self):
+        return self.log_bf + self.log_prior
+
+    @property
+    def probability(self):
+        return np.exp(self.score - logsumexp(self.score))
+
+    @property
+    def joint(self):
+        return self.models.T * self.probability @ self.models
+
+    @property
+    def inclusion(self):
+        return np.diag(self.joint)
+
+    @property
+    def dimension(self):
+        return np.bincount(self.models.sum(axis=1), self.probability, self.models.shape[1] + 1)
+
+    @property
+    def mean(self):
+        return self.probability @ self.means
+
+    @property
+    def covariance(self):
+        return np.tensordot(self.probability, self.seconds, 1) - np.outer(self.mean, self.mean)
+
+
+def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=lambda model: 1.0):
+    """`blocks` has each term's columns. `model_weight` gives a model's prior up to a constant."""
+    n = len(y)
+    root = np.sqrt(np.ones(n) if weights is None else np.asarray(weights, float))[:, None]
+    base = np.column_stack([np.ones(n), *fixed]) * root
+    blocks = [np.reshape(np.asarray(block, float), (n, -1)) for block in blocks]
+    owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+    both = np.column_stack([*blocks, y]) * root
+    on_base = np.linalg.lstsq(base, both)[0]
+    projected = both - base @ on_base
+    x, residual, k0 = projected[:, :-1], projected[:, -1], base.shape[1]
+    to_all = np.vstack([-on_base[:, :-1], np.eye(len(owner))])
+    offset, sse0 = np.append(on_base[:, -1], np.zeros(len(owner))), residual @ residual
+    models = np.array(list(itertools.product([False, True], repeat=len(blocks))))
+    priors = np.array([float(model_weight(model)) for model in models])
+    with np.errstate(divide="ignore"):
+        log_prior = np.log(priors / priors.sum())
+    size = len(offset)
+    truth = Truth(
+        models,
+        np.full(len(models), -np.inf),
+        log_prior,
+        np.zeros((len(models), size)),
+        np.zeros((len(models), size, size)),
+        np.zeros(len(models)),
+    )
+    for index in np.flatnonzero(priors):
+        columns = np.flatnonzero(models[index][owner])
+        k = len(columns)
+        if k >= n - k0:
+            continue
+        q, r = np.linalg.qr(x[:, columns])
+        if (np.abs(np.diag(r)) < 1e-9 * np.linalg.norm(both[:, columns], axis=0)).any():
+            continue
+        share = np.sum((residual - q @ (q.T @ residual)) ** 2) / sse0
+        truth.log_bf[index], values, chances = bayes_factor(prior, n, k0, k, share, g)
+        s, b = values / (1 + values), to_all[:, columns] @ np.linalg.solve(r, q.T @ residual)
+        sigma2, spread = (1 - s * (1 - share)) * sse0 / (n - k0 - 2), to_all[:, columns] @ np.linalg.inv(r)
+        mean = truth.means[index] = offset + chances @ s * b
+        covariance = (chances @ s**2 - (chances @ s) ** 2) * np.outer(b, b) + chances @ (s * sigma2) * spread @ spread.T
+        truth.variances[index] = chances @ sigma2
+        covariance[:k0, :k0] += truth.variances[index] * np.linalg.inv(base.T @ base)
+        truth.seconds[index] = covariance + np.outer(mean, mean)
+    return truth
+
+
+def regression(seed, n, p, signal=0.4, correlation=0.5):
+    """Correlated columns, of which every third has an effect."""
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=(n, p)) + correlation * generator.normal(size=(n, 1))
+    return x, x @ (signal * (np.arange(p) % 3 == 0)) + generator.normal(size=n)
+
+
+def frame_of(x, y):
+    return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]).assign(y=y)
