@@ -58,9 +58,9 @@ def bayesvarsel() -> Peer:
         "Robust.G": {"prior": "robust"},
         "intrinsic.MGC": {"prior": "intrinsic"},
     }
-    cases = [Case(f'prior.betas = "{name}", {constant}', ours, tolerance=1e-5) for name, ours in priors.items()]
+    cases = [Case(f'prior.betas = "{name}", {constant}', ours) for name, ours in priors.items()]
     cases += [
-        Case(f'prior.betas = "{name}", {constant}, null.model = y ~ x1', ours | {"always": "x1"}, tolerance=1e-5)
+        Case(f'prior.betas = "{name}", {constant}, null.model = y ~ x1', ours | {"always": "x1"})
         for name, ours in priors.items()
         if name != "Robust.G"
     ]
@@ -71,6 +71,7 @@ def bayesvarsel() -> Peer:
             {"prior": "robust", "always": "x1"},
             tolerance=None,
         ),
+        # This leaves both priors at their defaults.
         Case("parallel = FALSE", {"prior": "robust", "model_prior": "beta-binomial"}),
         Case(f'{zellner}, prior.models = "User", priorprobs = c({SIZES})', {"model_prior": f"size:{SIZES}"}),
     ]
@@ -108,6 +109,7 @@ def bas() -> Peer:
     heredity, factor = "force.heredity = TRUE", "y ~ x1 + x2 + x3 + x4 + f"
     cases += [
         Case(f'prior = "hyper-g-n", {flat}', {"prior": "hyper-g-n"}, tolerance=None),
+        # This leaves both priors at their defaults.
         Case("pivot = TRUE", {"prior": "zellner-siow", "model_prior": "beta-binomial"}, tolerance=None),
         Case(f"{zellner}, {flat}, weights = w", {"weights": "w"}, loose=sds),
         Case(f"{zellner}, {flat}, include.always = ~ x1", {"always": "x1"}, tolerance=None),
