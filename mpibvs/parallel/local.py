@@ -1,12 +1,12 @@
 """Single-node mode: the calling process starts ranks through the local launcher, and sleeps while they work.
 
-The job and its ending pass through a private temporary folder. So do progress, the request to stop, and a lock that
-tells rank 0 whether the caller is still alive: launchers differ in what they do with signals and output.
+A private temporary folder holds the job, the request to stop, and a lock that tells rank 0 whether the caller is still
+alive: launchers differ in what they do with signals and output. Progress and the ending come back through a named
+pipe, so that a disk that fills in the meantime cannot lose them.
 """
 
 import contextlib
 import fcntl
-import json
 import os
 import pickle
 import shutil
@@ -15,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import team_of
 
 _FOREIGN = ("SLURM_", "SLURMD_", "PMI_", "PMIX_", "PBS_", "LSB_", "OMPI_COMM_")  # these would widen the launch
+_GLANCE = 0.02  # seconds
 
 
 class LaunchFailed(Exception):
@@ -53,15 +55,36 @@ def _end_all(process: subprocess.Popen[bytes], folder: Path) -> None:
         process.wait()
 
 
+def _open_pipe(folder: Path, direction: int) -> Connection:
+    """It does not wait for the other end, which may never come."""
+    descriptor = os.open(folder / "pipe", direction | os.O_NONBLOCK)
+    os.set_blocking(descriptor, True)
+    return Connection(descriptor)
+
+
+def _receive(pipe: Connection) -> Any:
+    """The next message, or None after a short wait."""
+    try:
+        return pipe.recv() if pipe.poll(_GLANCE) else None
+    except (EOFError, OSError):  # rank 0 has left, perhaps in the middle of a message
+        time.sleep(_GLANCE)
+        return None
+
+
 def launch(
     launcher: list[str], ranks: int, job: Job[Any], standing: Standing, control: driver.Control, listen: driver.Listener
 ) -> driver.Ending:
-    with tempfile.TemporaryDirectory(prefix="mpibvs-") as name, contextlib.ExitStack() as stack:
-        folder = Path(name)
+    with contextlib.ExitStack() as stack:
         stack.enter_context(signals.deferred())
-        (folder / "job").write_bytes(pickle.dumps((job, standing, control)))
-        fcntl.flock(stack.enter_context(open(folder / "alive", "w")), fcntl.LOCK_EX)
-        events, log = stack.enter_context(open(folder / "events", "w+")), stack.enter_context(open(folder / "log", "w"))
+        try:
+            folder = Path(name := stack.enter_context(tempfile.TemporaryDirectory(prefix="mpibvs-")))
+            (folder / "job").write_bytes(pickle.dumps((job, standing, control)))
+            fcntl.flock(stack.enter_context(open(folder / "alive", "w")), fcntl.LOCK_EX)
+            os.mkfifo(folder / "pipe")
+            pipe = stack.enter_context(_open_pipe(folder, os.O_RDONLY))
+            log = stack.enter_context(open(folder / "log", "w"))
+        except OSError as error:
+            raise LaunchFailed(f"the temporary folder: {error.strerror}") from None
         # Workers must import this very package, wherever the caller found it.
         start = (
             f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); import mpibvs; del sys.path[0]; "
@@ -72,21 +95,23 @@ def launch(
             command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=_environment(), start_new_session=True
         )
         try:
-            unread, running = "", True
+            ending, running = None, True
             while running:
-                time.sleep(0.02)
                 running = process.poll() is None
-                *lines, unread = (unread + events.read()).split("\n")
-                for line in lines:
-                    listen(json.loads(line))
+                message = _receive(pipe)
+                if isinstance(message, driver.Ending):
+                    ending = message
+                elif message is not None:
+                    listen(message)
+                    running = True  # the ending may lie behind it
                 if (reason := signals.received()) and not (folder / "stop").is_symlink():
                     (folder / "stop").symlink_to(reason)
                 if reason and control.checkpoint is None and not job.useful_when_stopped:
                     return driver.Ending(None, [], reason, None, 0, 0, ranks)
         finally:
             _end_all(process, folder)
-        if (folder / "ending").exists():
-            return pickle.loads((folder / "ending").read_bytes())
+        if ending is not None:
+            return ending
         if not (folder / "started").exists():
             raise LaunchFailed(_last_words(folder))
         cure = (
@@ -122,15 +147,14 @@ def work(name: str) -> None:
                 return os.readlink(folder / "stop")
             return "the end of the calling process" if _is_released(folder / "alive") else None
 
-        with team.all_or_none(), open(folder / "events", "a", buffering=1) as events:
+        def tell(message: Any) -> None:
+            with contextlib.suppress(BrokenPipeError):  # the caller was killed
+                pipe.send(message)
+
+        with team.all_or_none(), _open_pipe(folder, os.O_WRONLY) as pipe:
             (folder / "started").touch()
             job, standing, control = pickle.loads((folder / "job").read_bytes())
-            ending = driver.lead(
-                team, job, standing, control, lambda event: print(json.dumps(event), file=events), interrupted
-            )
+            tell(driver.lead(team, job, standing, control, tell, interrupted))
             if _is_released(folder / "alive"):
                 shutil.rmtree(folder, ignore_errors=True)
-            else:
-                (folder / "part").write_bytes(pickle.dumps(ending))
-                (folder / "part").rename(folder / "ending")
         session.dismiss(team, None)

@@ -66,7 +66,7 @@ def is_open_mpi():
 
 def start(command, env=(), **options):
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, text=True, env=os.environ | dict(env), start_new_session=True, **pipes, **options)
+    return subprocess.Popen(command, text=True, env=os.environ | dict(env), start_new_session=True, **pipes | options)
 
 
 def finish(process):

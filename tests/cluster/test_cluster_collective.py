@@ -141,7 +141,8 @@ def test_a_target_error_resumes_after_doubling(world, monkeypatch):
     assert_identical(mpibvs.sample(*data, checkpoint="run.ckpt", comm=world, **settings), reference)
 
 
-def test_best_resumes_on_other_ranks(world):
+def test_best_resumes_on_other_ranks(world, monkeypatch):
+    monkeypatch.setattr("mpibvs.search.job._SLICE", 100_000)  # so that the first stop falls early in the search
     data = table(38, n_obs=150)
     result, reference = broken_run(world, mpibvs.best, *data)[1], alone(world, mpibvs.best, *data)
     assert result.facts["certified"]

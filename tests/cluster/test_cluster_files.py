@@ -6,7 +6,7 @@ import resource
 from pathlib import Path
 
 import pytest
-from launching import MPIBVS, assert_same_enumeration, in_own_mounts, models_done, run, table, write_table
+from launching import MPIBVS, assert_same_enumeration, in_own_mounts, is_open_mpi, models_done, run, table, write_table
 
 import mpibvs
 from mpibvs.parallel import checkpoint
@@ -87,9 +87,13 @@ def test_failed_writes_keep_the_checkpoint_and_print_the_result():
 @pytest.mark.slow
 def test_a_full_disk():
     os.mkdir("disk")
-    small = ["-t", "tmpfs", "-o", "size=8k", "none", "disk"]
+    small = ["-t", "tmpfs", "-o", "size=128k", "none", "disk"]
     command = [*MPIBVS, "exact", *write_table(26), "--checkpoint", "disk/run.ckpt", "--out", "disk/fit.nc", "--json"]
-    assert_printed_and_unsaved(run(in_own_mounts(small, [*command, "--ranks", "2"])), "No space left")
+    command += ["--top", "50000"]
+    # The temporary folder has room for the job that goes to the ranks, and not for what they find.
+    ended = run(in_own_mounts(small, [*command, "--ranks", "2"]), {"TMPDIR": os.path.abspath("disk")})
+    assert_printed_and_unsaved(ended, "No space left")
+    assert is_open_mpi() or "one process" not in ended.stderr
     stopped = run(in_own_mounts(small, [*command, "--ranks", "1", "--time-limit", "0"]))
     assert stopped.returncode == 1 and "Make room" in stopped.stderr  # 75 would promise a checkpoint
 

@@ -82,6 +82,18 @@ def test_progress_is_logged_and_ctrl_c_without_a_checkpoint_ends_everything(rank
 
 
 @slow
+def test_a_terminal_gets_a_bar():
+    screen, terminal = os.openpty()
+    process, shown = start(enumeration("single node"), stderr=terminal), b""
+    os.close(terminal)
+    while b"\r\x1b[K[" not in shown:  # the bar, drawn over itself
+        shown += os.read(screen, 4096)
+    process.terminate()
+    assert finish(process).returncode == 75 and b"a second" in shown
+    os.close(screen)
+
+
+@slow
 def test_ranks_save_and_leave_when_their_caller_is_killed(tmp_path):
     (tmp_path / "tmp").mkdir()
     process = start(enumeration("single node"), {"TMPDIR": str(tmp_path / "tmp")})
