@@ -44,7 +44,8 @@ def _job(analysis: Analysis, settings: Exact) -> Enumeration:
     count = analysis.subject.n_models or Indexing(problem.n_terms, problem.max_size, 0).before(1 << problem.n_terms)
     if count > limits.MAX_MODELS:
         raise InputError(
-            f"{problem.n_terms} terms make about 10^{math.log10(count):.0f} models, which no computer can enumerate. Use "
+            f"{problem.n_terms} terms make about 10^{math.log10(count):.0f} models, "
+            "which no computer can enumerate. Use "
             "`mpibvs sample` for inclusion probabilities with error bars, or `mpibvs best` for the proven top models; "
             "or set --max-size."
         )
@@ -61,7 +62,7 @@ def run_exact(data: Any, settings: Exact, place: Place) -> Result:
     _shard(settings)
     analysis = Analysis("exact", data, settings, place)
     job = _job(analysis, settings)
-    identity = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
+    identity: dict[str, Any] = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
     job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
     if settings.dry_run:
         return analysis.dry_run(job, standing)
@@ -102,9 +103,12 @@ def merge_shards(shards: Iterable[Result | str | os.PathLike[str]]) -> ExactResu
         if first is None:
             first, tally = shard, part
         else:
-            identities = (one.subject.identity() | one.facts["identity"] for one in (first, shard))
+            ours, theirs = (one.subject.identity() | one.facts["identity"] for one in (first, shard))
             require_same(
-                *identities, f"The shard {name}", f"Leave it out, or run it again as {names[first.facts['shard']]} was."
+                ours,
+                theirs,
+                f"The shard {name}",
+                f"Leave it out, or run it again as {names[first.facts['shard']]} was.",
             )
             tally = tally.merge(part)
         if (number := shard.facts["shard"]) in names:

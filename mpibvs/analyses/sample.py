@@ -17,7 +17,7 @@ from mpibvs.results.from_replicates import add_comparison, sample_estimates
 from mpibvs.results.kinds import CompareResult, SampleResult
 from mpibvs.results.result import Result
 from mpibvs.samplers.base import Recipe
-from mpibvs.samplers.job import METHODS, Sampling
+from mpibvs.samplers.job import METHODS, Replicates, Sampling
 from mpibvs.samplers.trace import BATCHES
 from mpibvs.settings import Compare, Sample, flag
 
@@ -55,7 +55,8 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
     if not gibbs:
         if iterations > limits.MAX_DISTINCT and (analysis.subject.n_models or iterations) > limits.MAX_DISTINCT:
             raise InputError(
-                f"{method.upper()} stores every model, so --iterations can be at most {limits.MAX_DISTINCT:,}. Gibbs has no such limit."
+                f"{method.upper()} stores every model, so --iterations can be at most {limits.MAX_DISTINCT:,}. "
+                "Gibbs has no such limit."
             )
         steps = _METROPOLIS_STEPS if paper or settings.burn_in is None else settings.burn_in
         return replace(recipe, burn_in=steps * (method == "bas"))
@@ -95,7 +96,8 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
         needed := max(running for running, _ in sizes) + settings.replicates * sum(kept for _, kept in sizes)
     ) > _MOST_BYTES:
         raise InputError(
-            f"This would need about {needed / 2**30:.0f} GB. Lower --replicates, --iterations or --top, or add --no-coefficients."
+            f"This would need about {needed / 2**30:.0f} GB. Lower --replicates, --iterations or --top, "
+            "or add --no-coefficients."
         )
     seed, cap = secrets.randbits(32) if settings.seed is None else settings.seed, getattr(settings, "max_iterations", 0)
     job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap)
@@ -109,9 +111,18 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     )
     if settings.seed not in (None, job.seed):
         raise InputError(
-            f"The checkpoint '{settings.checkpoint}' has the seed {job.seed}. It was left as it is. Use that seed or none."
+            f"The checkpoint '{settings.checkpoint}' has the seed {job.seed}. It was left as it is. "
+            "Use that seed or none."
         )
     return job, standing
+
+
+def _replicates(analysis: Analysis, job: Sampling, standing: Standing) -> Replicates:
+    replicates = analysis.execute(job, standing).outcome
+    # Progress counts a search that runs out of models as complete; the record of the run counts what it did.
+    searches = [run["n_models"] for run in replicates.finished if "n_models" in run]
+    analysis.run["work"] -= sum(job.recipes[0].iterations - count for count in searches)
+    return replicates
 
 
 def run_sample(data: Any, settings: Sample, place: Place) -> Result:
@@ -119,15 +130,17 @@ def run_sample(data: Any, settings: Sample, place: Place) -> Result:
     job, standing = _job(analysis, settings, [settings.method])
     if settings.dry_run:
         return analysis.dry_run(job, standing)
-    runs = analysis.execute(job, standing).outcome.of(settings.method)
+    runs = _replicates(analysis, job, standing).of(settings.method)
     found = sample_estimates(analysis.subject, runs, job.recipes[0], settings.top)
     if settings.target_se is not None:
         worst = float(found.arrays["inclusion_se"].max())
         found.facts |= {"target_se": settings.target_se, "target_met": worst <= settings.target_se}
         if worst > settings.target_se:
             found.notes.append(
-                f"The largest standard error is {worst:.2g}, above the target of {settings.target_se:g}, and doubling the chains "
-                f"again would pass the cap of {settings.max_iterations:,} iterations. Raise --max-iterations or --replicates."
+                f"The largest standard error is {worst:.2g}, above the target of {settings.target_se:g}, "
+                "and doubling the chains "
+                f"again would pass the cap of {settings.max_iterations:,} iterations. "
+                "Raise --max-iterations or --replicates."
             )
     found.facts["seed"] = job.seed
     return analysis.finish(SampleResult, found, seed=job.seed)
@@ -150,7 +163,8 @@ def _truth(analysis: Analysis, settings: Compare) -> Estimates:
     known = analysis.companion("--exact", settings.exact)
     if known.kind != "exact" and not known.facts.get("certified"):
         raise InputError(
-            f"--exact needs a result of `exact`, or a certified one of `best`. This one, of `{known.kind}`, proves nothing."
+            f"--exact needs a result of `exact`, or a certified one of `best`. This one, of `{known.kind}`, "
+            "proves nothing."
         )
     truth.arrays["exact_hpm"], factors = known.arrays["top_included"][0], known.arrays["top_log10_bf"]
     if known.kind == "exact":
@@ -160,7 +174,8 @@ def _truth(analysis: Analysis, settings: Compare) -> Estimates:
     else:
         analysis.tell(
             [
-                f"The exact result lists {len(factors)} models, so the exact sum over the top {settings.top} is not shown."
+                f"The exact result lists {len(factors)} models, "
+                f"so the exact sum over the top {settings.top} is not shown."
             ]
         )
     return truth
@@ -172,7 +187,7 @@ def run_compare(data: Any, settings: Compare, place: Place) -> Result:
     job, standing = _job(analysis, settings, methods)
     if settings.dry_run:
         return analysis.dry_run(job, standing)
-    replicates = analysis.execute(job, standing).outcome
+    replicates = _replicates(analysis, job, standing)
     found = sample_estimates(analysis.subject, replicates.of(methods[0]), job.recipes[0], settings.top)
     add_comparison(found, replicates, methods, settings.top)
     found.arrays |= truth.arrays

@@ -92,13 +92,19 @@ class Vector:
         if not AVX512:
             return self
         signature = ir.FunctionType(DOUBLES, [DOUBLES])
-        return self.map(lambda a: self.builder.asm(signature, "", "=v,0,~{memory}", [a], side_effect=True))
+        return self.map(lambda a: self.builder.asm(signature, "", "=v,0", [a], side_effect=True))
 
     def reciprocal(self) -> Vector:
         return self.constant(1.0) / self
 
     def at_least(self, floor: Vector | float) -> Vector:
-        return self.map(lambda a, b: self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b), floor)
+        return self.if_above(floor, self, floor)
+
+    def if_above(self, bound: Vector | float, then: Vector | float, otherwise: Vector | float) -> Vector:
+        builder = self.builder
+        return self.map(
+            lambda a, b, x, y: builder.select(builder.fcmp_ordered(">", a, b), x, y), bound, then, otherwise
+        )
 
     def all_below(self, other: Vector) -> ir.Value:
         """Whether every lane of a single register is below the other's."""

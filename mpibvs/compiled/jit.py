@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import intrinsic
 from numba.types import unliteral
 
 from mpibvs.compiled import cache
@@ -39,6 +40,11 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile at once a function that compiled code calls by its `address`, and keep it on disk."""
     with _own_cache() as cached:
         return numba.cfunc(signature, cache=cached, error_model="numpy", _nrt=False)(function)
+
+
+def primitive(function: Callable[..., Any]) -> Any:
+    """An operation that emits its own LLVM IR. Its first argument is numba's, and callers leave it out."""
+    return intrinsic(prefer_literal=True)(function)
 
 
 def _internal(function: Function, **options: Any) -> Function:

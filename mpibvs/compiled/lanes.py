@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from mpibvs.compiled.emit import DOUBLES, INT32, WIDTH, Memory, Vector, broadcast, shuffle
+from mpibvs.compiled.jit import primitive
 
 
 class Lanes(types.Type):
@@ -37,7 +38,7 @@ def memory(context: Any, builder: Any, array_type: types.Array, array: Any) -> M
     return Memory(builder, context.make_array(array_type)(context, builder, array).data)
 
 
-@intrinsic
+@primitive
 def load(_: Any, array: Any, index: Any) -> Any:
     """Register number `index` of a contiguous array."""
 
@@ -47,7 +48,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return LANES(array, types.int64), emit
 
 
-@intrinsic
+@primitive
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         memory(context, builder, array, values[0])[values[1]] = Vector(builder, values[2])
@@ -55,13 +56,13 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, LANES), emit
 
 
-@intrinsic
+@primitive
 def splat(_: Any, scalar: Any) -> Any:
     return LANES(types.float64), lambda context, builder, signature, values: broadcast(builder, values[0])
 
 
 def _across(combine: Callable[[Vector, Vector], Vector]) -> Any:
-    @intrinsic
+    @primitive
     def across(_: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             (register,) = values
@@ -76,7 +77,7 @@ def _across(combine: Callable[[Vector, Vector], Vector]) -> Any:
 
 
 def _lanewise(combine: Callable[[Vector, Vector], Vector]) -> Any:
-    @intrinsic
+    @primitive
     def lanewise(_: Any, left: Any, right: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             return combine(Vector(builder, values[0]), Vector(builder, values[1])).registers[0]

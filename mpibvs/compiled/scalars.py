@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from mpibvs.compiled.jit import inline, reduction, routine
+from mpibvs.compiled.jit import inline, primitive, reduction, routine
 
 U = np.uint64
+signed: Any = np.int64  # in compiled code, a cast to the type of an int
 
 
-@intrinsic
+@primitive
 def bits_of(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(types.int64))
@@ -24,7 +24,7 @@ def bits_of(_: Any, value: Any) -> Any:
     return types.int64(types.float64), emit
 
 
-@intrinsic
+@primitive
 def float_of(_: Any, bits: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(types.float64))

@@ -106,7 +106,7 @@ class Enumerator(Engine[Tally]):
         """Returns the next index."""
         digits, last = self.indexing.digits(start), self.indexing.digits(stop - 1)
         finished = walk(self.space, self.workspace, books, digits, last, self.job.cube_depth, budget)
-        return stop if finished else self.indexing.index(digits)
+        return stop if finished else self.indexing.number(digits)
 
     def _primed_books(self) -> Books:
         """Set both heaps' bars from a small subtree around a good model, so that poor models never enter them."""

@@ -52,5 +52,5 @@ class Indexing(NamedTuple):
         return np.frombuffer(format(index, f"0{self.n_terms}b").encode(), np.uint8) == ord("1")
 
     @staticmethod
-    def index(digits: np.ndarray) -> int:
+    def number(digits: np.ndarray) -> int:
         return int((digits + np.uint8(ord("0"))).tobytes(), 2)

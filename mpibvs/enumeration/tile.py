@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from mpibvs.compiled.elementary import exp2
 from mpibvs.compiled.emit import INT64, Memory, Vector, align_stack, broadcast
-from mpibvs.compiled.jit import c_function
+from mpibvs.compiled.jit import c_function, primitive
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.elimination import Matrix, Record, Step, at, eliminate, expand, fold
 from mpibvs.enumeration.weighing import Narrow, Power, Table
@@ -115,7 +114,7 @@ def _emit(tile: _Tile, table: Table, variant: int) -> None:
         _sum_power(tile, moments)
 
 
-@intrinsic(prefer_literal=True)
+@primitive
 def _body(
     _: Any, variant: Any, work: Any, matrix: Any, record: Any, table: Any, plane: Any, size: Any, odds: Any
 ) -> Any:
@@ -139,7 +138,7 @@ def compiled(variant: int) -> Any:
     return c_function(tile, _SIGNATURE)
 
 
-@intrinsic
+@primitive
 def run_tile(_: Any, address: Any, work: Any, matrix: Any, record: Any, table: Any, size: Any, odds: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         arrays = [context.make_array(signature.args[index])(context, builder, values[index]) for index in range(1, 5)]

@@ -31,7 +31,7 @@ def narrow_series(exponent: float) -> tuple[np.ndarray, float]:
             return np.expm1(np.log1p(x) * (-exponent / 2**L.SQUARINGS))
 
         series = np.polynomial.Chebyshev.interpolate(root, L.DEGREE, domain=(-reach, 0))
-        coefficients = series.convert(kind=np.polynomial.Polynomial).coef
+        coefficients = series.convert(kind=np.polynomial.Polynomial).coef.astype(float)
         grid = np.linspace(-reach, 0, 129)
         if np.abs(np.polyval(coefficients[::-1], grid) - root(grid)).max() * 2**L.SQUARINGS < NARROW_ERROR:
             coefficients[0] += 1

@@ -15,7 +15,7 @@ from mpibvs.compiled.scalars import U, scramble
 class Heap(NamedTuple):
     keys: np.ndarray
     models: np.ndarray  # [slot, word]
-    count: np.ndarray  # one integer
+    used: np.ndarray  # one integer
     bar: np.ndarray  # one float: a key below it cannot be among the best
 
 
@@ -32,20 +32,13 @@ class Ranking(NamedTuple):
 
 
 def new_heap(capacity: int, words: int) -> Heap:
-    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), np.zeros(1, np.int64), np.full(1, -math.inf))
+    bar = np.full(1, -math.inf if capacity else math.inf)
+    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), np.zeros(1, np.int64), bar)
 
 
 def ranking(heap: Heap) -> Ranking:
-    count = int(heap.count[0])
+    count = int(heap.used[0])
     return Ranking(heap.keys[:count], heap.models[:count]).merge(Ranking(heap.keys[:0], heap.models[:0]), count)
-
-
-def refill(heap: Heap, content: Ranking) -> None:
-    """Replace a heap's content. A list sorted worst first is a valid heap."""
-    count = heap.count[0] = len(content.keys)
-    heap.keys[:count], heap.models[:count] = content.keys[::-1], content.models[::-1]
-    if count and count == len(heap.keys):
-        heap.bar[0] = max(heap.bar[0], heap.keys[0])
 
 
 @inline
@@ -84,10 +77,10 @@ def _worse(key: float, model: np.ndarray, other_key: float, other: np.ndarray) -
 @routine
 def push(heap: Heap, key: float, model: np.ndarray) -> None:
     """Offer a model whose key has reached the bar."""
-    keys, models, count = heap.keys, heap.models, heap.count[0]
+    keys, models, count = heap.keys, heap.models, heap.used[0]
     if count < len(keys):
         slot = count
-        count = heap.count[0] = count + 1
+        count = heap.used[0] = count + 1
         while slot and _worse(key, model, keys[(slot - 1) // 2], models[(slot - 1) // 2]):
             keys[slot] = keys[(slot - 1) // 2]
             copy(models[(slot - 1) // 2], models[slot])

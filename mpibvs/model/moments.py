@@ -1,5 +1,6 @@
 """Posterior moments of the coefficients, in the problem's units."""
 
+import inspect
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,9 @@ def averaged_moments(problem: Problem, models: np.ndarray, weights: np.ndarray) 
     for batch in batches(problem, models):
         weight, (n_models, k) = weights[batch.rows], batch.columns.shape
         _, loss, squared_loss = evaluate(bayes, np.full(n_models, k), batch.share)
-        sigma, noise = np.array(variance_factors.py_func(loss, squared_loss, batch.share)) / (problem.freedom - 2)
+        sigma, noise = np.array(inspect.unwrap(variance_factors)(loss, squared_loss, batch.share)) / (
+            problem.freedom - 2
+        )
         deviations = np.tile(-problem.anchor, (n_models, 1))
         deviations[np.arange(n_models)[:, None], batch.columns] += (1 - loss)[:, None] * batch.coefficients
         inverse = np.linalg.inv(batch.root)

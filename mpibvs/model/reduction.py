@@ -70,8 +70,8 @@ def project(design: Design) -> tuple[np.ndarray, Units]:
 
 
 def forward_path(vectors: np.ndarray, n_obs: int, most: int) -> Path:
-    residuals, chosen = vectors.copy(), []
-    share = 1.0
+    residuals, share = vectors.copy(), 1.0
+    chosen: list[int] = []
     while len(chosen) < most and share > 1e-28:
         norms = np.einsum("ij,ij->i", residuals[:-1], residuals[:-1])
         gains = np.where(norms > _NEARLY_DEPENDENT, (residuals[:-1] @ residuals[-1]) ** 2, 0) / (norms + 1e-300)

@@ -37,9 +37,11 @@ class Given(NamedTuple):
 def stored_models(result: Result, count: int | None) -> np.ndarray:
     """That many of the stored draws, spread evenly over the chains."""
     stored = result.array("draw_included").reshape(-1, len(result.terms))
-    if not len(stored) or not 0 < (count := len(stored) if count is None else count) <= len(stored):
+    count = len(stored) if count is None else count
+    if not 0 < count <= len(stored):
         raise InputError(
-            f"This result stores {len(stored)} draws of models. Ask for 1 or more, up to that, or run it again with --draws."
+            f"This result stores {len(stored)} draws of models. Ask for 1 or more, up to that, "
+            "or run it again with --draws."
         )
     return stored[np.arange(count) * len(stored) // count]
 

@@ -64,7 +64,8 @@ class Estimates:
         chosen = best_first(models, fits)[:count]
         if not len(chosen):
             raise InputError(
-                "No model that the prior allows has independent columns and fewer of them than rows. Allow smaller models."
+                "No model that the prior allows has independent columns and fewer of them than rows. "
+                "Allow smaller models."
             )
         fits = Fits(*(part[chosen] for part in fits))
         odds = fits.score - fits.score[0]
@@ -80,7 +81,8 @@ class Estimates:
         if doubt > _NOTICEABLE:
             self.notes.append(
                 f"Double precision runs short on these data: Bayes factors and probabilities may be off by a relative "
-                f"{doubt:.0e}. The cause is a nearly exact fit or nearly dependent columns; centring or dropping some helps."
+                f"{doubt:.0e}. The cause is a nearly exact fit or nearly dependent columns; "
+                "centring or dropping some helps."
             )
         return Top(chosen, fits)
 

@@ -18,6 +18,10 @@ from mpibvs.samplers.job import Replicates, batch_sums
 _WORST_R_HAT, _FEWEST_EFFECTIVE, _DECIDING_ERRORS, _FEWEST_HITS = 1.05, 100, 3, 30
 
 
+def _mean(runs: list[Tree], name: str) -> np.ndarray:
+    return np.asarray(sum(run[name] for run in runs) / len(runs))
+
+
 def _paper_error(frequency: np.ndarray, n_draws: float) -> np.ndarray:
     """The paper's unbiased variance, for draws of zero or one."""
     return np.sqrt(frequency * (1 - frequency) / (n_draws - 1))
@@ -79,7 +83,8 @@ def _add_verdict(found: Estimates, recipe: Recipe, best_score: float) -> None:
         )
     if undecided.any():
         found.notes.append(
-            f"It is undecided on which side of 0.5 these lie, and so whether the MPM has them: {listed(names[undecided], 20)}. "
+            "It is undecided on which side of 0.5 these lie, "
+            f"and so whether the MPM has them: {listed(names[undecided], 20)}. "
             "More --iterations or a --target-se may settle it."
         )
 
@@ -90,7 +95,7 @@ def _gibbs(found: Estimates, chains: list[Tree], recipe: Recipe, count: int) -> 
     conditional, included, dimension = (batch_sums(chains, name) for name in ("conditional", "included", "dimension"))
     frequency, error = included.sum(axis=(0, 1)) / total, batch_error(included, sizes)
     top = _pool_top(found, chains, [chain["visits"] / sizes[0].sum() for chain in chains], count)
-    joint = sum(chain["joint"] for chain in chains) / len(chains)
+    joint = _mean(chains, "joint")
     found.add_marginals(conditional.sum(axis=(0, 1)) / total, joint, dimension.sum(axis=(0, 1)) / total)
     values = np.stack([chain["draw_values"] for chain in chains])
     found.arrays |= {
@@ -130,14 +135,14 @@ def _gibbs(found: Estimates, chains: list[Tree], recipe: Recipe, count: int) -> 
             )
     if recipe.moments:
         deviations = batch_sums(chains, "deviations")
-        variance, second = (sum(chain[name] for chain in chains) / len(chains) for name in ("variance", "second"))
-        found.add_coefficients(Moments(np.array(variance), deviations.sum(axis=(0, 1)) / total, second))
+        variance, second = _mean(chains, "variance"), _mean(chains, "second")
+        found.add_coefficients(Moments(variance, deviations.sum(axis=(0, 1)) / total, second))
         found.arrays["coefficient_se"] = batch_error(deviations @ slopes_map(found.subject)[1].T, sizes)
 
 
 def _renormalised(found: Estimates, runs: list[Tree], recipe: Recipe, count: int) -> None:
     parts = [run["renormalised"] for run in runs]
-    mean = {name: np.asarray(sum(part[name] for part in parts) / len(parts)) for name in parts[0]}
+    mean = {name: _mean(parts, name) for name in parts[0]}
     _pool_top(found, runs, [np.exp(run["top_scores"] - run["renormalised"]["log_sum"]) for run in runs], count)
     found.add_marginals(mean["inclusion"], mean["joint"], mean["dimension"])
     found.arrays["chain_inclusion"] = np.stack([part["inclusion"] for part in parts])

@@ -72,7 +72,7 @@ class Posterior(Result):
         return joint / np.where(np.diag(joint) > 0, np.diag(joint), np.nan)
 
     def jointness(self, measure: str = "ley-steel") -> pd.DataFrame:
-        """Whether two terms go together: `ley-steel`, `ley-steel-odds`, `doppelhofer-weeks`, `yule-q` or `correlation`."""
+        """Whether two terms go together: ley-steel, ley-steel-odds, doppelhofer-weeks, yule-q or correlation."""
         frame = self.joint_inclusion
         both = frame.to_numpy()
         row_only = np.maximum(np.diag(both)[:, None] - both, 0)

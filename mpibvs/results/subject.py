@@ -55,7 +55,7 @@ class Subject:
         return [INTERCEPT, *self.design.always_columns, *self.design.columns]
 
     def identity(self) -> dict[str, Any]:
-        """Equal for two subjects with the same posterior. Numbers are rounded, since libraries differ in the last bit."""
+        """Equal for subjects with the same posterior. Numbers are rounded, as libraries differ in the last bit."""
         weights = self.models.size_weights - self.models.size_weights.max()
         numbers = (np.round(np.append(weights, self.models.log_odds), 7) + 0.0).tolist()
         return {

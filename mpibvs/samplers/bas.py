@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, kernel, routine
-from mpibvs.compiled.scalars import below, uniform
+from mpibvs.compiled.scalars import below, signed, uniform
 from mpibvs.model.fit import Fitter, score
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
@@ -66,7 +66,7 @@ def _node_open(state: State, node: int) -> float:
 @inline
 def _edge(state: State, node: int, side: int) -> tuple[int, np.ndarray, int]:
     """The child on that side, a model below it, and the level at which the edge ends."""
-    child = np.int64(state.nodes[node, _CHILD + side])
+    child = signed(state.nodes[node, _CHILD + side])
     end = len(state.rules.order) if child < 0 else state.nodes[child, _LEVEL]
     return child, state.catalogue.models[~child if child < 0 else child], end
 
@@ -103,7 +103,7 @@ def _refresh_all(state: State) -> None:
 def _insert(state: State, model: np.ndarray, value: float) -> None:
     """Add a model unless it is there."""
     nodes, order, node, side, depth = state.nodes, state.rules.order, 0, 0, 0
-    fresh = state.catalogue.count[0]
+    fresh = state.catalogue.used[0]
     while fresh:
         state.path[depth] = 2 * node + side
         depth += 1
@@ -114,7 +114,7 @@ def _insert(state: State, model: np.ndarray, value: float) -> None:
             level += 1
         if level == len(order):
             return
-        inside = np.int64(has(model, order[level]))
+        inside = signed(has(model, order[level]))
         if level < end:
             nodes[fresh, _LEVEL], nodes[fresh, _SIZE], nodes[node, _CHILD + side] = level, size, fresh
             nodes[fresh, _CHILD + inside], nodes[fresh, _CHILD + 1 - inside] = ~fresh, child
@@ -153,7 +153,7 @@ def _draw(state: State, model: np.ndarray) -> None:
         if not remaining:
             break
         chance = _chance(rules, other, end, size)
-        node, side = child, np.int64(uniform(state.random) * remaining < chance * state.open[child, 1])
+        node, side = child, signed(uniform(state.random) * remaining < chance * state.open[child, 1])
     copy(other, model)
     flip(model, rules.order[exit_level])
     size = exit_size + has(model, rules.order[exit_level])
@@ -197,9 +197,9 @@ def _adapt(state: State, masses: np.ndarray, total: float, threshold: float) -> 
 def _run(space: Space, fitter: Fitter, state: State, warm_up: int, wanted: int, steps: int) -> bool:
     counts, catalogue = state.counts, state.catalogue
     for _ in range(steps):
-        if counts[0] >= wanted or counts[2] or catalogue.count[0] == len(catalogue.scores):
+        if counts[0] >= wanted or counts[2] or catalogue.used[0] == len(catalogue.scores):
             return False
-        if not catalogue.count[0]:
+        if not catalogue.used[0]:
             copy(state.model, state.proposal)
         elif counts[1] < warm_up:
             _propose(state)
@@ -218,7 +218,7 @@ def _run(space: Space, fitter: Fitter, state: State, warm_up: int, wanted: int, 
                 _adapt(state, state.visits, float(warm_up), 0.0)
         else:
             _insert(state, state.proposal, value)
-            if catalogue.count[0] % _UPDATE_EVERY == 0:
+            if catalogue.used[0] % _UPDATE_EVERY == 0:
                 _adapt(state, state.running, state.running[len(state.visits)], _MOVED)
     return True
 

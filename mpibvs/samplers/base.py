@@ -184,7 +184,7 @@ class Searcher(Sampler):
         return int(self.counts[0])
 
     def summary(self) -> Tree:
-        count, recipe = int(self.catalogue.count[0]), self.recipe
+        count, recipe = int(self.catalogue.used[0]), self.recipe
         valid = np.isfinite(self.catalogue.scores[:count])
         models, scores = self.catalogue.models[:count][valid], self.catalogue.scores[:count][valid]
         estimates = renormalised(self.context.problem, models, scores, recipe.moments)

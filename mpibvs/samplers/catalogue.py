@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, kernel
-from mpibvs.compiled.scalars import U
+from mpibvs.compiled.scalars import U, signed
 from mpibvs.model.heap import copy, digest
 
 
@@ -13,7 +13,7 @@ class Catalogue(NamedTuple):
     models: np.ndarray
     scores: np.ndarray
     slots: np.ndarray  # open addressing: an entry's number plus one, or zero
-    count: np.ndarray  # one integer
+    used: np.ndarray  # one integer
 
 
 def new_catalogue(capacity: int, words: int, indexed: bool = True) -> Catalogue:
@@ -25,7 +25,7 @@ def new_catalogue(capacity: int, words: int, indexed: bool = True) -> Catalogue:
 def find(catalogue: Catalogue, model: np.ndarray) -> int:
     """The slot that holds the model, or the empty one where it belongs."""
     mask = len(catalogue.slots) - 1
-    slot = np.int64(digest(model, U(0)) >> U(1)) & mask
+    slot = signed(digest(model, U(0)) >> U(1)) & mask
     while catalogue.slots[slot]:
         difference = U(0)
         for word in range(len(model)):
@@ -38,20 +38,20 @@ def find(catalogue: Catalogue, model: np.ndarray) -> int:
 
 @inline
 def append(catalogue: Catalogue, model: np.ndarray, score: float) -> int:
-    entry = catalogue.count[0]
+    entry = catalogue.used[0]
     copy(model, catalogue.models[entry])
-    catalogue.scores[entry], catalogue.count[0] = score, entry + 1
+    catalogue.scores[entry], catalogue.used[0] = score, entry + 1
     return entry
 
 
 @kernel
 def _index(catalogue: Catalogue) -> None:
-    for entry in range(catalogue.count[0]):
+    for entry in range(catalogue.used[0]):
         catalogue.slots[find(catalogue, catalogue.models[entry])] = entry + 1
 
 
 def replace_content(catalogue: Catalogue, models: np.ndarray, scores: np.ndarray) -> None:
-    count = catalogue.count[0] = len(scores)
+    count = catalogue.used[0] = len(scores)
     catalogue.models[:count], catalogue.scores[:count] = models, scores
     catalogue.slots.fill(0)
     _index(catalogue)

@@ -21,6 +21,7 @@ from mpibvs.model.mixing import draw_from_prior, log_bf_given_g, log_density
 from mpibvs.model.problem import Problem, Space, has_parents
 from mpibvs.samplers import trace as traces
 from mpibvs.samplers.base import Context, Recipe, Sampler, renormalised
+from mpibvs.samplers.scan import Scanner, new_scanner, scan
 from mpibvs.samplers.swept import (
     Scratch,
     Swept,
@@ -41,9 +42,10 @@ class Options(NamedTuple):
     burn_in: int
     thin: int
     moments: bool
-    swaps: bool
     draw_g: bool
+    n_moves: int  # of a sweep: one for each term, then the swaps
     twins: np.ndarray
+    scanner: Scanner
 
 
 class State(NamedTuple):
@@ -119,68 +121,94 @@ def _update_g(bayes: Bayes, state: State, k: int, share: float) -> bool:
     return accepted
 
 
+@inline
+def _decide(
+    space: Space,
+    fitter: Fitter,
+    scratch: Scratch,
+    options: Options,
+    state: State,
+    start: int,
+    sums: np.ndarray,
+    weight: float,
+) -> tuple[int, int, int]:
+    """Draw moves from `start` on until one is accepted. Returns the next move, and the terms that leave and enter."""
+    bayes, swept, model, n_terms, size = space.bayes, state.swept, state.model, len(sums), state.counts[_SIZE]
+    current = _fit_score(bayes, swept.used[0], swept.diagonal[len(space.anchor)], state.g[0])
+    stop = start + 1 if options.scanner.applies and start < n_terms else options.n_moves
+    for move in range(start, stop):
+        share, gain = math.nan, -math.inf
+        if move < n_terms:
+            inside = has(model, move)
+            leaving, entering, sign = (move, -1, -1) if inside else (-1, move, 1)
+            k = swept.used[0] + sign * _width(space, move)
+            prior = space.size_weights[size + sign] - space.size_weights[size] + sign * space.log_odds[move]
+            allowed = not state.needed[move] and has_parents(space, model, move)
+            if _width(space, move) == 1:
+                share = quick_share(swept, space.first[move])
+        else:
+            leaving, entering = _swap_pair(space, state, options, move - n_terms)
+            k = swept.used[0] + _width(space, entering) - _width(space, leaving)
+            prior, allowed, inside = space.log_odds[entering] - space.log_odds[leaving], leaving >= 0, False
+        if allowed and prior > -math.inf and k <= space.max_columns:
+            if not share >= 0:
+                share = trial_share(space, fitter, swept, scratch, model, leaving, entering)
+            if share >= 0:
+                gain = _fit_score(bayes, k, share, state.g[0]) - current + prior
+        # A flip is drawn from its conditional, and a swap accepted by Metropolis's rule.
+        chance = 0.0 if gain == -math.inf else 1 / ((move < n_terms) + math.exp(min(-gain, 700.0)))
+        if move < n_terms:
+            sums[move] += weight * abs(inside - chance)
+        if uniform(state.random) < chance:
+            return move + 1, leaving, entering
+    return stop, -1, -1
+
+
+@inline
+def _record(space: Space, options: Options, state: State, draw: int, batch: int) -> None:
+    swept, size, g = state.swept, state.counts[_SIZE], state.g[0]
+    k, share = swept.used[0], swept.diagonal[len(space.anchor)]
+    score = log_bf(space.bayes, k, share) + space.size_weights[size]
+    for index in range(size):
+        score += space.log_odds[state.members[index]]
+    record_model(state.trace, draw, batch, state.model, score, g)
+    record_terms(state.trace, batch, state.members, size)
+    if options.moments:
+        loss, squared_loss = (1 / (1 + g), 1 / ((1 + g) * (1 + g))) if g else shrinkage(space.bayes, k, share)
+        record_moments(space, state.trace, batch, swept, loss, squared_loss)
+
+
 @kernel
 def _run(space: Space, fitter: Fitter, scratch: Scratch, options: Options, state: State, until: int) -> None:
     """Sweep until that many are done in all, or the catalogue of best models is full."""
-    bayes, swept, trace, counts, model = space.bayes, state.swept, state.trace, state.counts, state.model
-    n_terms, response = len(state.members), len(space.anchor)
-    n_moves = n_terms + (1 + (len(options.twins) + 7) // 8 if options.swaps else 0)
-    while counts[_SWEEPS] < until and trace.best.count[0] < len(trace.visits):
+    swept, trace, counts, n_terms = state.swept, state.trace, state.counts, len(state.members)
+    while counts[_SWEEPS] < until and trace.best.used[0] < len(trace.visits):
         counts[_SWEEPS] += 1
         after_burn_in = counts[_SWEEPS] - options.burn_in
         kept, draw = after_burn_in > 0 and after_burn_in % options.thin == 0, after_burn_in // options.thin - 1
-        batch, current, changed = max(draw, 0) * len(trace.sizes) // trace.plan[0], 0.0, True
-        for move in range(n_moves + 1):
-            if changed:
-                if is_worn(swept) or counts[_FLIPS] > 1000 + 20 * space.vectors.shape[1]:
-                    rebuild(space, swept, scratch, model, fitter.columns)
-                    counts[_FLIPS] = 0
-                if options.draw_g and move == 0:
-                    counts[_ACCEPTED] += (
-                        _update_g(bayes, state, swept.count[0], swept.diagonal[response]) and after_burn_in > 0
-                    )
-                current = _fit_score(bayes, swept.count[0], swept.diagonal[response], state.g[0])
-                changed = False
-            if move == n_moves:
-                break
-            size, share, gain = counts[_SIZE], math.nan, -math.inf
-            if move < n_terms:
-                inside = has(model, move)
-                leaving, entering = (move, -1) if inside else (-1, move)
-                sign = -1 if inside else 1
-                k = swept.count[0] + sign * _width(space, move)
-                prior = space.size_weights[size + sign] - space.size_weights[size] + sign * space.log_odds[move]
-                allowed = not state.needed[move] and has_parents(space, model, move)
-                if _width(space, move) == 1:
-                    share = quick_share(swept, space.first[move])
+        batch, move = max(draw, 0) * len(trace.sizes) // trace.plan[0], 0
+        sums, weight = trace.conditional[batch], 1.0 * kept
+        while True:
+            if is_worn(swept) or counts[_FLIPS] > 1000 + 20 * space.vectors.shape[1]:
+                rebuild(space, swept, scratch, state.model, fitter.columns)
+                counts[_FLIPS] = 0
+            if options.draw_g and move == 0:
+                accepted = _update_g(space.bayes, state, swept.used[0], swept.diagonal[len(space.anchor)])
+                counts[_ACCEPTED] += accepted and after_burn_in > 0
+            leaving, entering, flips = -1, -1, False
+            if options.scanner.applies and move < n_terms:
+                move, flips = scan(space, options.scanner, swept, state.random, move, sums, weight)
+            if flips:
+                move, leaving = move + 1, move
+            elif move < options.n_moves:
+                move, leaving, entering = _decide(space, fitter, scratch, options, state, move, sums, weight)
             else:
-                leaving, entering = _swap_pair(space, state, options, move - n_terms)
-                k = swept.count[0] + _width(space, entering) - _width(space, leaving)
-                prior, allowed, inside = space.log_odds[entering] - space.log_odds[leaving], leaving >= 0, False
-            if allowed and prior > -math.inf and k <= space.max_columns:
-                if not share >= 0:
-                    share = trial_share(space, fitter, swept, scratch, model, leaving, entering)
-                if share >= 0:
-                    gain = _fit_score(bayes, k, share, state.g[0]) - current + prior
-            odds_against = math.exp(min(-gain, 700.0))
-            chance = 0.0 if gain == -math.inf else 1 / ((move < n_terms) + odds_against)
-            if kept and move < n_terms:
-                trace.conditional[batch, move] += 1 - chance if inside else chance
-            if uniform(state.random) < chance:
-                for term in (leaving, entering):
-                    if term >= 0:
-                        _apply(space, fitter, state, scratch, term)
-                changed = True
+                break
+            for term in (leaving, entering):
+                if term >= 0:
+                    _apply(space, fitter, state, scratch, term)
         if kept:
-            k, share, size, g = swept.count[0], swept.diagonal[response], counts[_SIZE], state.g[0]
-            score = (log_bf(bayes, k, share) if g else current) + space.size_weights[size]
-            for index in range(size):
-                score += space.log_odds[state.members[index]]
-            record_model(trace, draw, batch, model, score, g)
-            record_terms(trace, batch, state.members, size)
-            if options.moments:
-                loss, squared_loss = (1 / (1 + g), 1 / ((1 + g) * (1 + g))) if g else shrinkage(bayes, k, share)
-                record_moments(space, trace, batch, swept, loss, squared_loss)
+            _record(space, options, state, draw, batch)
 
 
 def _both_sides(halves: np.ndarray) -> np.ndarray:
@@ -203,7 +231,10 @@ class Gibbs(Sampler):
             self.model, members, np.argsort(members), needed, counts, np.zeros(1), self.random, new_swept(space), trace
         )
         twins = context.twins if recipe.swaps else np.zeros((0, 2), np.int64)
-        self.options = Options(recipe.burn_in, recipe.thin, recipe.moments, recipe.swaps, recipe.draw_g, twins)
+        n_moves = len(included) + recipe.swaps * (1 + (len(twins) + 7) // 8)
+        self.options = Options(
+            recipe.burn_in, recipe.thin, recipe.moments, recipe.draw_g, n_moves, twins, new_scanner(space)
+        )
         self.scratch = new_scratch(space)
 
     @staticmethod
@@ -227,9 +258,9 @@ class Gibbs(Sampler):
         end, fixing = (recipe.burn_in + int(draws) * recipe.thin for draws in trace.plan[::2])
         until = min(self.done + steps, fixing if self.done < fixing else end)
         _run(self.context.space, self.context.fitter, self.scratch, self.options, self.state, until)
-        if trace.best.count[0] == len(trace.visits):
+        if trace.best.used[0] == len(trace.visits):
             traces.keep_best(trace)
-        if self.done == fixing and trace.plan[2] and not trace.reference.count[0]:
+        if self.done == fixing and trace.plan[2] and not trace.reference.used[0]:
             traces.fix_reference(trace)
         return self.done < end
 
@@ -245,7 +276,7 @@ class Gibbs(Sampler):
     def summary(self) -> Tree:
         trace, recipe = self.state.trace, self.recipe
         (scores, models), n_draws = self.best(), int(trace.plan[0])
-        reference = trace.reference.scores[: trace.reference.count[0]]
+        reference = trace.reference.scores[: trace.reference.used[0]]
         batches = {
             name: getattr(trace, name).copy()
             for name in ("sizes", "conditional", "included", "dimension", "deviations", "hits")

@@ -43,13 +43,13 @@ class State(NamedTuple):
 def _rescale(state: State) -> None:
     """Measure the tree against the best model that still has a move."""
     tree, scores, half, best = state.tree, state.catalogue.scores, len(state.tree) // 2, -math.inf
-    for entry in range(state.catalogue.count[0]):
+    for entry in range(state.catalogue.used[0]):
         if state.untried[entry] > 0:
             best = max(best, scores[entry])
     state.log_unit[0], state.counts[2] = best, best == -math.inf
-    for entry in range(state.catalogue.count[0]):
+    for entry in range(state.catalogue.used[0]):
         tree[half + entry] = state.untried[entry] * math.exp(scores[entry] - best) if state.untried[entry] else 0.0
-    low, high = half, half + state.catalogue.count[0] - 1
+    low, high = half, half + state.catalogue.used[0] - 1
     while low > 1:
         low, high = low // 2, high // 2
         for node in range(low, high + 1):
@@ -113,10 +113,10 @@ def _weigh_moves(space: Space, state: State, entry: int) -> float:
 def _run(space: Space, fitter: Fitter, state: State, wanted: int, steps: int) -> bool:
     counts, catalogue, model = state.counts, state.catalogue, state.model
     for _ in range(steps):
-        if counts[0] >= wanted or counts[2] or catalogue.count[0] == len(catalogue.scores):
+        if counts[0] >= wanted or counts[2] or catalogue.used[0] == len(catalogue.scores):
             return False
         origin, chosen, left = -1, -1, 0.0
-        if catalogue.count[0]:
+        if catalogue.used[0]:
             origin = _pick(state)
             point = uniform(state.random) * _weigh_moves(space, state, origin)
             for term in range(len(state.moves)):

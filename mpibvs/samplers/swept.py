@@ -34,7 +34,7 @@ class Swept(NamedTuple):
     cross: np.ndarray
     columns: np.ndarray  # the included ones
     row_of: np.ndarray  # [column] its place among them, or -1
-    count: np.ndarray  # one integer: k
+    used: np.ndarray  # one integer: k
     wear: np.ndarray  # the drift, and the largest Q, since the last rebuild
     full: bool  # whether rows are indexed by column, and not by place
 
@@ -76,7 +76,7 @@ def row_number(swept: Swept, column: int) -> int:
 @inline
 def _pivot(swept: Swept, line: np.ndarray, column: int) -> None:
     """Sweep one column in or out, given its whole row of the swept matrix."""
-    response, length, k = len(swept.row_of) - 1, len(line) // 8, swept.count[0]
+    response, length, k = len(swept.row_of) - 1, len(line) // 8, swept.used[0]
     row, pivot, cross = swept.row_of[column], swept.diagonal[column], swept.cross[column]
     inverse, sign = 1 / pivot, 1.0 if row < 0 else -1.0
     if row >= 0:
@@ -109,7 +109,7 @@ def _pivot(swept: Swept, line: np.ndarray, column: int) -> None:
         store(own, index, splat(sign) * scaled)
     swept.diagonal[column], swept.cross[column] = -inverse, sign * cross * inverse
     own[column], swept.columns[k] = -inverse, column
-    swept.row_of[column], swept.count[0] = k if row < 0 else -1, k + (row < 0)
+    swept.row_of[column], swept.used[0] = k if row < 0 else -1, k + (row < 0)
     swept.wear[0] += max(inverse, -pivot)
     swept.wear[1] = max(swept.wear[1], swept.diagonal[response])
 
@@ -121,11 +121,11 @@ def _flip_column(swept: Swept, gram: np.ndarray, line: np.ndarray, column: int) 
     for index in range(length):
         store(line, index, load(source, index))
     if not kept:
-        for other in range(swept.count[0]):
+        for other in range(swept.used[0]):
             factor, known = splat(source[swept.columns[other]]), swept.rows[other]
             for index in range(length):
                 store(line, index, load(line, index) - factor * load(known, index))
-        for other in range(swept.count[0]):
+        for other in range(swept.used[0]):
             line[swept.columns[other]] = swept.rows[other, column]
         if not abs(line[column] - swept.diagonal[column]) < _MISMATCH * swept.diagonal[column]:
             swept.wear[0] = math.inf
@@ -135,7 +135,7 @@ def _flip_column(swept: Swept, gram: np.ndarray, line: np.ndarray, column: int) 
 @routine
 def rebuild(space: Space, swept: Swept, scratch: Scratch, model: np.ndarray, members: np.ndarray) -> None:
     residuals, line, (count, n_rows) = scratch.residuals, scratch.pivot_row, space.vectors.shape
-    swept.count[0] = 0
+    swept.used[0] = 0
     for column in range(len(line)):
         line[column] = swept.diagonal[column] = swept.cross[column] = 0.0
     for column in range(count):
@@ -173,7 +173,7 @@ def is_worn(swept: Swept) -> bool:
     return not (swept.wear[0] <= _DRIFT and swept.diagonal[len(swept.row_of) - 1] >= DOUBTFUL_SHARE * swept.wear[1])
 
 
-@routine
+@inline
 def flip_term(first: np.ndarray, swept: Swept, gram: np.ndarray, line: np.ndarray, term: int) -> None:
     for column in range(first[term], first[term + 1]):
         if swept.row_of[column] < 0 and not swept.diagonal[column] > DOUBTFUL_PIVOT:
@@ -199,7 +199,7 @@ def _entry(swept: Swept, gram: np.ndarray, i: int, j: int) -> float:
     if swept.full or swept.row_of[j] >= 0:  # included columns come first in a block, so this covers i too
         return swept.rows[row_number(swept, j), i]
     value = gram[i, j]
-    for row in range(swept.count[0]):
+    for row in range(swept.used[0]):
         value -= gram[i, swept.columns[row]] * swept.rows[row, j]
     return value
 

@@ -46,9 +46,15 @@ def new_trace(space: Space, words: int, n_draws: int, stored: int, top: int, mom
     stored = -(-n_draws // stride)
     return Trace(
         np.array([n_draws, stride, -(-(n_batches // 8) * n_draws // n_batches)], np.int64),
-        *(np.zeros(shape) for shape in (n_batches, (n_batches, n_terms), (n_batches, n_terms))),
-        *(np.zeros(shape) for shape in ((n_batches, n_terms + 1), (n_batches, n_columns), n_batches)),
-        *(np.zeros(shape) for shape in ((n_terms, n_terms), (n_columns, n_columns), 1)),
+        np.zeros(n_batches),
+        np.zeros((n_batches, n_terms)),
+        np.zeros((n_batches, n_terms)),
+        np.zeros((n_batches, n_terms + 1)),
+        np.zeros((n_batches, n_columns)),
+        np.zeros(n_batches),
+        np.zeros((n_terms, n_terms)),
+        np.zeros((n_columns, n_columns)),
+        np.zeros(1),
         np.zeros((stored, words), np.uint64),
         np.zeros((stored, 2)),
         new_catalogue(2 * kept, words),
@@ -61,7 +67,7 @@ def new_trace(space: Space, words: int, n_draws: int, stored: int, top: int, mom
 def keep_best(trace: Trace) -> int:
     """Sort the catalogue and drop its worse half if it is that full. Returns how many models remain."""
     best, kept = trace.best, len(trace.reference.scores)
-    order = np.argsort(-best.scores[: best.count[0]], kind="stable")[:kept]
+    order = np.argsort(-best.scores[: best.used[0]], kind="stable")[:kept]
     trace.visits[: len(order)], trace.visits[len(order) :] = trace.visits[order], 0
     replace_content(best, best.models[order], best.scores[order])
     if len(order) == kept:
@@ -112,7 +118,7 @@ def record_terms(trace: Trace, batch: int, members: np.ndarray, size: int) -> No
 @inline
 def record_moments(space: Space, trace: Trace, batch: int, swept: Swept, loss: float, squared_loss: float) -> None:
     """The model's own posterior moments, which have less variance than a draw of its coefficients would."""
-    anchor, second, k = space.anchor, trace.second, swept.count[0]
+    anchor, second, k = space.anchor, trace.second, swept.used[0]
     variance, noise = variance_factors(loss, squared_loss, swept.diagonal[len(anchor)])
     trace.variance[0] += variance / (space.bayes.freedom - 2)
     noise, spread = noise / (space.bayes.freedom - 2), squared_loss - loss * loss

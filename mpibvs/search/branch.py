@@ -105,7 +105,7 @@ def _finish(space: Space, search: Search, depth: int, limits: np.ndarray, reach:
 
 @inline
 def _price(search: Search, depth: int) -> tuple[int, int]:
-    """Fill `costs` with a floor on the cost of dropping each free term. Returns their count and the term to branch on."""
+    """Fill `costs` with a floor on the cost of dropping each free term. Returns their count and the branching term."""
     frames, costs = search.frames, search.costs
     m, awkward, columns = frames.integers[depth, N.FREE], frames.integers[depth, N.AWKWARD], frames.columns[depth]
     matrix = frames.inverse[depth] if awkward < 0 else frames.schur[depth]
@@ -198,10 +198,11 @@ def explore(space: Space, search: Search, budget: int) -> None:
             row = row_for(
                 space, search.cuts, integers[N.COLUMNS] - size, floats[N.DEFICIT], search.top.bar[0], search.floor
             )
-            limits, count, term = search.cuts.limits[row], 0, -1
-            if m:
-                count, term = _price(search, depth)
-            reach = _reach(search.costs, count, n_free, limits, size, floats[N.FULL] - floats[N.MARGIN])
+            limits, count, term, reach = search.cuts.limits[row], 0, -1, integers[N.CLOSING]
+            if not reach:
+                if m:
+                    count, term = _price(search, depth)
+                reach = _reach(search.costs, count, n_free, limits, size, floats[N.FULL] - floats[N.MARGIN])
             if reach <= 0 or (reach <= 2 and m == n_free):
                 if reach >= 0:
                     _finish(space, search, depth, limits, reach)
@@ -220,6 +221,7 @@ def explore(space: Space, search: Search, budget: int) -> None:
             copy(floats, frames.floats[depth])
             copy(frames.columns[source, :m], frames.columns[depth])
             frames.floats[depth, N.DEFICIT] += search.cuts.best_odds - space.log_odds[term]
+            frames.integers[depth, N.CLOSING] = 2 * (reach == 3 and m == n_free)
         integers = frames.integers[depth]
         integers[N.BRANCH] = -1
         # With more columns than rows no inverse exists, and a dropped term leaves the Schur complement as it is.

@@ -19,8 +19,9 @@ from mpibvs.model.heap import flip, has
 from mpibvs.model.problem import DEPENDENT, Space
 
 # A frame's integers: free columns; fixed terms and columns; free terms; the term that was branched on, or -1; the
-# column to branch on because the node is ill-conditioned, or -1; and whether the matrices must be built afresh.
-FREE, SIZE, COLUMNS, TERMS, BRANCH, AWKWARD, STALE = range(7)
+# column to branch on because the node is ill-conditioned, or -1; whether the matrices must be built afresh; and,
+# if it is known that two or fewer terms are worth adding, that number: such a node is finished with no inverse.
+FREE, SIZE, COLUMNS, TERMS, BRANCH, AWKWARD, STALE, CLOSING = range(8)
 # Its floats: Q of the fixed terms and with all free ones; the bound on the rounding of any Q below; the fixed
 # model's Q at the last rebuild; and how far the fixed terms' log odds fall short of the largest possible.
 SHARE, FULL, MARGIN, SCALE, DEFICIT = range(5)
@@ -48,11 +49,13 @@ def new_frames(space: Space) -> Frames:
     depth, (count, rows), words = space.max_size + 2, space.vectors.shape, n_words(len(space.log_odds))
     side = -(-count // 8)
     return Frames(
-        *(np.zeros((depth, words), np.uint64) for _ in range(2)),
-        np.zeros((depth, 7), np.int64),
+        np.zeros((depth, words), np.uint64),
+        np.zeros((depth, words), np.uint64),
+        np.zeros((depth, 8), np.int64),
         np.zeros((depth, 5)),
         np.zeros((depth, count), np.int64),
-        *(registers(depth, count, side).reshape(depth, count, -1) for _ in range(2)),
+        registers(depth, count, side).reshape(depth, count, -1),
+        registers(depth, count, side).reshape(depth, count, -1),
         np.zeros((count, rows)),
         registers(2, side).reshape(2, -1),
         np.zeros(count),
@@ -61,10 +64,17 @@ def new_frames(space: Space) -> Frames:
 
 @inline
 def reduce_matrix(
-    source: np.ndarray, target: np.ndarray, line: np.ndarray, m: int, position: int, eliminate: bool
+    source: np.ndarray, target: np.ndarray, line: np.ndarray, m: int, position: int, eliminate: bool, in_place: bool
 ) -> float:
     """Take one position out of a matrix, after eliminating it if asked. Returns the change in Q that this prices."""
     last, response, length = m - 1, len(source) - 1, (m + 7) // 8
+    if in_place and not eliminate:
+        for index in range(length):
+            store(target[position], index, load(source[last], index))
+        for row in range(last):
+            target[row, position] = source[row, last]
+        target[response, position] = source[response, last]
+        return 0.0
     for index in range(length):
         store(line, index, load(source[position], index))
     inverse, cross = 1 / source[position, position] if eliminate else 0.0, source[response, position]
@@ -197,12 +207,18 @@ def decide(owner: np.ndarray, frames: Frames, source: int, target: int, term: in
     while position >= 0 and not integers[STALE]:
         if owner[columns[position]] == term:
             m = integers[FREE]
-            if integers[AWKWARD] < 0:
+            if integers[AWKWARD] < 0 and not integers[CLOSING]:
                 floats[FULL] += reduce_matrix(
-                    frames.inverse[source], frames.inverse[target], frames.line[0], m, position, not include
+                    frames.inverse[source],
+                    frames.inverse[target],
+                    frames.line[0],
+                    m,
+                    position,
+                    not include,
+                    source == target,
                 )
             floats[SHARE] -= reduce_matrix(
-                frames.schur[source], frames.schur[target], frames.line[0], m, position, include
+                frames.schur[source], frames.schur[target], frames.line[0], m, position, include, source == target
             )
             columns[position], integers[FREE], source = columns[m - 1], m - 1, target
             integers[COLUMNS] += include
