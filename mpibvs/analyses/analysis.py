@@ -26,6 +26,10 @@ from mpibvs.storage import check_output
 Kind = TypeVar("Kind", bound=Result)
 SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms
+_CROWDED = (
+    "With more terms than rows, the uniform model prior puts nearly all its weight on large models, which also makes "
+    "sampling slow. --model-prior beta-binomial expects a sparse truth."
+)
 
 
 @dataclass
@@ -61,6 +65,9 @@ class Analysis:
         self.run: dict[str, Any] = {}
         self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
         self.tell([*design.notes, *examine(design, self.subject.problem)])
+        problem = self.subject.problem
+        if problem.n_columns >= problem.freedom and problem.models.is_uniform and settings.max_size is None:
+            self.tell([_CROWDED])
         if parents is not None and not any(parents):
             self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
 
