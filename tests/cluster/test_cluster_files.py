@@ -94,7 +94,8 @@ def test_a_full_disk():
     ended = run(in_own_mounts(small, [*command, "--ranks", "2"]), {"TMPDIR": os.path.abspath("disk")})
     assert_printed_and_unsaved(ended, "No space left")
     assert is_open_mpi() or "one process" not in ended.stderr
-    stopped = run(in_own_mounts(small, [*command, "--ranks", "1", "--time-limit", "0"]))
+    tiny = ["-t", "tmpfs", "-o", "size=4k", "none", "disk"]
+    stopped = run(in_own_mounts(tiny, [*command, "--ranks", "1", "--time-limit", "0"]))
     assert stopped.returncode == 1 and "Make room" in stopped.stderr  # 75 would promise a checkpoint
 
 
