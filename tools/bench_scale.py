@@ -72,7 +72,7 @@ def many(options: argparse.Namespace) -> None:
     sums = ("inclusion", "joint_inclusion", "dimension")
     gap = max(abs(crowd.result.array(name) / one.result.array(name) - 1).max() for name in sums)
     same = np.array_equal(crowd.result.array("top_included"), one.result.array("top_included"))
-    worked = sum(rank["slices"] > 1 for rank in crowd.ranks)
+    worked = sum(rank.get("models", 0) > 0 for rank in crowd.ranks)
     print_table(
         "Many ranks against one",
         ["Ranks", "Ranks that computed", "Models", "Top list as on one rank", "Largest relative gap in a sum"],

@@ -32,6 +32,7 @@ def attach_meters(readings: dict[str, Any], half_speed: bool, weigh: bool) -> No
             pass
         readings["computing"] += time.perf_counter() - began
         readings["slices"] += 1
+        readings["models"] = self.done
         return busy
 
     def counted_merge(self: Tally, other: Tally) -> Tally:
