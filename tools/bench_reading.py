@@ -4,7 +4,7 @@
     python tools/bench_reading.py --rows 1e6 --forms csv,gzip,parquet,stdin
 
 Each measurement is a fresh process on one thread. mpibvs also builds the design, which pandas does not.
-Ten million rows take 3.4 GB of disk as CSV, and pandas needs about 7 GB of memory for them.
+Ten million rows take 3.4 GB of disk as CSV, and pandas needs about 1 GB of memory a million rows.
 """
 
 import argparse
