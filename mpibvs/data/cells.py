@@ -45,8 +45,16 @@ class CellReader:
         self._shown = {name: decimal_shown(cells) for name, cells in table.sample.items()}
         self._marks_shown = set(self._shown.values()) - {None}
         self._cache: list[Piece] | None = None
+        self.totals_row: int | None = None  # the last row, once it is known to be no data
 
     def pieces(self, wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
+        for piece in self._all_pieces(wanted, verbatim):
+            if piece.rows[-1] != self.totals_row:
+                yield piece
+            elif len(piece.rows) > 1:
+                yield piece.without_last()
+
+    def _all_pieces(self, wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
         if self._cache is not None and all(self._serves(piece, wanted, verbatim) for piece in self._cache):
             yield from self._cache
             return

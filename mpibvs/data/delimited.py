@@ -16,6 +16,7 @@ from mpibvs.data.decoding import text_blocks
 from mpibvs.data.layout import Record, find_layout, is_comment, n_filled, usual_width
 from mpibvs.data.options import ReadOptions
 from mpibvs.data.raw import Piece, RawTable, Words
+from mpibvs.data.spellings import is_number
 from mpibvs.errors import InputError
 
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # the rarer in ordinary text, the earlier
@@ -23,6 +24,7 @@ _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",
 _DECLARED = re.compile(r'"?sep=(.)"?[,;]*\n')
 _SPACED_CELL = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?![^ \t])|([^ \t]+)')
 _END = "\x1e"
+_SPANS = "A quoted cell spans"
 
 
 def _split(text: str, separator: str, first_line: int, name: str, partial: bool = False) -> list[Record]:
@@ -42,6 +44,28 @@ def _split(text: str, separator: str, first_line: int, name: str, partial: bool 
         cells = []
     if cells != [_END] and not partial:
         raise InputError(f"Line {line} of {name} opens a quotation mark that is never closed, or has a huge cell.")
+    return records
+
+
+def _checked_records(text: str, separator: str, first_line: int, name: str, notes: list[str]) -> list[Record]:
+    """The records, unless two stray quotation marks have made one cell of all the rows between them."""
+    records = _split(text, separator, first_line, name)
+    if '"' not in text or len(records) == text.removesuffix("\n").count("\n") + 1:
+        return records
+    for line, cells in records:
+        if not (n_ends := sum(cell.count("\n") for cell in cells)):
+            continue
+        # The lines as they would be read if the marks round such a cell were ordinary characters.
+        unquoted = separator.join(cell if "\n" in cell else cell.replace(separator, "") for cell in cells)
+        rows = [row for part in unquoted.split("\n") if len(row := part.split(separator)) == len(cells)]
+        place = f"lines {line} to {line + n_ends} of {name}"
+        if any(sum(is_number(cell.strip()) for cell in column) > 1 for column in zip(*rows, strict=True)):
+            raise InputError(
+                f"Quotation marks make one row of {place}, which look like separate rows. Remove the marks on those "
+                "two lines. If it is one row, take the line ends out of its cell, or save the table as xlsx."
+            )
+        if not any(note.startswith(_SPANS) for note in notes):
+            notes.append(f"{_SPANS} {place}. Such lines are read as one row.")
     return records
 
 
@@ -87,7 +111,7 @@ def text_table(path: Path, name: str, options: ReadOptions, keep_empty: bool) ->
     with closing(text_blocks(path, name, options.encoding, notes)) as blocks:
         head, whole = next(blocks)
     separator = _find_separator(head, options)
-    records = _split(head, separator, 1, name)[1 if _DECLARED.match(head) else 0 :]
+    records = _checked_records(head, separator, 1, name, notes)[1 if _DECLARED.match(head) else 0 :]
     layout = find_layout(records, name, "line", options.header_row, notes, keep_empty)
     first = layout.data(records, whole)
     sample = {column: [cells[j].strip() for _, cells in first] for j, column in enumerate(layout.names)}
@@ -109,7 +133,7 @@ def text_table(path: Path, name: str, options: ReadOptions, keep_empty: bool) ->
         line = 1 + next(blocks)[0].count("\n")
         for text, last in blocks:
             regular = None if last or not wanted else parser.parse(text, line)
-            yield regular or piece(layout.data(_split(text, separator, line, name), last), wanted)
+            yield regular or piece(layout.data(_checked_records(text, separator, line, name, notes), last), wanted)
             line += len(regular.rows) if regular else text.count("\n")
 
     return RawTable(name, layout.names, pieces, "line", False, separator, sample, layout.unnamed, notes)

@@ -12,7 +12,17 @@ from mpibvs.errors import InputError
 
 Record = tuple[int, list[str]]  # a line's number and its cells
 
-_SUMMARY = re.compile(r"(grand )?totals?:?|(sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+# "Total (n=40)" and "Sum of all" are labels, but "Total Recall" is a name.
+_QUALIFIER = r"\.?(\s*[:(\[=*].*|,? (of|for|all|over|n ?=|[-0-9]).*)?"
+_SUMMARY = re.compile(
+    rf"((grand|overall|column|sub)[ -]?)?(total(s|e|es)?|sums?|summe|gesamt|averages?|avg|means?){_QUALIFIER}", re.I
+)
+# These are also names and places, so they count only under a row with one of the labels above.
+_STATISTIC = re.compile(
+    r"(s\.?[de]|sem|st(d|andard)?[. ]*(dev(iation)?|err(or)?)?|var(iance)?|median|(min|max)(imum)?|count|n)"
+    + _QUALIFIER,
+    re.I,
+)
 _HEADER_SEARCH = 200
 
 
@@ -131,11 +141,12 @@ class Layout:
         while records:
             line, cells = records[-1]
             filled = [tidy(cell) for cell in cells if cell.strip()]
-            if filled and not self._is_remark(filled, records) and not self._is_summary(filled, records):
+            if filled and not self._is_remark(filled, records) and not self._is_summary(records):
                 return
             if filled:
+                label = next((cell for cell in filled if not is_number(cell)), filled[0])
                 self.notes.append(
-                    f"{self.unit.capitalize()} {line} of {self.source} ('{filled[0][:40]}') is skipped as a footer."
+                    f"{self.unit.capitalize()} {line} of {self.source} ('{label[:40]}') is skipped as a footer."
                 )
             elif self.keep_empty and cells and self.unit == "line":
                 return
@@ -146,14 +157,27 @@ class Layout:
             return False
         return len(records[-1][1]) == 1 or (" " in filled[0] and not self.keep_empty)
 
-    def _is_summary(self, filled: Sequence[str], records: Sequence[Record]) -> bool:
-        """Whether the last record is a total. A word that other rows hold too is a level of a factor."""
-        if self.keep_empty or not _SUMMARY.fullmatch(filled[0]) or not all(map(is_number, filled[1:])):
+    def _is_summary(self, records: Sequence[Record]) -> bool:
+        """Whether the last record is a total or a mean, or a further statistic under one."""
+        if self.keep_empty:
             return False
-        column = next(j for j, cell in enumerate(records[-1][1]) if cell.strip())
-        line, last = records[-1]
+        for record in reversed(records):
+            if self._has_label(record, _SUMMARY, records):
+                return True
+            if n_filled(record[1]) and not self._has_label(record, _STATISTIC, records):
+                break
+        return False
+
+    def _has_label(self, record: Record, label: re.Pattern[str], records: Sequence[Record]) -> bool:
+        """Whether a row's only words are such a label. A word that other rows hold too is a level of a factor."""
+        line, cells = record
+        words = [
+            j for j, cell in enumerate(map(tidy, cells)) if cell.casefold() not in NUMERIC_GAPS and not is_number(cell)
+        ]
+        if not words or not all(label.fullmatch(tidy(cells[j])) for j in words):
+            return False
         return not any(
-            n != line and cells[column : column + 1] == [last[column]] for n, cells in [*records, *self.sample]
+            n != line and other[j : j + 1] == [cells[j]] for n, other in [*records, *self.sample] for j in words
         )
 
 

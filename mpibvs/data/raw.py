@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,13 @@ Cells = np.ndarray | Words  # an array holds floats, with NaN for a gap
 class Piece:
     rows: np.ndarray  # the number by which the user finds each row in the source
     columns: dict[str, Cells]
+
+    def without_last(self) -> "Piece":
+        columns: dict[str, Cells] = {
+            name: replace(cells, codes=cells.codes[:-1]) if isinstance(cells, Words) else cells[:-1]
+            for name, cells in self.columns.items()
+        }
+        return Piece(self.rows[:-1], columns)
 
 
 @dataclass

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpibvs.data.cells import CellReader, Kind
-from mpibvs.data.raw import Piece, Words
+from mpibvs.data.raw import Piece, Words, listing
 from mpibvs.data.spellings import DATE, TRUTH
+from mpibvs.data.totals import Tally, summed_columns
 from mpibvs.errors import InputError
 from mpibvs.limits import MAX_LEVELS
 
@@ -40,6 +41,7 @@ class Profile:
     counts_rows: bool = True
     last: float | None = None
     from_text: bool = False
+    tally: Tally = field(default_factory=Tally)
 
     def add(self, reader: CellReader, piece: Piece) -> None:
         cells = piece.columns[self.name]
@@ -51,8 +53,10 @@ class Profile:
             if cells.declared or (len(self.words) > MAX_LEVELS and not self.n_numbers):
                 labels = reader.levels(cells)
                 self._add_words(labels, cells.codes[np.array([bool(label) for label in labels])[cells.codes]])
+                self.tally = Tally()
                 return
         values, words = reader.numbers(self.name, piece)
+        self.tally.add(values)
         present = ~np.isnan(values)
         self._add_numbers(values if present.all() else values[present])
         if not isinstance(cells, Words):
@@ -196,9 +200,19 @@ class Profile:
 
 def survey(reader: CellReader, wanted: Sequence[str], factors: Collection[str]) -> dict[str, Profile]:
     profiles = {name: Profile(name, name in factors) for name in wanted}
+    last_row = 0
     for piece in reader.pieces(wanted, [name for name in wanted if name in factors]):
+        last_row = int(piece.rows[-1])
         for profile in profiles.values():
             profile.add(reader, piece)
     if not any(profile.n_rows for profile in profiles.values()):
         raise InputError(f"There are no rows of data in {reader.table.name}.")
+    summed, certain = summed_columns({name: profile.tally for name, profile in profiles.items()})
+    if summed and reader.totals_row is None:
+        finding = f"In {listing(summed)}, {reader.table.place(last_row)} holds the sum of the rows above."
+        if certain:
+            reader.table.notes.append(f"{finding} It is skipped as a row of totals.")
+            reader.totals_row = last_row
+            return survey(reader, wanted, factors)
+        reader.table.notes.append(f"{finding} It is used as data: delete it if it is a row of totals.")
     return profiles

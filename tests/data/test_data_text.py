@@ -83,6 +83,11 @@ FORMS = {
     "spaced names in a comment": "# " + written(" ", word=lambda text: QUOTED(text) if " " in text else text),
     "footer": CLEAN + "\nSource: our survey\n",
     "total": each_line("r{1},{0}", CLEAN, ",{}") + "Total,13.875,20949,\n",
+    "total with its label last": CLEAN + "13.875,20949,Total\n",
+    "total with a remark": CLEAN + "13.875,-,Total (n=6)\n",
+    "total without a label": CLEAN + "13.875,20949,\n",
+    "rounded total under any label": CLEAN + "13.9,20949,Yhteensä\n",
+    "mean and sd": CLEAN + "2.3,3491.5,Mean\n3.3,5250,Std. dev.\n",
     "empty rows": "\n" + CLEAN.replace("\n3,", "\n\n,,\n3,") + ",,\n\n",
     "empty columns": each_line(",{},,", CLEAN),
     "separator ends the rows": each_line("{},", CLEAN, "{}"),
@@ -258,6 +263,51 @@ def test_a_late_word_among_whole_numbers_is_named(long_table, word, save):
     table = long_table[["count"]].assign(a=[*range(700), word, *range(299)])
     with pytest.raises(InputError, match=f"line 702 of table has '{word}'"):
         read_table(save(table.to_csv(sep="\t", index=False)))
+
+
+@pytest.mark.parametrize("separator", ",\t")
+@pytest.mark.parametrize("marks", [('"', '"'), ('"about ten', 'pipe 5"')])
+@pytest.mark.parametrize(("first", "last"), [(3, 20), (3, 4), (600, 610)])
+@pytest.mark.parametrize("position", [0, 2, 4])
+def test_stray_quotation_marks_swallow_no_rows(long_table, separator, marks, first, last, position, save):
+    long_table.insert(position, "note", ["@" if i == first else "~" if i == last else "ok" for i in range(1000)])
+    content = long_table.to_csv(index=False, sep=separator).replace("@", marks[0]).replace("~", marks[1])
+    with pytest.raises(InputError, match=f"lines {first + 2} to {last + 2} of table|Line {first + 2} .* never closed"):
+        read_design(save(content), "y ~ count")
+
+
+def test_a_cell_of_several_lines_is_noted(save):
+    table = read_table(save('a,b,c\n1,2,"12 High St\nLeeds, LS1, UK"\n3,4,x\n'))
+    assert table.a.tolist() == [1, 3]
+    assert "lines 2 to 3" in table.attrs["notes"][0]
+
+
+def test_totals_are_known_by_their_numbers(long_table, save):
+    table = long_table[["a", "count"]].assign(y=np.arange(1000) % 7 - 2.5)
+    summed = pd.concat([table, table.sum().to_frame().T])
+    for source in (summed, save(summed.to_csv(index=False))):
+        design = read_design(source, response="y")
+        assert design.fingerprint == read_design(table, response="y").fingerprint
+        assert any("skipped as a row of totals" in note for note in design.notes)
+    summed.iloc[-1, 0] = 0.25
+    doubtful = read_table(summed)
+    assert len(doubtful) == 1001
+    assert "delete it if it is a row of totals" in doubtful.attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN + "1,2,Total Recall\n",
+        CLEAN + "1,2,Max\n",
+        CLEAN.replace("süd", "total") + "1,2,total\n",
+        "a,b\n1,-1\n-1,1\n1,1\n1,1\n",
+        "a,b\n1,10\n3,10\n1,30\n3,30\n2,20\n",
+    ],
+)
+def test_a_last_row_that_resembles_totals_is_data(content, save):
+    table = read_table(save(content))
+    assert (len(table), table.attrs["notes"]) == (content.count("\n") - 1, ())
 
 
 def test_a_lone_quotation_mark_in_a_long_file(long_table, save):
