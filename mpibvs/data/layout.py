@@ -41,7 +41,10 @@ def usual_width(records: Sequence[Record]) -> int:
 
 
 def _find_header(records: Sequence[Record]) -> Record:
-    """The first row with the most words, among the wide rows that come before the numbers start."""
+    """The first row with the most words, among the wide rows that come before the numbers start.
+
+    A title may be as wide as the header, and then loses to it if an empty line parts them.
+    """
     width = usual_width(records)
     usual = median_low(n_filled(cells) for _, cells in records[len(records) // 2 :][:_HEADER_SEARCH])
     numeric = any(is_number(tidy(cell)) for _, cells in records[-5:] for cell in cells[1:])
@@ -59,7 +62,8 @@ def _find_header(records: Sequence[Record]) -> Record:
         named = cells if len(cells) == width - 1 else cells[1:width]
         words = sum(cell.casefold() not in NUMERIC_GAPS and not is_number(cell) for cell in named)
         score = words - 0.5 * (numeric and len(cells) < width)  # a title with a comma in it loses a tie
-        if score > most:
+        set_apart = numeric and best is not None and record[0] > best[0] + 1 and not any(map(is_number, cells))
+        if score > most or (score == most and set_apart and records[records.index(record) - 1] is best):
             best, most = record, score
     best = best or records[0]
     above = records[: records.index(best)]

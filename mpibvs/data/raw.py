@@ -87,6 +87,8 @@ class RawTable:
         for name in names:
             if name not in known:
                 hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 12)}."
+                if any(name in cells[:5] for cells in self.sample.values()):
+                    hint += f" '{name}' is in a cell further down: if the names are there, give --header-row."
                 raise InputError(f"There is no column '{name}' in {self.name}.{hint}")
 
 

@@ -31,6 +31,7 @@ _FULL_WIDTH = {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}
 _SIGNS = {**_FULL_WIDTH, ord("\N{MINUS SIGN}"): "-", ord("\N{EN DASH}"): "-"}
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s?|\s?[$€£¥₹]$")
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[0-9.])[dD](?=[+-][0-9]{2,3}$)")  # in full, since 1d3 may well be a code
 _EITHER_WAY = re.compile(r"\D*[1-9][0-9]{0,2}([.,])[0-9]{3}\D*")
 
 
@@ -51,6 +52,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
     match = grammar.fullmatch(cell)
     if match is None:
         cell = cell.translate(_SIGNS)
+        if "." in cell:
+            cell = _FORTRAN_EXPONENT.sub("e", cell)
         if _INFINITY.fullmatch(cell):
             return float(cell)
         if cell.startswith("(") and cell.endswith(")"):

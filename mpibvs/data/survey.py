@@ -35,6 +35,7 @@ class Profile:
     words: Counter[str] = field(default_factory=Counter)  # complete only up to MAX_LEVELS
     gap_words: set[str] = field(default_factory=set)  # gaps among numbers, but levels among words
     n_gap_words: int = 0
+    starts_with_word: bool = False
     first_word: tuple[int, str] = (0, "")
     declared: dict[str, None] = field(default_factory=dict)  # the levels of a factor in the source's own order
     distinct_integers: bool = True
@@ -65,6 +66,7 @@ class Profile:
             if not self.n_words:
                 first = int(np.argmax(words))
                 self.first_word = (int(piece.rows[first]), cells.labels[cells.codes[first]])
+                self.starts_with_word = first == 0 and self.n_rows == len(piece.rows)
             self._add_words(cells.labels, cells.codes[words])
             present |= words
         if not present.all():
@@ -155,14 +157,18 @@ class Profile:
 
     def check(self, reader: CellReader) -> None:
         """Refuse a column that would silently turn into a factor."""
-        as_factor = f" If the column is a factor, give --factors '{self.name}'."
+        advice = f" If the column is a factor, give --factors '{self.name}'."
         if self.has_stray_words:
-            raise InputError(reader.stray_message(self.name, *self.first_word) + as_factor)
+            if self.starts_with_word and self.n_words == 1:
+                advice = (
+                    f" If that {reader.table.unit} holds units, delete it; if it holds the names, give --header-row."
+                )
+            raise InputError(reader.stray_message(self.name, *self.first_word) + advice)
         if self.has_units:
             row, word = self.first_word
             raise InputError(
                 f"Column '{self.name}' holds numbers with text attached, such as '{word}' in "
-                f"{reader.table.place(row)}. Remove the text.{as_factor}"
+                f"{reader.table.place(row)}. Remove the text.{advice}"
             )
 
     def objection(self, unnamed: bool) -> str | None:

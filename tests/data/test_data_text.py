@@ -77,6 +77,8 @@ FORMS = {
     "minus sign": CLEAN.replace("-", "\N{MINUS SIGN}"),
     "declared separator": "sep=;\n" + written(";"),
     "title": "Survey of 2024, final\n\n" + CLEAN,
+    "title as wide as the table": "Survey of size, site, and yield\n\n" + CLEAN,
+    "fortran": written(number=lambda value: f"{value:.4E}".replace("E", "D")),
     "padded title": "Survey,,\nYear,2024,\n,,\n" + CLEAN,
     "comments": "# one, two, three\n" + CLEAN.replace("\n3,", "\n# checked\n3,"),
     "names in a comment": "# " + CLEAN,
@@ -163,6 +165,7 @@ def test_a_table_without_names_or_with_repeated_ones(save):
         (CLEAN.replace("850", "85O"), "'größe' holds numbers, but line 3 of table has '85O'"),
         ("a,b\n" + "0,1\n1,2\n" * 9 + "l,3\n", "line 20 of table has 'l'"),
         ("a,b\n" + "".join(f"{i} kg,1\n" for i in range(20)), "text attached, such as '0 kg' in line 2"),
+        (CLEAN.replace("site\n", "site\nkg,m,\n"), "line 2 of table has 'kg'.*holds units, delete it"),
         (CLEAN.replace("7.5", "7,5"), "Line 6 of table has 4 cells"),
         (CLEAN[:-14] + "\n", "Line 7 of table has 1 cells"),
         (CLEAN.replace("7.5", '"7.5'), "Line 6 .* never closed"),
@@ -189,6 +192,11 @@ def test_a_bad_option_is_named(options, save):
 def test_a_missing_file_gets_the_nearest_name(save):
     with pytest.raises(InputError, match=r"does not exist\. Did you mean 'table'"):
         read_table(save(CLEAN).with_name("tabel"))
+
+
+def test_a_name_found_under_the_header_points_to_the_option(save):
+    with pytest.raises(InputError, match=r"no column 'y'.*--header-row"):
+        read_design(save("Survey of size, site, and yield\n" + CLEAN), response="y")
 
 
 def test_a_stray_word_matters_only_in_a_used_column(save):
