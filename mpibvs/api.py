@@ -19,7 +19,7 @@ def _lead(command: str, data: Any, keywords: dict[str, Any], team: Team | None) 
 
     voice = Voice(keywords.get("progress", True), as_warnings=True)
     result, stopped = run(command, data, keywords, voice, team)
-    if keywords.get("out") is not None:
+    if keywords.get("out") is not None and not keywords.get("dry_run"):
         try:
             result.save(keywords["out"])
         except MpibvsError as error:  # the caller still gets the result

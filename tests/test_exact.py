@@ -148,6 +148,13 @@ def test_stored_draws_follow_the_posterior(p, prior):
         assert chisquare(np.bincount(cell, counts)[kept], np.bincount(cell, expected)[kept]).pvalue > 1e-4
 
 
+def test_a_dry_run_leaves_a_saved_result_alone(tmp_path):
+    x, y = oracle.regression(1, 30, 3)
+    mpibvs.exact(x, y, out=tmp_path / "fit.nc", draws=0)
+    assert mpibvs.exact(x, y, out=tmp_path / "fit.nc", dry_run=True).facts["n_models"] == 8
+    assert mpibvs.load(tmp_path / "fit.nc").kind == "exact"
+
+
 def test_uscrime_under_every_prior(shared):
     reference = json.loads((shared / "reference/uscrime.json").read_text())
     special = {"g=bric": {"g": "bric"}, "robust, always Ed and Ineq": {"prior": "robust", "always": "Ed,Ineq"}}

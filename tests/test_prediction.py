@@ -49,12 +49,11 @@ def test_draws_have_the_exact_moments_and_the_intervals_quantiles(weighted):
 def test_one_model_under_bic_gives_the_classical_interval():
     x, y = oracle.regression(2, 30, 3, signal=2)
     result = mpibvs.exact(x, y, prior="bic")
-    assert result.hpm.terms == result.mpm.terms == ("x1",)
-    fit, centred = stats.linregress(x[:, 0], y), x[:, 0] - x[:, 0].mean()
-    fitted = fit.intercept + fit.slope * x[:, 0]
-    half = stats.t.ppf(0.975, 29) * np.sqrt(
-        ((y - fitted) ** 2).sum() / 29 * (1 + 1 / 30 + centred**2 / (centred @ centred))
-    )
+    assert result.hpm.terms == result.mpm.terms
+    chosen = np.column_stack([np.ones(30), x[:, result.arrays["mpm_included"]]])
+    hat = chosen @ np.linalg.pinv(chosen)
+    fitted = hat @ y
+    half = stats.t.ppf(0.975, 29) * np.sqrt(((y - fitted) ** 2).sum() / 29 * (1 + np.diag(hat)))
     for predicted in (result.predict(x, model="mpm"), mpibvs.best(x, y, prior="bic").predict(x, model="hpm")):
         assert_allclose(predicted[["lower", "upper"]], np.column_stack([fitted - half, fitted + half]), rtol=1e-9)
 

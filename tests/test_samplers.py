@@ -139,6 +139,22 @@ def test_near_copies_trap_single_flips_and_swaps_free_them():
     assert freed.inclusion_se.max() < 0.01
 
 
+@pytest.mark.parametrize("thin", [1, 2])
+def test_exact_copies_share_their_probability_from_any_start(thin):
+    x, y = oracle.regression(17, 200, 1, signal=3)
+    result = mpibvs.sample(np.column_stack([x, x]), y, seed=1, start="null", thin=thin)
+    assert within(result.inclusion, result.inclusion_se, 0.5, 0)
+    assert result.inclusion_se.max() < 0.01
+    assert result.log10_evidence == pytest.approx(logsumexp(oracle.solve(y, [x, x]).score) / LN10, abs=1e-6)
+
+
+def test_raising_the_cap_goes_on_from_the_checkpoint(small, tmp_path):
+    keywords = {"seed": 3, "iterations": 1000, "target_se": 1e-5}
+    mpibvs.sample(*small[:2], **keywords, max_iterations=2000, checkpoint=tmp_path / "saved")
+    longer = mpibvs.sample(*small[:2], **keywords, max_iterations=4000, checkpoint=tmp_path / "saved")
+    assert (longer.inclusion == mpibvs.sample(*small[:2], **keywords, max_iterations=4000).inclusion).all()
+
+
 def test_a_term_at_one_half_is_named_as_undecided():
     x, y = oracle.regression(14, 100, 4, signal=2)
     x[:, 1] = x[:, 0]

@@ -91,6 +91,10 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     recipes = [_recipe(analysis, settings, method, method == methods[0]) for method in methods]
     if target is not None:  # doubling merges whole batches
         recipes[0] = replace(recipes[0], iterations=max(recipes[0].iterations, BATCHES * settings.thin))
+        if recipes[0].iterations > getattr(settings, "max_iterations", 0):
+            raise InputError(
+                f"--target-se starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that."
+            )
     sizes = [METHODS[recipe.method].bytes_needed(problem, recipe) for recipe in recipes]
     if (
         needed := max(running for running, _ in sizes) + settings.replicates * sum(kept for _, kept in sizes)
@@ -107,7 +111,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
         for name, value in asdict(recipe).items()
     }
     job, standing = analysis.resume(
-        job, identity | {"replicates": job.replicates, "target-se": target and [target, cap]}
+        job, identity | {"replicates": job.replicates, "use of target-se": target is not None}
     )
     if settings.seed not in (None, job.seed):
         raise InputError(
@@ -129,6 +133,11 @@ def run_sample(data: Any, settings: Sample, place: Place) -> Result:
     analysis = Analysis("sample", data, settings, place)
     job, standing = _job(analysis, settings, [settings.method])
     if settings.dry_run:
+        if settings.target_se is not None:
+            longest = 1 << (settings.max_iterations // job.recipes[0].iterations).bit_length() - 1
+            analysis.tell(
+                [f"This is the time of the first stage. --target-se may take up to {longest:,} times as long."]
+            )
         return analysis.dry_run(job, standing)
     runs = _replicates(analysis, job, standing).of(settings.method)
     found = sample_estimates(analysis.subject, runs, job.recipes[0], settings.top)

@@ -43,11 +43,12 @@ def analyse(options: Options, team: Team | None) -> None:
     command, data, display = options.pop("command"), options.pop("data"), _display(options)
     if "shard" in options and "out" not in options and "dry_run" not in options:
         raise InputError("A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.")
-    with signals.deferred() if "checkpoint" in options else contextlib.nullcontext():
+    with signals.exiting() if "checkpoint" in options else contextlib.nullcontext():
         from mpibvs.analyses.commands import run
 
         result, stopped = run(command, data, options, Voice(options.get("progress", True), as_warnings=False), team)
-        _deliver(result, None if "dry_run" in options else options.get("out"), *display)
+        with signals.deferred():
+            _deliver(result, None if "dry_run" in options else options.get("out"), *display)
     if stopped is not None:
         raise stopped
 

@@ -64,7 +64,7 @@ def best_first(models: np.ndarray, fits: Fits) -> np.ndarray:
     """The order of the valid models. Scores within rounding of each other tie: smaller, then leftmost, goes first."""
     order = np.argsort(-fits.score, kind="stable")[: np.isfinite(fits.score).sum()]
     rounding = fits.rounding[order]
-    gaps = -np.diff(fits.score[order]) > 1e-11 + 4 * (rounding[1:] + rounding[:-1])
+    gaps = -np.diff(fits.score[order]) > 1e-11 + np.minimum(4 * (rounding[1:] + rounding[:-1]), 1e-7)
     tier = np.concatenate([[0], np.cumsum(gaps)])[: len(order)]
     chosen = models[order]
     return order[np.lexsort((*np.packbits(~chosen, axis=1).T[::-1], chosen.sum(axis=1), tier))]

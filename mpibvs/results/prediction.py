@@ -81,6 +81,10 @@ def _limits(
 
 
 def _chosen_models(result: Result, model: str) -> np.ndarray:
+    if "top_included" not in result.arrays:
+        raise InputError(
+            f"A {result.kind} is not a posterior. Predict from a finished result, or from `merge` of all shards."
+        )
     if model == "average" and "draw_included" in result.arrays:
         return stored_models(result, min(_COMPONENTS, int(np.prod(result.arrays["draw_included"].shape[:2]))))
     if model == "average" and result.kind == "best":

@@ -1,7 +1,7 @@
 """Gibbs sampling of models (George and McCulloch 1997): "Freq" in Garcia-Donato and Martinez-Beneito.
 
 An iteration draws each term in turn from its conditional, and the state after the sweep is the draw. Optional
-Metropolis swaps then exchange an included term with an excluded one, which lets a chain pass between near copies of
+swap moves then exchange an included term with an excluded one, which lets a chain pass between near copies of
 a strong term. With `draw_g` the chain also holds g, and proposes it from its prior as in that paper's appendix.
 """
 
@@ -155,8 +155,8 @@ def _decide(
                 share = trial_share(space, fitter, swept, scratch, model, leaving, entering)
             if share >= 0:
                 gain = _fit_score(bayes, k, share, state.g[0]) - current + prior
-        # A flip is drawn from its conditional, and a swap accepted by Metropolis's rule.
-        chance = 0.0 if gain == -math.inf else 1 / ((move < n_terms) + math.exp(min(-gain, 700.0)))
+        # Swaps take this chance too (Barker's rule): Metropolis's would swap exact copies every time, in a cycle.
+        chance = 0.0 if gain == -math.inf else 1 / (1 + math.exp(min(-gain, 700.0)))
         if move < n_terms:
             sums[move] += weight * abs(inside - chance)
         if uniform(state.random) < chance:
