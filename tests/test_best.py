@@ -8,6 +8,8 @@ from mixes import PRIORS, mix
 from numpy.testing import assert_allclose
 
 import mpibvs
+from mpibvs.model.bayes import bayes_for, evaluate
+from mpibvs.model.priors import coefficient_prior
 from mpibvs.search.job import BranchAndBound
 
 
@@ -95,3 +97,14 @@ def test_the_top_thousand_of_ozone(shared, name, columns):
     assert result.hpm.log10_bf == pytest.approx(expected["hpm"]["log10_bf"], abs=1e-8)
     assert result.facts["log10_top_sum_bf"] == pytest.approx(expected["top_1000"]["log10_sum_bf"], abs=1e-6)
     assert result.top.log10_bf[1000] == pytest.approx(expected["top_1000"]["last_log10_bf"], abs=1e-6)
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_no_bayes_factor_peaks_between_two_sizes(prior):
+    """The bound for factors takes the better of the fewest and the most columns that a size can have."""
+    for n, k0, share in itertools.product((8, 30, 200), (1, 3), (1e-9, 0.01, 0.5, 0.97, 1.0)):
+        sizes = np.arange(1, n - k0)
+        bayes = bayes_for(coefficient_prior(prior, None, n, 10), n, k0, n - k0 - 1)
+        values = evaluate(bayes, sizes, np.full(len(sizes), share))[0]
+        ends = np.maximum(np.minimum.accumulate(values), np.minimum.accumulate(values[::-1])[::-1])
+        assert (values <= ends + 1e-9).all(), (n, k0, share)
