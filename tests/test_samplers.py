@@ -155,6 +155,21 @@ def test_raising_the_cap_goes_on_from_the_checkpoint(small, tmp_path):
     assert (longer.inclusion == mpibvs.sample(*small[:2], **keywords, max_iterations=4000).inclusion).all()
 
 
+def test_twins_whose_difference_has_the_effect_enter_together():
+    a, c, e = np.random.default_rng(0).normal(size=(3, 200))
+    x, y = np.column_stack([a, a + 0.05 * c, oracle.regression(0, 200, 4)[0][::-1]]), c + 0.3 * e
+    result = mpibvs.sample(x, y, model_prior="bernoulli:1e-9", seed=1, start="null", iterations=500)
+    assert result.hpm.terms == ("x1", "x2")
+    assert result.inclusion[:2].min() > 0.999
+
+
+def test_copies_that_heredity_holds_in_place_are_reported():
+    a, c, e = np.random.default_rng(0).normal(size=(3, 200))
+    data = {"a": a, "b": a, "c": c, "y": 3 * a * c + e}
+    result = mpibvs.sample(data, "y ~ a*c + b*c", heredity=True, seed=1, replicates=1)
+    assert {"a", "b"} <= set(result.facts["unmixed"])
+
+
 def test_a_term_at_one_half_is_named_as_undecided():
     x, y = oracle.regression(14, 100, 4, signal=2)
     x[:, 1] = x[:, 0]

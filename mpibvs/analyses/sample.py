@@ -130,6 +130,10 @@ def _replicates(analysis: Analysis, job: Sampling, standing: Standing) -> Replic
 
 
 def run_sample(data: Any, settings: Sample, place: Place) -> Result:
+    if settings.method == "ssbm" and settings.burn_in:
+        raise InputError("SSBM has no burn-in. Drop --burn-in.")
+    if settings.target_se is None and settings.max_iterations != Sample.max_iterations:
+        raise InputError("--max-iterations caps --target-se, which is not set. For a fixed length use --iterations.")
     analysis = Analysis("sample", data, settings, place)
     job, standing = _job(analysis, settings, [settings.method])
     if settings.dry_run:

@@ -63,8 +63,12 @@ def _trapped_twins(found: Estimates, best_score: float) -> list[int]:
     pairs = [pair for twins in twins_of(problem) for pair in (twins, twins[::-1])]
     pairs = [pair for pair in pairs if best[pair[0]] and found.arrays["frequency"][pair[1]] < 1e-4]
     swapped = np.tile(best, (len(pairs), 1))
-    for model, pair in zip(swapped, pairs, strict=True):
-        model[pair] = False, True
+    parents = problem.models.parents
+    for model, (leaving, entering) in zip(swapped, pairs, strict=True):
+        model[[leaving, entering]] = False, True
+        for child, twin in pairs:  # under heredity a term's children must change along with it
+            if model[child] and leaving in parents[child] and entering in parents[twin]:
+                model[[child, twin]] = False, True
     close = refit(problem, swapped).score > best_score - 4
     return [term for pair, near in zip(pairs, close, strict=True) if near for term in pair]
 
@@ -72,14 +76,14 @@ def _trapped_twins(found: Estimates, best_score: float) -> list[int]:
 def _add_verdict(found: Estimates, recipe: Recipe, best_score: float) -> None:
     arrays, names = found.arrays, np.array(found.subject.design.term_names, object)
     poor = (arrays["r_hat"] > _WORST_R_HAT) | (arrays["ess"] < _FEWEST_EFFECTIVE)
-    poor[_trapped_twins(found, best_score) if not recipe.swaps and arrays["ess"].max() > 1000 else []] = True
+    poor[_trapped_twins(found, best_score) if arrays["ess"].max() > 1000 else []] = True
     undecided = np.abs(arrays["inclusion"] - 0.5) < _DECIDING_ERRORS * arrays["inclusion_se"]
     found.facts |= {"mixed": not poor.any(), "unmixed": names[poor].tolist(), "undecided": names[undecided].tolist()}
     if poor.any():
         found.notes.append(
             f"The chains have not mixed in {listed(names[poor])} (largest R-hat {arrays['r_hat'].max():.2f}, smallest "
             f"effective sample size {arrays['ess'].min():.0f}), so do not trust these estimates. Raise --iterations"
-            + ("." if recipe.swaps else ", and add --swaps.")
+            + (", or drop one of any two copies." if recipe.swaps else ", and add --swaps.")
         )
     if undecided.any():
         found.notes.append(

@@ -77,6 +77,7 @@ class Result:
     def array(self, name: str) -> np.ndarray:
         if name not in self.arrays:
             cure = "Run it again with --coefficients." if name.startswith(("coefficient", "conditional")) else ""
+            cure = "Join all the shards with `merge` first." if self.kind == "shard" else cure
             raise Absent(f"This result of `{self.kind}` holds no {name.replace('_', ' ')}. {cure}".strip())
         return self.arrays[name]
 

@@ -1,8 +1,9 @@
 """Gibbs sampling of models (George and McCulloch 1997): "Freq" in Garcia-Donato and Martinez-Beneito.
 
-An iteration draws each term in turn from its conditional, and the state after the sweep is the draw. Optional
-swap moves then exchange an included term with an excluded one, which lets a chain pass between near copies of
-a strong term. With `draw_g` the chain also holds g, and proposes it from its prior as in that paper's appendix.
+An iteration draws each term in turn from its conditional, and the state after the sweep is the draw. Optional swap
+moves then flip two terms at once. They let a chain pass between near copies of a strong term, and add both copies
+where their difference has the effect. With `draw_g` the chain also holds g, and proposes it from its prior as in
+that paper's appendix.
 """
 
 import math
@@ -18,7 +19,7 @@ from mpibvs.model.bitsets import unpack
 from mpibvs.model.fit import Fitter
 from mpibvs.model.heap import Ranking, flip, has
 from mpibvs.model.mixing import draw_from_prior, log_bf_given_g, log_density
-from mpibvs.model.problem import Problem, Space, has_parents
+from mpibvs.model.problem import Problem, Space
 from mpibvs.samplers import trace as traces
 from mpibvs.samplers.base import Context, Recipe, Sampler, renormalised
 from mpibvs.samplers.scan import Scanner, new_scanner, scan
@@ -72,7 +73,7 @@ def _fit_score(bayes: Bayes, k: int, share: float, g: float) -> float:
 
 @inline
 def _width(space: Space, term: int) -> int:
-    return space.first[term + 1] - space.first[term] if term >= 0 else 0
+    return space.first[term + 1] - space.first[term]
 
 
 @inline
@@ -90,25 +91,24 @@ def _apply(space: Space, fitter: Fitter, state: State, scratch: Scratch, term: i
 
 
 @inline
-def _swap_pair(space: Space, state: State, options: Options, move: int) -> tuple[int, int]:
-    """The terms that leave and enter, or -1: first a pair at random, then one of the twins at random."""
-    size, n_terms = state.counts[_SIZE], len(state.members)
-    leaving = entering = -1
-    if move == 0 and 0 < size < n_terms:
-        leaving, entering = (
-            state.members[below(state.random, size)],
-            state.members[size + below(state.random, n_terms - size)],
-        )
-    elif move:
-        pair = options.twins[below(state.random, len(options.twins))]
-        if has(state.model, pair[0]) != has(state.model, pair[1]):
-            leaving, entering = (pair[0], pair[1]) if has(state.model, pair[0]) else (pair[1], pair[0])
-    if leaving < 0 or state.needed[leaving]:
-        return -1, -1
-    flip(state.model, leaving)
-    allowed = has_parents(space, state.model, entering)
-    flip(state.model, leaving)
-    return (leaving, entering) if allowed else (-1, -1)
+def _pair(state: State, options: Options, move: int) -> tuple[int, int]:
+    """Two terms to flip, an included one first: at move 0 one in and one out, if there are such; later, twins."""
+    size, n_terms, random = state.counts[_SIZE], len(state.members), state.random
+    if move:
+        pair = options.twins[below(random, len(options.twins))]
+        return (pair[0], pair[1]) if has(state.model, pair[0]) else (pair[1], pair[0])
+    if 0 < size < n_terms:
+        return state.members[below(random, size)], state.members[size + below(random, n_terms - size)]
+    return -1, -1
+
+
+@inline
+def _may_flip(space: Space, state: State, term: int, other: int) -> bool:
+    """Heredity, judged without the other term of a pair, so that a move is allowed just when its reverse is."""
+    for index in range(space.parent_start[term], space.parent_start[term + 1]):
+        if space.parents[index] == other or not has(state.model, space.parents[index]):
+            return False
+    return not state.needed[term]
 
 
 @inline
@@ -132,35 +132,36 @@ def _decide(
     sums: np.ndarray,
     weight: float,
 ) -> tuple[int, int, int]:
-    """Draw moves from `start` on until one is accepted. Returns the next move, and the terms that leave and enter."""
+    """Draw moves from `start` on until one is accepted. Returns the next move, and the terms to flip, or -1."""
     bayes, swept, model, n_terms, size = space.bayes, state.swept, state.model, len(sums), state.counts[_SIZE]
     current = _fit_score(bayes, swept.used[0], swept.diagonal[len(space.anchor)], state.g[0])
     stop = start + 1 if options.scanner.applies and start < n_terms else options.n_moves
     for move in range(start, stop):
-        share, gain = math.nan, -math.inf
-        if move < n_terms:
-            inside = has(model, move)
-            leaving, entering, sign = (move, -1, -1) if inside else (-1, move, 1)
-            k = swept.used[0] + sign * _width(space, move)
-            prior = space.size_weights[size + sign] - space.size_weights[size] + sign * space.log_odds[move]
-            allowed = not state.needed[move] and has_parents(space, model, move)
-            if _width(space, move) == 1:
-                share = quick_share(swept, space.first[move])
-        else:
-            leaving, entering = _swap_pair(space, state, options, move - n_terms)
-            k = swept.used[0] + _width(space, entering) - _width(space, leaving)
-            prior, allowed, inside = space.log_odds[entering] - space.log_odds[leaving], leaving >= 0, False
+        first, second = (move, -1) if move < n_terms else _pair(state, options, move - n_terms)
+        k, new_size, prior, allowed = swept.used[0], size, 0.0, first >= 0
+        for term, other in ((first, second), (second, first)):
+            if term >= 0:
+                sign = -1 if has(model, term) else 1
+                k, new_size, prior = (
+                    k + sign * _width(space, term),
+                    new_size + sign,
+                    prior + sign * space.log_odds[term],
+                )
+                allowed &= _may_flip(space, state, term, other)
+        prior += space.size_weights[new_size] - space.size_weights[size]
+        single, gain = move < n_terms and _width(space, move) == 1, -math.inf
+        share = quick_share(swept, space.first[move]) if single else math.nan
         if allowed and prior > -math.inf and k <= space.max_columns:
             if not share >= 0:
-                share = trial_share(space, fitter, swept, scratch, model, leaving, entering)
+                share = trial_share(space, fitter, swept, scratch, model, first, second)
             if share >= 0:
                 gain = _fit_score(bayes, k, share, state.g[0]) - current + prior
         # Swaps take this chance too (Barker's rule): Metropolis's would swap exact copies every time, in a cycle.
         chance = 0.0 if gain == -math.inf else 1 / (1 + math.exp(min(-gain, 700.0)))
         if move < n_terms:
-            sums[move] += weight * abs(inside - chance)
+            sums[move] += weight * abs(has(model, move) - chance)
         if uniform(state.random) < chance:
-            return move + 1, leaving, entering
+            return move + 1, first, second
     return stop, -1, -1
 
 
@@ -195,16 +196,16 @@ def _run(space: Space, fitter: Fitter, scratch: Scratch, options: Options, state
             if options.draw_g and move == 0:
                 accepted = _update_g(space.bayes, state, swept.used[0], swept.diagonal[len(space.anchor)])
                 counts[_ACCEPTED] += accepted and after_burn_in > 0
-            leaving, entering, flips = -1, -1, False
+            first, second, flips = -1, -1, False
             if options.scanner.applies and move < n_terms:
                 move, flips = scan(space, options.scanner, swept, state.random, move, sums, weight)
             if flips:
-                move, leaving = move + 1, move
+                move, first = move + 1, move
             elif move < options.n_moves:
-                move, leaving, entering = _decide(space, fitter, scratch, options, state, move, sums, weight)
+                move, first, second = _decide(space, fitter, scratch, options, state, move, sums, weight)
             else:
                 break
-            for term in (leaving, entering):
+            for term in (first, second):
                 if term >= 0:
                     _apply(space, fitter, state, scratch, term)
         if kept:

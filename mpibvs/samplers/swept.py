@@ -206,11 +206,11 @@ def _entry(swept: Swept, gram: np.ndarray, i: int, j: int) -> float:
 
 @routine
 def trial_share(
-    space: Space, fitter: Fitter, swept: Swept, scratch: Scratch, model: np.ndarray, leaving: int, entering: int
+    space: Space, fitter: Fitter, swept: Swept, scratch: Scratch, model: np.ndarray, one: int, another: int
 ) -> float:
-    """Q without one term and with another, either of which may be -1. NaN if the columns would be dependent."""
+    """Q after flipping one or two terms, an included one first, or -1. NaN if the columns would be dependent."""
     block, members, n = scratch.block, scratch.members, 0
-    for term in (leaving, entering):
+    for term in (one, another):
         if term >= 0:
             for column in range(space.first[term], space.first[term + 1]):
                 members[n] = column
@@ -233,7 +233,7 @@ def trial_share(
         return block[n, n]
     k = 0
     for term in range(len(space.log_odds)):
-        if has(model, term) != (term == leaving or term == entering):
+        if has(model, term) != (term == one or term == another):
             for column in range(space.first[term], space.first[term + 1]):
                 fitter.columns[k] = column
                 k += 1
