@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
@@ -12,6 +12,9 @@ from mpibvs.data.options import ReadOptions
 from mpibvs.errors import InputError, suggestion
 
 DATA, PRIORS, METHOD, RUNNING = "data", "priors", "method", "running"
+# What Python may pass where the command line passes text.
+_ALSO: dict[str, Any] = {"g": int | float, "term_prior": dict, "methods": list, "shard": tuple | list}
+_ANY_TYPE = ("response", "columns", "formula", "always", "weights", "exact", "gibbs")
 
 
 def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **checks: Any) -> Any:
@@ -36,18 +39,34 @@ def _number(setting: Field[Any], value: Any) -> float:
     return int(number) if whole else number
 
 
+def _plain(name: str, value: Any) -> Any:
+    """NumPy and pandas values as Python's own, so that they can be recorded. Columns of data stay as they are."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if name == "term_prior" and hasattr(value, "items"):
+        return dict(value.items())
+    if name in ("columns", "always", "methods") and isinstance(value, Iterable) and not isinstance(value, str):
+        return list(map(str, sorted(value) if isinstance(value, Set) else value))
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def _checked(setting: Field[Any], value: Any) -> Any:
     kind, choices = setting.metadata.get("kind"), setting.metadata.get("choices")
     if value is None:
         return setting.default
     if kind in (int, float):
         return _number(setting, value)
-    if kind is bool and value not in (True, False):
+    value = _plain(setting.name, value)
+    if kind is bool and not (isinstance(value, int) and value in (0, 1)):
         raise InputError(f"{setting.name} is {value!r}. Give True or False.")
+    if kind is str and setting.name not in _ANY_TYPE and not isinstance(value, str | _ALSO.get(setting.name, str)):
+        raise InputError(
+            f"{setting.name} cannot be a {type(value).__name__}. Give it as {flag(setting.name)} takes it."
+        )
     if choices and value not in choices:
         hint = suggestion(str(value), choices)
         raise InputError(f"{flag(setting.name)} is '{value}'.{hint} Choose from {', '.join(choices)}.")
-    return bool(value) if kind is bool else os.fspath(value) if isinstance(value, os.PathLike) else value
+    return bool(value) if kind is bool else value
 
 
 @dataclass(frozen=True)
@@ -121,6 +140,7 @@ class Common:
                 value = list(value) or None
             if (
                 isinstance(value, str | int | float | list)
+                and not (setting.name in ("formula", "weights") and isinstance(value, list))  # a column of data
                 and value != setting.default
                 and setting.metadata.get("group") != RUNNING
             ):

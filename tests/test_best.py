@@ -50,6 +50,20 @@ def test_more_than_64_terms(rows):
     )
 
 
+@pytest.mark.parametrize("g", [1e-4, 0.45, 1e20])
+def test_extreme_g(g):
+    x, y = oracle.regression(0, 50, 8)
+    assert_same_list(mpibvs.best(x, y, g=g), mpibvs.exact(x, y, g=g))
+
+
+def test_a_tie_too_wide_to_order_is_announced():
+    x, y = oracle.regression(0, 60, 12, signal=0)
+    with pytest.warns(mpibvs.MpibvsWarning, match="tie for the last place"):
+        best = mpibvs.best(x, y, prior="eb-local", top=3000)
+    exact = mpibvs.exact(x, y, prior="eb-local", top=3000)
+    assert_allclose(best.arrays["top_log10_bf"], exact.arrays["top_log10_bf"], atol=1e-10)
+
+
 def test_a_stopped_search_bounds_what_it_has_not_seen():
     x, y = oracle.regression(4, 60, 20, signal=0.25)
     exact = mpibvs.exact(x, y, top=20, coefficients=False)

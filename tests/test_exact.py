@@ -3,6 +3,7 @@ import math
 
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -153,6 +154,22 @@ def test_a_dry_run_leaves_a_saved_result_alone(tmp_path):
     mpibvs.exact(x, y, out=tmp_path / "fit.nc", draws=0)
     assert mpibvs.exact(x, y, out=tmp_path / "fit.nc", dry_run=True).facts["n_models"] == 8
     assert mpibvs.load(tmp_path / "fit.nc").kind == "exact"
+
+
+def test_numpy_and_pandas_settings_are_recorded_and_wrong_types_refused():
+    frame = oracle.frame_of(*oracle.regression(1, 30, 3))
+    given = {"g": np.int64(5), "always": pd.Index(["x1"]), "term_prior": pd.Series({"x2": 0.25})}
+    result = mpibvs.exact(frame, response="y", **given)
+    assert result.settings == {"response": "y", "g": 5, "always": ["x1"], "term_prior": "x2=0.25"}
+    for wrong in ({"term_prior": [0.2]}, {"out": 3}, {"heredity": np.array([1, 0])}, {"shard": (0.5, 2)}):
+        with pytest.raises(mpibvs.InputError, match=next(iter(wrong))):
+            mpibvs.exact(frame, response="y", **wrong)
+
+
+def test_heredity_refuses_a_fixed_product_with_optional_parents():
+    frame = oracle.frame_of(*oracle.regression(1, 30, 3))
+    with pytest.raises(mpibvs.InputError, match="'x1:x2' needs 'x1', 'x2'"):
+        mpibvs.exact(frame, "y ~ x1*x2", always="x1:x2", heredity=True)
 
 
 def test_uscrime_under_every_prior(shared):

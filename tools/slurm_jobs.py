@@ -61,7 +61,7 @@ def check_short_jobs() -> None:
     exact = submit("exact", ["--ntasks=3"], SMALL)
     submit("compare", ["--ntasks=2", f"--dependency=afterany:{exact}"], SMALL + CHAINS)
     submit("best", ["--ntasks=2"], SMALL)
-    submit("array", ["--ntasks=2", "--array=0-2"], SMALL)
+    submit("array", ["--ntasks=2", "--array=0-2", "--export=ALL,SHARDS=3"], SMALL)
     drain()
     require_same("exact.nc", "plain.nc", 3)
     require_same("compare.nc", "plain-compare.nc", 2)

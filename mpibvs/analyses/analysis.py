@@ -11,7 +11,7 @@ from mpibvs.engine import Job
 from mpibvs.errors import InputError, Interrupted, MpibvsError, Stopped
 from mpibvs.model.model_prior import model_prior, term_probabilities
 from mpibvs.model.priors import coefficient_prior
-from mpibvs.model.reduction import examine
+from mpibvs.model.reduction import examine, listed
 from mpibvs.parallel import checkpoint, driver, environment
 from mpibvs.parallel.run import measure_rate, run_job
 from mpibvs.parallel.team import Team
@@ -56,6 +56,9 @@ class Analysis:
             options=settings.reading,
         )
         prior = coefficient_prior(settings.prior, settings.g, design.n_obs, len(design.columns))
+        for term in (term for term in design.always if term.parents and settings.heredity):
+            needed = listed(design.terms[parent].name for parent in term.parents)
+            raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
         parents = [term.parents for term in design.terms] if settings.heredity else None
         by_term = term_probabilities(settings.term_prior)
         self.subject = Subject(

@@ -29,7 +29,7 @@ _MOST_SHARDS = 1_000_000
 def _shard(settings: Exact) -> tuple[int, int]:
     given = settings.shard
     try:
-        part, parts = map(int, given.split("/") if isinstance(given, str) else given or (0, 1))
+        part, parts = map(int, given.split("/") if isinstance(given, str) else map(str, given or (0, 1)))
     except (TypeError, ValueError):
         part = parts = 0
     if not 0 <= part < parts <= _MOST_SHARDS:

@@ -110,9 +110,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
         for recipe in recipes
         for name, value in asdict(recipe).items()
     }
-    job, standing = analysis.resume(
-        job, identity | {"replicates": job.replicates, "use of target-se": target is not None}
-    )
+    job, standing = analysis.resume(job, identity | {"replicates": job.replicates, "target-se": target and "set"})
     if settings.seed not in (None, job.seed):
         raise InputError(
             f"The checkpoint '{settings.checkpoint}' has the seed {job.seed}. It was left as it is. "

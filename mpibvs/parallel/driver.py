@@ -82,7 +82,7 @@ def compile_kernels(job: Job[Any], listen: Listener) -> None:
     from mpibvs.compiled import cache
 
     if not cache.is_warm(job.kernels):
-        listen({"note": "Compiling the kernels for this processor. Later runs load them from the cache."})
+        listen({"note": "Compiling the kernels that this kind of job needs. Later runs load them from the cache."})
         with cache.compiling(job.kernels):
             job.warm_up()
 

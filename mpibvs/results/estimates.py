@@ -67,6 +67,10 @@ class Estimates:
                 "No model that the prior allows has independent columns and fewer of them than rows. "
                 "Allow smaller models."
             )
+        if len(models) >= count + TIE_ROOM and fits.score.min() > fits.score[chosen[-1]] - 1e-9:
+            self.notes.append(
+                "Many models tie for the last place of the top list, so which of them it holds is arbitrary."
+            )
         fits = Fits(*(part[chosen] for part in fits))
         odds = fits.score - fits.score[0]
         self.arrays |= {

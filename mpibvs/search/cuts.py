@@ -36,7 +36,7 @@ def new_cuts(space: Space) -> Cuts:
 def _largest_share(bayes: Bayes, k: int, needed: float, floor: float) -> float:
     """The Q at which the log Bayes factor is `needed`, from above. Negative if even `floor` is too large."""
     if bayes.kind == POWER:
-        return math.exp(min((bayes.intercept - k * bayes.penalty - needed) / bayes.exponent, 1.0)) - bayes.offset
+        return min(math.exp((bayes.intercept - k * bayes.penalty - needed) / bayes.exponent) - bayes.offset, 2.0)
     low, high = max(floor, SMALLEST_SHARE), 1.0
     if log_bf(bayes, k, high) >= needed:
         return 2.0
