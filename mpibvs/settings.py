@@ -8,7 +8,7 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
 from mpibvs import limits
-from mpibvs.data.options import ReadOptions
+from mpibvs.data.options import ReadOptions, as_words
 from mpibvs.errors import InputError, suggestion
 
 DATA, PRIORS, METHOD, RUNNING = "data", "priors", "method", "running"
@@ -155,7 +155,7 @@ def reading_options(given: Mapping[str, Any]) -> ReadOptions:
     values = {name: value for name, value in given.items() if value is not None}
     for name, value in values.items():
         if known[name].default == ():
-            values[name] = tuple(value.split(",") if isinstance(value, str) else value)
+            values[name] = as_words(value.split(",") if isinstance(value, str) else value)
     return ReadOptions(**values)
 
 

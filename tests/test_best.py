@@ -64,6 +64,12 @@ def test_a_tie_too_wide_to_order_is_announced():
     assert_allclose(best.arrays["top_log10_bf"], exact.arrays["top_log10_bf"], atol=1e-10)
 
 
+def test_a_column_on_the_line_of_dependence_voids_the_proof():
+    x, y = oracle.regression(0, 50, 5)
+    x[:, 1] = x[:, 0] + 1e-7 * x[:, 1]
+    assert not mpibvs.best(x, y, top=3).certified
+
+
 def test_a_stopped_search_bounds_what_it_has_not_seen():
     x, y = oracle.regression(4, 60, 20, signal=0.25)
     exact = mpibvs.exact(x, y, top=20, coefficients=False)

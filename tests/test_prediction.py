@@ -83,6 +83,14 @@ def test_awkward_new_rows(weighted):
         assert_allclose(result.predict(frame[:2].drop(columns="w")), result.predict(frame[:2].assign(w=1.0)))
 
 
+def test_odd_arguments(weighted):
+    frame, _, _, result = weighted
+    assert result.predict(frame[:1].assign(x1=-999), missing=-999, level=np.float32(0.9)).isna().all(axis=None)
+    for wrong in ({"count": 2.5}, {"count": 10**7}, {"seed": -1}):
+        with pytest.raises(mpibvs.InputError):
+            result.draws(**wrong)
+
+
 def test_one_term_with_a_large_offset():
     x, y = oracle.regression(3, 50, 1)
     x = np.round(x * 2**20) / 2**20

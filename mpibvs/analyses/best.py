@@ -13,6 +13,7 @@ from mpibvs.analyses.sample import can_sample
 from mpibvs.errors import InputError, Stopped
 from mpibvs.model.bitsets import n_words, unpack
 from mpibvs.model.heap import Ranking
+from mpibvs.model.reduction import is_borderline
 from mpibvs.model.refit import refit
 from mpibvs.parallel import signals
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, Top
@@ -58,7 +59,7 @@ def _normaliser(analysis: Analysis, settings: Best) -> tuple[float, float] | Non
 
 def _add_proof(found: Estimates, top: Top, ceiling: float | None, breaches: int) -> None:
     """`ceiling` bounds the scores of the models not yet seen, if there are any."""
-    sound = not breaches and top.fits.rounding.max() < _WORST_ROUNDING
+    sound = not breaches and top.fits.rounding.max() < _WORST_ROUNDING and not is_borderline(found.subject.problem)
     found.facts["certified"] = bool(sound and ceiling is None)
     if not sound:
         found.notes.append(

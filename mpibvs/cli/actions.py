@@ -77,8 +77,6 @@ def draws(options: Options, team: Team | None) -> None:
     result = _load(options)
     if not hasattr(result, "draws"):
         raise InputError(f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.")
-    if (options["seed"] or 0) < 0:
-        raise InputError(f"--seed is {options['seed']}. Give a whole number of at least 0.")
     drawn = result.draws(options["count"], options["seed"])
     frame = drawn.models.astype(int) if options["models"] else drawn.coefficients.join(drawn.sigma.rename("(sigma)"))
     sys.stdout.write(as_csv(frame.rename_axis("draw")))

@@ -122,6 +122,11 @@ def _basis(problem: Problem) -> tuple[list[int], dict[int, float]]:
     return basis, weak
 
 
+def is_borderline(problem: Problem) -> bool:
+    """Whether some column is so close to dependent that the verdict may turn on the order of the columns."""
+    return any(norm > 1e-3 * DEPENDENT for norm in _basis(problem)[1].values())
+
+
 def _refuse_exact_fit(design: Design, problem: Problem, columns: list[int]) -> None:
     """A fit is exact when its residual is no more than the rounding of the numbers that went in."""
     _, units = project(design)

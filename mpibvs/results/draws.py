@@ -38,7 +38,7 @@ def stored_models(result: Result, count: int | None) -> np.ndarray:
     """That many of the stored draws, spread evenly over the chains."""
     stored = result.array("draw_included").reshape(-1, len(result.terms))
     count = len(stored) if count is None else count
-    if not 0 < count <= len(stored):
+    if not isinstance(count, int | np.integer) or not 0 < count <= len(stored):
         raise InputError(
             f"This result stores {len(stored)} draws of models. Ask for 1 or more, up to that, "
             "or run it again with --draws."
@@ -59,6 +59,8 @@ def conditionals(problem: Problem, models: np.ndarray, levels: np.ndarray) -> It
 def posterior_draws(result: Result, count: int | None, seed: int | None) -> Draws:
     import pandas as pd
 
+    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise InputError(f"--seed is {seed}. Give a whole number of at least 0.")
     subject, models, generator = result.subject, stored_models(result, count), np.random.default_rng(seed)
     slopes, sigma = np.zeros((len(models), subject.problem.n_columns)), np.zeros(len(models))
     for fits, kept, variance in conditionals(subject.problem, models, generator.uniform(1e-15, 1, (2, len(models)))):

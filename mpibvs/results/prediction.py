@@ -115,8 +115,9 @@ def _moments(result: Result, model: str, models: np.ndarray) -> tuple[np.ndarray
 
 
 def predict(result: Result, new: Any, level: float, interval: str, model: str, reading: dict[str, Any]) -> pd.DataFrame:
-    if not (isinstance(level, float) and 0 < level < 1):
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise InputError(f"--level is {level}. Give a probability between 0 and 1, such as 0.95.")
+    level = float(level)
     for name, value, choices in (
         ("interval", interval, ("response", "mean")),
         ("model", model, ("average", "hpm", "mpm")),
