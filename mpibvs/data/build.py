@@ -100,12 +100,12 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
     kept_columns = np.repeat(varies, widths)
     parents = find_parents([*(asked[j] for j in free), *always])
     links = [tuple(parent for parent in found if parent < len(free)) for found in parents]
-    terms = [replace(_term(term), parents=found) for term, found in zip([*candidates, *always], links, strict=True)]
+    named = [replace(_term(term), parents=found) for term, found in zip([*candidates, *always], links, strict=True)]
     return Design(
         source=table.name if is_file else "data frame",
         response=plan.response.name,
-        terms=tuple(terms[: len(free)]),
-        always=tuple(terms[len(free) :]),
+        terms=tuple(named[: len(free)]),
+        always=tuple(named[len(free) :]),
         weights=plan.weights,
         n_obs=accumulator.n_rows,
         n_dropped=plan.rows.n_read - accumulator.n_rows,
