@@ -1,6 +1,7 @@
 """What the parallel driver needs of a computation. Engines know nothing of MPI, files or pandas."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, Protocol, Self, TypeVar
 
 Tree = dict[str, Any]  # JSON values, NumPy arrays, and lists and dicts of them
@@ -46,6 +47,10 @@ class Engine(ABC, Generic[Outcome]):
 
     def bar(self) -> float:
         """A score below which no model matters. Ranks share the highest through `raise_bar`."""
+        return float("-inf")
+
+    def pooled_bar(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
+        """A higher bar from all ranks' findings together, if that is worth a reduction. Only rank 0's is used."""
         return float("-inf")
 
     def raise_bar(self, bar: float) -> None:

@@ -36,7 +36,9 @@ def _scout(analysis: Analysis, job: BranchAndBound) -> Ranking:
     recipe = Recipe("gibbs", 10**9, 0, top=job.top, swaps=True)
     chain = Gibbs(Context(problem), recipe, np.random.SeedSequence(0))
     chain.run(1)
-    end = time.time() + min(job.rough_seconds() * math.sqrt(job.top) / 1000, 2.0, (analysis.deadline - time.time()) / 4)
+    end = time.time() + min(
+        job.rough_seconds() * math.sqrt(job.top + 64) / 1000, 2.0, (analysis.deadline - time.time()) / 4
+    )
     while chain.run(max(1, 10_000 // problem.n_terms)) and time.time() < end and not signals.received():
         pass
     models = chain.best().models[: job.top]
@@ -88,15 +90,15 @@ def run_best(data: Any, settings: Best, place: Place) -> Result:
             f"{max(limits.MAX_SEARCH_CELLS // problem.n_columns**2, 1)} or less, name fewer --columns, or use `sample`."
         )
     normaliser = _normaliser(analysis, settings)
-    job, standing = analysis.resume(BranchAndBound(problem, settings.top + TIE_ROOM, -math.inf), {"top": settings.top})
+    job, standing = analysis.resume(BranchAndBound(problem, settings.top, -math.inf, TIE_ROOM), {"top": settings.top})
     scouted = _scout(analysis, job)
     known = [scouted.keys, *([standing.finished["top"]["keys"]] if standing.finished else [])]
-    job = replace(job, bar=max((float(keys.min()) - 1e-3 for keys in known if len(keys) == job.top), default=-math.inf))
+    job = replace(job, bar=max(map(job.bar_from, known)))
     if settings.dry_run:
         return analysis.dry_run(job, standing)
     ending = analysis.execute(job, standing)
     # The search meets every scouted model again if it finishes, so they matter only if it does not.
-    pooled = ending.outcome.top.merge(scouted, 2 * job.top) if ending.stopped else ending.outcome.top
+    pooled = ending.outcome.top.merge(scouted, 2 * (job.top + job.room)) if ending.stopped else ending.outcome.top
     if ending.stopped and not len(pooled.keys):
         raise analysis.stop_error(ending, None)
     models, first = np.unique(pooled.models, axis=0, return_index=True)

@@ -32,6 +32,16 @@ def float_of(_: Any, bits: Any) -> Any:
     return types.float64(types.int64), emit
 
 
+@primitive
+def lowest_bit(_: Any, word: Any) -> Any:
+    """The place of a nonzero word's lowest set bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], context.get_constant(types.boolean, True))
+
+    return types.int64(types.uint64), emit
+
+
 @reduction
 def dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
     value = 0.0

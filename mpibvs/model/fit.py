@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
-from mpibvs.compiled.scalars import dot
+from mpibvs.compiled.lanes import load, registers, splat, store
+from mpibvs.compiled.scalars import U, dot, lowest_bit
 from mpibvs.model.bayes import log_bf
-from mpibvs.model.heap import has
 from mpibvs.model.problem import DEPENDENT, Space, has_parents
 
 DOUBTFUL_PIVOT = 1e-7  # cross-products cannot tell a smaller squared residual from zero with confidence
@@ -26,7 +26,9 @@ def new_fitter(space: Space) -> Fitter:
     (count, rows), most = space.vectors.shape, space.max_columns + 1
     gram = np.zeros((count, -(-count // 8) * 8))
     gram[:, :count] = space.vectors @ space.vectors.T
-    return Fitter(gram, np.zeros(count, np.int64), np.zeros((most, most)), np.zeros((most, rows)))
+    return Fitter(
+        gram, np.zeros(count, np.int64), registers(most, -(-most // 8)).reshape(most, -1), np.zeros((most, rows))
+    )
 
 
 @routine
@@ -54,8 +56,10 @@ def orthogonal_share(vectors: np.ndarray, columns: np.ndarray, k: int, basis: np
 def gather_columns(first: np.ndarray, model: np.ndarray, columns: np.ndarray) -> int:
     """List a model's columns and then the response. Returns how many the model has."""
     k = 0
-    for term in range(len(first) - 1):
-        if has(model, term):
+    for word in range(len(model)):
+        bits = model[word]
+        while bits:
+            term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
             for column in range(first[term], first[term + 1]):
                 columns[k] = column
                 k += 1
@@ -67,25 +71,28 @@ def gather_columns(first: np.ndarray, model: np.ndarray, columns: np.ndarray) ->
 def _share(vectors: np.ndarray, fitter: Fitter, k: int) -> float:
     factor, columns, pivot = fitter.factor, fitter.columns, 1.0
     for i in range(k + 1):
-        for j in range(k + 1 - i):
-            factor[i, j] = fitter.gram[columns[i], columns[i + j]]
+        source = fitter.gram[columns[i]]
+        for j in range(i, k + 1):
+            factor[i, j] = source[columns[j]]
     for i in range(k + 1):
-        pivot = factor[i, 0]
+        pivot = factor[i, i]
         if pivot < (DOUBTFUL_PIVOT if i < k else DOUBTFUL_SHARE):
             return orthogonal_share(vectors, columns, k, fitter.basis)
         inverse = 1 / pivot
-        for j in range(1, k + 1 - i):
-            ratio = factor[i, j] * inverse
-            for later in range(k + 1 - i - j):
-                factor[i + j, later] -= ratio * factor[i, j + later]
+        for j in range(i + 1, k + 1):
+            ratio = splat(factor[i, j] * inverse)
+            for block in range(j >> 3, (k >> 3) + 1):  # lanes outside the upper triangle are never read
+                store(factor[j], block, load(factor[j], block) - ratio * load(factor[i], block))
     return pivot
 
 
 @inline
 def log_prior(space: Space, model: np.ndarray) -> float:
     size, odds = 0, 0.0
-    for term in range(len(space.log_odds)):
-        if has(model, term):
+    for word in range(len(model)):
+        bits = model[word]
+        while bits:
+            term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
             if not has_parents(space, model, term):
                 return -math.inf
             size, odds = size + 1, odds + space.log_odds[term]

@@ -127,6 +127,7 @@ def follow(team: Team, job: Job[Any]) -> None:
                 team.tell_idle()
                 told = True
         team.gather(Status(busy, told, engine.spare(), engine.done, engine.bar(), signals.received()))
+        engine.pooled_bar(team.reduce)
         orders: Orders = team.scatter([])
         _follow_orders(team, engine, orders)
         busy |= orders.donor is not None
@@ -202,7 +203,8 @@ class _Stage:
             stopped = next(filter(None, reasons), None)
             end = stopped is not None or not any(status.busy for status in statuses)
             due = self.control.checkpoint is not None and time.monotonic() >= self.saved + self.control.checkpoint_every
-            orders = [Orders(max(status.bar for status in statuses), end or due, end)] * team.size
+            bar = max(self.engine.pooled_bar(team.reduce), *(status.bar for status in statuses))
+            orders = [Orders(bar, end or due, end)] * team.size
             for donor, takers in ({} if end else pair_up(statuses)).items():
                 orders[donor] = orders[donor]._replace(takers=tuple(takers))
                 for rank in takers:

@@ -232,7 +232,7 @@ class Gibbs(Sampler):
             self.model, members, np.argsort(members), needed, counts, np.zeros(1), self.random, new_swept(space), trace
         )
         twins = context.twins if recipe.swaps else np.zeros((0, 2), np.int64)
-        n_moves = len(included) + recipe.swaps * (1 + (len(twins) + 7) // 8)
+        n_moves = len(included) + recipe.swaps * (1 + (len(twins) + 31) // 32)
         self.options = Options(
             recipe.burn_in, recipe.thin, recipe.moments, recipe.draw_g, n_moves, twins, new_scanner(space)
         )

@@ -1,7 +1,9 @@
 """Branch and bound as a job for the driver. A task is a node, named by its fixed and its free terms."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,8 @@ from mpibvs.search import node as N
 from mpibvs.search.branch import BREACHES, DEPTH, NODES, Search, ceiling, explore
 from mpibvs.search.cuts import new_cuts
 
+_SHORT_LIST = 10_000  # in a longer one the room for ties hardly lowers the heap's own bar
+_TIE = 1e-3  # in nats, above any rounding that is certified
 _SLICE = 15_000_000  # matrix entries between returns to Python, about 5 ms
 
 
@@ -36,12 +40,17 @@ class BranchAndBound(Job[Findings]):
     problem: Problem
     top: int
     bar: float  # a score that `top` models are known to reach
+    room: int = 0  # for further models that tie with the last
     unit = "nodes"
     useful_when_stopped = True
 
     @property
     def kernels(self) -> str:
         return "best"
+
+    def bar_from(self, scores: np.ndarray) -> float:
+        """The bar that distinct models with these scores set, low enough to keep every tie."""
+        return float(np.partition(scores, -self.top)[-self.top]) - _TIE if len(scores) >= self.top else -math.inf
 
     def warm_up(self) -> None:
         self.engine().step(0)
@@ -81,7 +90,7 @@ class Brancher(Engine[Findings]):
         if problem.n_columns < problem.freedom:
             floor = float(np.linalg.qr(problem.vectors.T, mode="r")[problem.n_columns, -1] ** 2 / 2)
         scratch = np.zeros(words, np.uint64), registers(problem.n_columns // 8 + 1).ravel()
-        parts = N.new_frames(space), new_cuts(space), new_fitter(space), new_heap(job.top, words)
+        parts = N.new_frames(space), new_cuts(space), new_fitter(space), new_heap(job.top + job.room, words)
         self.search = Search(*parts, problem.owner, np.zeros(3, np.int64), floor, beyond, *scratch)
         self.raise_bar(job.bar)
 
@@ -105,6 +114,8 @@ class Brancher(Engine[Findings]):
         if self.queue and not counts[DEPTH]:
             self.load(self.queue.pop())
         self.step(_SLICE)
+        if self.job.top <= _SHORT_LIST:
+            self.raise_bar(self.job.bar_from(self._scores()))
         return bool(self.queue or counts[DEPTH])
 
     def _node(self, depth: int) -> Task:
@@ -133,10 +144,18 @@ class Brancher(Engine[Findings]):
         return gifts
 
     def outcome(self) -> Findings:
-        return Findings(ranking(self.search.top), self.job.top, int(self.search.counts[BREACHES]))
+        return Findings(ranking(self.search.top), len(self.search.top.keys), int(self.search.counts[BREACHES]))
 
     def bar(self) -> float:
         return float(self.search.top.bar[0])
+
+    def _scores(self) -> np.ndarray:
+        return self.search.top.keys[: self.search.top.used[0]]
+
+    def pooled_bar(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
+        """Each rank sees only its share of the best models, so its own bar lags."""
+        scores = reduce(self._scores(), lambda left, right: np.sort(np.append(left, right))[-self.job.top :])
+        return -math.inf if scores is None else self.job.bar_from(scores)
 
     def raise_bar(self, bar: float) -> None:
         self.search.top.bar[0] = max(bar, self.bar())
