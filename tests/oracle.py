@@ -48,7 +48,7 @@ class Truth:
     log_bf: np.ndarray
     log_prior: np.ndarray
     means: np.ndarray  # [model, coefficient]: the intercept, the fixed columns, the candidates
-    seconds: np.ndarray
+    covariances: np.ndarray
     variances: np.ndarray
 
     @property
@@ -77,7 +77,8 @@ class Truth:
 
     @property
     def covariance(self):
-        return np.tensordot(self.probability, self.seconds, 1) - np.outer(self.mean, self.mean)
+        apart = self.means - self.mean
+        return np.tensordot(self.probability, self.covariances, 1) + apart.T * self.probability @ apart
 
 
 def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=lambda model: 1.0):
@@ -118,11 +119,11 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
         truth.log_bf[index], values, chances = bayes_factor(prior, n, k0, k, share, g)
         s, b = values / (1 + values), to_all[:, columns] @ np.linalg.solve(r, q.T @ residual)
         sigma2, spread = (1 - s * (1 - share)) * sse0 / (n - k0 - 2), to_all[:, columns] @ np.linalg.inv(r)
-        mean = truth.means[index] = offset + chances @ s * b
+        truth.means[index] = offset + chances @ s * b
         covariance = (chances @ s**2 - (chances @ s) ** 2) * np.outer(b, b) + chances @ (s * sigma2) * spread @ spread.T
         truth.variances[index] = chances @ sigma2
         covariance[:k0, :k0] += truth.variances[index] * np.linalg.inv(base.T @ base)
-        truth.seconds[index] = covariance + np.outer(mean, mean)
+        truth.covariances[index] = covariance
     return truth
 
 

@@ -136,3 +136,11 @@ def test_lost_precision_is_announced_and_not_certified():
     assert any("'x2' is nearly dependent on 'x1'" in note for note in result.notes)
     assert any("Double precision runs short" in note for note in result.notes)
     assert not mpibvs.best(x, y, prior="bic").certified
+
+
+def test_variances_that_cancel_are_announced():
+    x, y = oracle.regression(8, 50, 2)
+    y += 3 * x[:, 1]
+    x[:, 1] = x[:, 0] + 2e-6 * x[:, 1]
+    with pytest.warns(mpibvs.MpibvsWarning, match="sd of the intercept and of predictions"):
+        mpibvs.exact(x, y)

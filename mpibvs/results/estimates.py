@@ -138,6 +138,12 @@ class Estimates:
     def add_coefficients(self, moments: Moments) -> None:
         problem = self.subject.problem
         mean, covariance, self.facts["mean_variance"] = in_data_units(self.subject, moments)
+        # The variance of a fitted value is a sum over the covariance matrix, in which near copies cancel.
+        if (doubt := 1e-15 * np.trace(moments.covariance) / max(float(moments.variance), 1e-300)) > _NOTICEABLE:
+            self.notes.append(
+                "Nearly dependent columns have huge variances that cancel, so the sd of the intercept and of "
+                f"predictions may be off by up to {doubt:.0e} of itself. Dropping one of them helps."
+            )
         chance = np.diag(self.arrays["joint_inclusion"])[problem.owner]
         chance = np.where(chance > np.where(problem.anchor, 1e-6, 1e-150), chance, np.nan)
         # About the anchor, an absent column counts as -anchor; take that part out before dividing.
