@@ -78,7 +78,11 @@ def test_failed_writes_keep_the_checkpoint_and_print_the_result():
     with pytest.raises(mpibvs.Stopped):
         mpibvs.exact("data.csv", response="y", checkpoint="run.ckpt", time_limit=0, ranks=1)
     content = Path("run.ckpt").read_bytes()
-    ended = run([*command, "--ranks", "1"], preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)))
+    ended = run(
+        [*command, "--ranks", "1"],
+        {"PYTHONDONTWRITEBYTECODE": "1"},  # under the limit Python would leave cut-off .pyc files in the install
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
+    )
     assert_printed_and_unsaved(ended, "File too large")
     assert Path("run.ckpt").read_bytes() == content and 0 < models_done(26) < 2**26
     assert sorted(os.listdir()) == ["data.csv", "run.ckpt"]
