@@ -12,6 +12,7 @@ from mpibvs.data.options import ReadOptions, as_words
 from mpibvs.errors import InputError, suggestion
 
 DATA, PRIORS, METHOD, RUNNING = "data", "priors", "method", "running"
+ITERATIONS = 10_000
 # What Python may pass where the command line passes text.
 _ALSO: dict[str, Any] = {"g": int | float, "term_prior": dict, "methods": list, "shard": tuple | list}
 _ANY_TYPE = ("response", "columns", "formula", "always", "weights", "exact", "gibbs")
@@ -181,11 +182,12 @@ class Exact(Averaging):
 
 @dataclass(frozen=True)
 class Replicated(Averaging):
-    iterations: int = _setting(
+    iterations: int | None = _setting(
         METHOD,
         int,
-        "of each replicate: Gibbs sweeps after burn-in, or distinct models",
-        10_000,
+        f"of each replicate: Gibbs sweeps after burn-in, or distinct models; by default {ITERATIONS:,}, "
+        "and more where tempered chains are unsettled",
+        None,
         "N",
         low=1,
         high=limits.MAX_SWEEPS,
@@ -203,6 +205,9 @@ class Replicated(Averaging):
     start: str | None = _setting(METHOD, str, "the first model", choices=("null", "full", "random"))
     swaps: bool | None = _setting(METHOD, bool, "add swap moves to Gibbs; on in `sample`, off in `compare`")
     draw_g: bool = _setting(METHOD, bool, "let Gibbs draw g by Metropolis-Hastings, and not integrate it out", False)
+    tempering: bool | None = _setting(
+        METHOD, bool, "let Gibbs cross between modes, by tempering and jumps; on in `sample`, off in `compare`"
+    )
 
 
 @dataclass(frozen=True)
@@ -213,7 +218,7 @@ class Sample(Replicated):
         METHOD, float, "double Gibbs chains until every error is this small", None, "SE", low=1e-6, high=0.5
     )
     max_iterations: int = _setting(
-        METHOD, int, "the cap for --target-se", 10_000_000, "N", low=1, high=limits.MAX_SWEEPS
+        METHOD, int, "the cap for a run that sets its own length", 10_000_000, "N", low=1, high=limits.MAX_SWEEPS
     )
 
 

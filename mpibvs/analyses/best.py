@@ -9,7 +9,6 @@ import numpy as np
 
 from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
-from mpibvs.analyses.sample import can_sample
 from mpibvs.errors import InputError, Stopped
 from mpibvs.model.bitsets import n_words, unpack
 from mpibvs.model.heap import Ranking
@@ -31,7 +30,7 @@ _WORST_ROUNDING = 1e-4  # in a log Bayes factor, beyond which the order of close
 def _scout(analysis: Analysis, job: BranchAndBound) -> Ranking:
     """Good models from a short Gibbs run. They set the first bar, and so bear on the time and not on the answer."""
     problem = job.problem
-    if problem.n_terms < _FEWEST_TO_SCOUT or not can_sample(problem):
+    if problem.n_terms < _FEWEST_TO_SCOUT or problem.has_gaps:
         return Ranking(np.zeros(0), np.zeros((0, n_words(problem.n_terms)), np.uint64))
     recipe = Recipe("gibbs", 10**9, 0, top=job.top, swaps=True)
     chain = Gibbs(Context(problem), recipe, np.random.SeedSequence(0))

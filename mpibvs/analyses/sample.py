@@ -10,32 +10,26 @@ from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
 from mpibvs.errors import InputError, suggestion
 from mpibvs.model.priors import MIXTURES
-from mpibvs.model.problem import Problem
+from mpibvs.parallel import checkpoint
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates
 from mpibvs.results.from_replicates import add_comparison, sample_estimates
 from mpibvs.results.kinds import CompareResult, SampleResult
 from mpibvs.results.result import Result
 from mpibvs.samplers.base import Recipe
-from mpibvs.samplers.job import METHODS, Replicates, Sampling
+from mpibvs.samplers.job import DEFAULT_SE, METHODS, VARIED, Replicates, Sampling
 from mpibvs.samplers.trace import BATCHES
-from mpibvs.settings import Compare, Sample, flag
+from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 
 _FEWEST_DRAWS = 10
 _METROPOLIS_STEPS = 10_000
 _MOST_BYTES = 16 * 2**30
 
 
-def can_sample(problem: Problem) -> bool:
-    """The samplers add or drop one term at a time, so the allowed sizes must be a run of two or more."""
-    sizes = np.flatnonzero(np.isfinite(problem.models.size_weights[: problem.max_size + 1]))
-    return len(sizes) > 1 and sizes[-1] - sizes[0] == len(sizes) - 1
-
-
-def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading: bool) -> Recipe:
+def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading: bool, tempering: bool) -> Recipe:
     """Only the leading method's replicates store draws and coefficients."""
     problem, paper = analysis.subject.problem, isinstance(settings, Compare)
-    gibbs, iterations = method == "gibbs", settings.iterations
+    gibbs, iterations = method == "gibbs", settings.iterations or ITERATIONS
     draws = min(100_000 if gibbs else 4000, 5 * 10**7 // problem.n_terms) if settings.draws is None else settings.draws
     analysis.check_table("draws", draws)
     cheap = (
@@ -72,23 +66,29 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
         recipe,
         burn_in=(0 if paper else min(iterations // 10, 1000)) if settings.burn_in is None else settings.burn_in,
         thin=settings.thin,
-        start=settings.start or ("null" if paper else "random"),
+        start=settings.start or ("null" if paper else VARIED if tempering else "random"),
         swaps=not paper if settings.swaps is None else settings.swaps,
         draw_g=settings.draw_g,
+        tempering=tempering,
     )
+
+
+def _is_tempered(settings: Sample | Compare) -> bool:
+    """Unless the flag is given, chains in a checkpoint go on in the way that they began."""
+    if settings.tempering is not None or isinstance(settings, Compare):
+        return bool(settings.tempering)
+    standing = None if settings.checkpoint is None else checkpoint.load(settings.checkpoint)
+    return standing is None or standing.identity.get("tempering of gibbs", False)
 
 
 def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> tuple[Sampling, Standing]:
     problem, target = analysis.subject.problem, getattr(settings, "target_se", None)
-    if not can_sample(problem):
-        raise InputError(
-            "A sampler moves between neighbouring sizes, and this model prior leaves gaps or a single size. "
-            "Give weight to a run of sizes, or use `exact` or `best`."
-        )
-    asked = {"thin": settings.thin > 1, "swaps": settings.swaps, "draw_g": settings.draw_g, "target_se": target}
-    for name in (name for name, value in asked.items() if value and "gibbs" not in methods):
+    asked = {name: getattr(settings, name, None) for name in ("swaps", "draw_g", "tempering", "target_se")}
+    asked["thin"] = settings.thin > 1
+    if "gibbs" not in methods and (name := next((name for name, value in asked.items() if value), None)):
         raise InputError(f"{flag(name)} applies to Gibbs alone. Drop it, or use that method.")
-    recipes = [_recipe(analysis, settings, method, method == methods[0]) for method in methods]
+    tempering = _is_tempered(settings)
+    recipes = [_recipe(analysis, settings, method, method == methods[0], tempering) for method in methods]
     if target is not None:  # doubling merges whole batches
         recipes[0] = replace(recipes[0], iterations=max(recipes[0].iterations, BATCHES * settings.thin))
         if recipes[0].iterations > getattr(settings, "max_iterations", 0):
@@ -104,11 +104,15 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
             "or add --no-coefficients."
         )
     seed, cap = secrets.randbits(32) if settings.seed is None else settings.seed, getattr(settings, "max_iterations", 0)
-    job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap)
+    open_ended = isinstance(settings, Sample) and recipes[0].tempering and bool(target or not settings.iterations)
+    if cap not in (0, Sample.max_iterations) and not (open_ended or target):
+        raise InputError("--max-iterations caps --target-se, which is not set. For a fixed length use --iterations.")
+    job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap, open_ended)
     identity = {
         f"{name.replace('_', '-')} of {recipe.method}": value
         for recipe in recipes
         for name, value in asdict(recipe).items()
+        if value or name != "tempering"  # format 1 has no such key
     }
     job, standing = analysis.resume(job, identity | {"replicates": job.replicates, "target-se": target and "set"})
     if settings.seed not in (None, job.seed):
@@ -127,11 +131,26 @@ def _replicates(analysis: Analysis, job: Sampling, standing: Standing) -> Replic
     return replicates
 
 
+def _check_precision(found: Estimates, job: Sampling) -> None:
+    worst = float(found.arrays["inclusion_se"].max())
+    if job.target_se is not None:
+        found.facts |= {"target_se": job.target_se, "target_met": worst <= job.target_se and found.facts["mixed"]}
+        if worst > job.target_se:
+            found.notes.append(
+                f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}, and doubling the "
+                f"chains again would pass the cap of {job.max_iterations:,} iterations. "
+                "Raise --max-iterations or --replicates."
+            )
+    elif job.open_ended and worst > 2 * DEFAULT_SE:
+        found.notes.append(
+            f"The run reached its bound on time with a largest standard error of {worst:.2g}. "
+            "Set --target-se for a more precise one."
+        )
+
+
 def run_sample(data: Any, settings: Sample, place: Place) -> Result:
     if settings.method == "ssbm" and settings.burn_in:
         raise InputError("SSBM has no burn-in. Drop --burn-in.")
-    if settings.target_se is None and settings.max_iterations != Sample.max_iterations:
-        raise InputError("--max-iterations caps --target-se, which is not set. For a fixed length use --iterations.")
     analysis = Analysis("sample", data, settings, place)
     job, standing = _job(analysis, settings, [settings.method])
     if settings.dry_run:
@@ -140,19 +159,13 @@ def run_sample(data: Any, settings: Sample, place: Place) -> Result:
             analysis.tell(
                 [f"This is the time of the first stage. --target-se may take up to {longest:,} times as long."]
             )
+        elif job.open_ended:
+            analysis.tell(["This is the time of the first stage. Chains that are then unsettled run again, longer."])
         return analysis.dry_run(job, standing)
     runs = _replicates(analysis, job, standing).of(settings.method)
-    found = sample_estimates(analysis.subject, runs, job.recipes[0], settings.top)
-    if settings.target_se is not None:
-        worst = float(found.arrays["inclusion_se"].max())
-        found.facts |= {"target_se": settings.target_se, "target_met": worst <= settings.target_se}
-        if worst > settings.target_se:
-            found.notes.append(
-                f"The largest standard error is {worst:.2g}, above the target of {settings.target_se:g}, "
-                "and doubling the chains "
-                f"again would pass the cap of {settings.max_iterations:,} iterations. "
-                "Raise --max-iterations or --replicates."
-            )
+    found = sample_estimates(analysis.subject, runs, job, settings.top)
+    if settings.method == "gibbs":
+        _check_precision(found, job)
     found.facts["seed"] = job.seed
     return analysis.finish(SampleResult, found, seed=job.seed)
 
@@ -199,7 +212,7 @@ def run_compare(data: Any, settings: Compare, place: Place) -> Result:
     if settings.dry_run:
         return analysis.dry_run(job, standing)
     replicates = _replicates(analysis, job, standing)
-    found = sample_estimates(analysis.subject, replicates.of(methods[0]), job.recipes[0], settings.top)
+    found = sample_estimates(analysis.subject, replicates.of(methods[0]), job, settings.top)
     add_comparison(found, replicates, methods, settings.top)
     found.arrays |= truth.arrays
     found.facts |= truth.facts | {"seed": job.seed, "top_count": settings.top}

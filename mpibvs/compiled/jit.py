@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 from numba.types import unliteral
 
 from mpibvs.compiled import cache
+from mpibvs.compiled.linking import KernelCompiler, RoutineCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -33,7 +34,7 @@ def _own_cache() -> Iterator[bool]:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and keep it on disk."""
     with _own_cache() as cached:
-        return numba.njit(cache=cached, **_OPTIONS)(function)
+        return numba.njit(cache=cached, pipeline_class=KernelCompiler, **_OPTIONS)(function)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
@@ -48,7 +49,7 @@ def primitive(function: Callable[..., Any]) -> Any:
 
 
 def _internal(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **{**_OPTIONS, **options})(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=RoutineCompiler, **{**_OPTIONS, **options})(function)
     template = dispatcher.get_call_template
     # numba would compile the function again for each constant that a caller passes, or starts a counter at.
     dispatcher.get_call_template = lambda arguments, keywords: template(tuple(map(unliteral, arguments)), keywords)
@@ -57,7 +58,7 @@ def _internal(function: Function, **options: Any) -> Function:
 
 def routine(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return _internal(function)
+    return _internal(function, forceinline=False)  # or it would inherit that from its first caller
 
 
 def inline(function: Function) -> Function:

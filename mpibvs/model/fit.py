@@ -22,10 +22,12 @@ class Fitter(NamedTuple):
     basis: np.ndarray
 
 
-def new_fitter(space: Space) -> Fitter:
+def new_fitter(space: Space, gram: np.ndarray | None = None) -> Fitter:
+    """`gram` may be that of another fitter of the same columns."""
     (count, rows), most = space.vectors.shape, space.max_columns + 1
-    gram = np.zeros((count, -(-count // 8) * 8))
-    gram[:, :count] = space.vectors @ space.vectors.T
+    if gram is None:
+        gram = np.zeros((count, -(-count // 8) * 8))
+        gram[:, :count] = space.vectors @ space.vectors.T
     return Fitter(
         gram, np.zeros(count, np.int64), registers(most, -(-most // 8)).reshape(most, -1), np.zeros((most, rows))
     )

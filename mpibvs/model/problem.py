@@ -73,6 +73,20 @@ class Problem:
     def max_columns(self) -> int:
         return min(int(np.sort(self.widths)[::-1][: self.max_size].sum()), self.freedom - 1)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether adding and dropping single terms fails to join the allowed models."""
+        sizes = np.flatnonzero(np.isfinite(self.models.size_weights[: self.max_size + 1]))
+        return not 1 < len(sizes) == sizes[-1] - sizes[0] + 1
+
+    def nearest_sizes(self) -> np.ndarray:
+        """For each size, the nearest that the prior allows."""
+        allowed = np.flatnonzero(np.isfinite(self.models.size_weights))
+        return allowed[np.searchsorted((allowed[1:] + allowed[:-1]) / 2, np.arange(self.n_terms + 1))]
+
+    def with_size_weights(self, weights: np.ndarray) -> "Problem":
+        return dataclasses.replace(self, models=dataclasses.replace(self.models, size_weights=weights))
+
     def column_order(self, order: np.ndarray) -> np.ndarray:
         return np.concatenate([np.arange(self.first[term], self.first[term + 1]) for term in order])
 

@@ -9,13 +9,14 @@ from mpibvs.model.bitsets import unpack
 from mpibvs.model.moments import Moments
 from mpibvs.model.reduction import listed
 from mpibvs.model.refit import best_first, refit
-from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, Top, slopes_map
+from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, noise_root, slopes_map
 from mpibvs.results.subject import Subject
-from mpibvs.samplers.base import Recipe, twins_of
-from mpibvs.samplers.diagnostics import batch_error, indicator_r_hat
-from mpibvs.samplers.job import Replicates, batch_sums
+from mpibvs.samplers.base import Context, Recipe
+from mpibvs.samplers.diagnostics import batch_error
+from mpibvs.samplers.job import Replicates, Sampling
+from mpibvs.samplers.verdict import Verdict, batch_sums, judge, normalising_constant, pooled_modes, probability_error
 
-_WORST_R_HAT, _FEWEST_EFFECTIVE, _DECIDING_ERRORS, _FEWEST_HITS = 1.05, 100, 3, 30
+_DECIDING_ERRORS = 3
 
 
 def _mean(runs: list[Tree], name: str) -> np.ndarray:
@@ -23,11 +24,11 @@ def _mean(runs: list[Tree], name: str) -> np.ndarray:
 
 
 def _paper_error(frequency: np.ndarray, n_draws: float) -> np.ndarray:
-    """The paper's unbiased variance, for draws of zero or one."""
-    return np.sqrt(frequency * (1 - frequency) / (n_draws - 1))
+    """The paper's unbiased variance, for draws of zero or one. Draws that are all alike count as if one differed."""
+    return np.maximum(np.sqrt(frequency * (1 - frequency) / (n_draws - 1)), 1 / n_draws)
 
 
-def _pool_top(found: Estimates, runs: list[Tree], masses: list[np.ndarray], count: int) -> Top:
+def _pool_top(found: Estimates, runs: list[Tree], masses: list[np.ndarray], count: int) -> None:
     """The best models of all runs. Each gets the mean over runs of its mass there."""
     models, scores = (np.concatenate([run[name] for run in runs]) for name in ("top_models", "top_scores"))
     distinct, first, index = np.unique(models, axis=0, return_index=True, return_inverse=True)
@@ -38,52 +39,45 @@ def _pool_top(found: Estimates, runs: list[Tree], masses: list[np.ndarray], coun
     )
     found.facts["top_mass"] = min(float(found.arrays["top_probability"].sum()), 1.0)
     found.arrays["draw_included"] = unpack(np.stack([run["draws"] for run in runs]), found.subject.problem.n_terms)
-    return top
 
 
-def _add_normalising_constant(found: Estimates, chains: list[Tree], sizes: np.ndarray) -> None:
-    """A set fixed early in a chain is visited later at the rate of its known mass over the unknown total."""
-    if any(chain["reference_log_sum"] is None for chain in chains):
-        return
-    late = np.cumsum(sizes[0]) - sizes[0] >= chains[0]["reference_from"]
-    hits, log_sums = batch_sums(chains, "hits")[:, late], np.array([chain["reference_log_sum"] for chain in chains])
-    if hits.sum() < _FEWEST_HITS or np.ptp(log_sums) > 20 or late.sum() < 8:
-        found.notes.append(
-            "The chains seldom return to their best models, so the normalising constant is not estimated."
+def _doubts(verdict: Verdict, names: np.ndarray) -> list[str]:
+    doubts = []
+    if verdict.disagreeing.any():
+        doubts.append(
+            f"The chains have not mixed in {listed(names[verdict.disagreeing])} (largest R-hat "
+            f"{verdict.r_hat.max():.2f}, smallest effective sample size {verdict.ess.min():.0f})."
         )
-        return
-    scaled = (hits * np.exp(log_sums.max() - log_sums)[:, None])[..., None]
-    rate = scaled.sum() / sizes[:, late].sum()
-    found.add_evidence(float(log_sums.max() - math.log(rate)), float(batch_error(scaled, sizes[:, late])[0] / rate))
+    if verdict.missed.any():
+        doubts.append(
+            "The chains have missed a probable model that a search found. It differs from their best in "
+            f"{listed(names[verdict.missed])}."
+        )
+    if verdict.lacks_trips:
+        doubts.append(
+            f"The chains made too few round trips of the tempering ladder ({sum(verdict.round_trips or ())} in all) "
+            "to show that they can pass between modes."
+        )
+    return doubts
 
 
-def _trapped_twins(found: Estimates, best_score: float) -> list[int]:
-    """Terms never drawn that would do about as well in the best model as a twin that is in it."""
-    problem, best = found.subject.problem, found.arrays["top_included"][0]
-    pairs = [pair for twins in twins_of(problem) for pair in (twins, twins[::-1])]
-    pairs = [pair for pair in pairs if best[pair[0]] and found.arrays["frequency"][pair[1]] < 1e-4]
-    swapped = np.tile(best, (len(pairs), 1))
-    parents = problem.models.parents
-    for model, (leaving, entering) in zip(swapped, pairs, strict=True):
-        model[[leaving, entering]] = False, True
-        for child, twin in pairs:  # under heredity a term's children must change along with it
-            if model[child] and leaving in parents[child] and entering in parents[twin]:
-                model[[child, twin]] = False, True
-    close = refit(problem, swapped).score > best_score - 4
-    return [term for pair, near in zip(pairs, close, strict=True) if near for term in pair]
-
-
-def _add_verdict(found: Estimates, recipe: Recipe, best_score: float) -> None:
+def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
     arrays, names = found.arrays, np.array(found.subject.design.term_names, object)
-    poor = (arrays["r_hat"] > _WORST_R_HAT) | (arrays["ess"] < _FEWEST_EFFECTIVE)
-    poor[_trapped_twins(found, best_score) if arrays["ess"].max() > 1000 else []] = True
     undecided = np.abs(arrays["inclusion"] - 0.5) < _DECIDING_ERRORS * arrays["inclusion_se"]
-    found.facts |= {"mixed": not poor.any(), "unmixed": names[poor].tolist(), "undecided": names[undecided].tolist()}
-    if poor.any():
+    found.facts |= {
+        "mixed": verdict.mixed,
+        "unmixed": names[verdict.disagreeing | verdict.missed].tolist(),
+        "unsettled": _doubts(verdict, names),
+        "undecided": names[undecided].tolist(),
+    }
+    if not verdict.mixed:
+        cures = [
+            "Raise --iterations",
+            *["add --swaps"] * (not recipe.swaps),
+            *["add --tempering"] * (not recipe.tempering),
+        ]
         found.notes.append(
-            f"The chains have not mixed in {listed(names[poor])} (largest R-hat {arrays['r_hat'].max():.2f}, smallest "
-            f"effective sample size {arrays['ess'].min():.0f}), so do not trust these estimates. Raise --iterations"
-            + (", or drop one of any two copies." if recipe.swaps else ", and add --swaps.")
+            " ".join([*found.facts["unsettled"], f"Do not trust these estimates. {', or '.join(cures)}."])
         )
     if undecided.any():
         found.notes.append(
@@ -93,40 +87,69 @@ def _add_verdict(found: Estimates, recipe: Recipe, best_score: float) -> None:
         )
 
 
-def _gibbs(found: Estimates, chains: list[Tree], recipe: Recipe, count: int) -> None:
-    sizes = batch_sums(chains, "sizes")
+def _add_tempering(found: Estimates, ladders: list[Tree], n_modes: int) -> None:
+    found.facts["tempering"] = {
+        "rungs": max(ladder["rungs"] for ladder in ladders),
+        "most_noise": min(ladder["most_noise"] for ladder in ladders),
+        "round_trips": sum(ladder["round_trips"] for ladder in ladders),
+        "modes": n_modes,
+    }
+
+
+def _coefficient_error(found: Estimates, deviations: np.ndarray, sizes: np.ndarray, variance: float) -> np.ndarray:
+    """At least what one more draw would change, had it moved each coefficient by a residual standard deviation."""
+    matrix = slopes_map(found.subject)[1]
+    least = np.linalg.norm(matrix, axis=1) * math.sqrt(variance)
+    noise = np.linalg.norm(noise_root(found.subject), axis=1) * math.sqrt(found.facts["mean_variance"])
+    least[: len(noise)] += noise
+    return np.maximum(batch_error(deviations @ matrix.T, sizes), least / sizes.sum())
+
+
+def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> None:
+    recipe, sizes = job.recipes[0], batch_sums(chains, "sizes")
     total = sizes.sum()
-    conditional, included, dimension = (batch_sums(chains, name) for name in ("conditional", "included", "dimension"))
-    frequency, error = included.sum(axis=(0, 1)) / total, batch_error(included, sizes)
-    top = _pool_top(found, chains, [chain["visits"] / sizes[0].sum() for chain in chains], count)
+    conditional, dimension = (batch_sums(chains, name) for name in ("conditional", "dimension"))
+    modes = pooled_modes(chains) if recipe.tempering else Context(job.problem, job.seed).modes
+    verdict = judge(chains, modes)
+    _pool_top(found, chains, [chain["visits"] / sizes[0].sum() for chain in chains], count)
     joint = _mean(chains, "joint")
     found.add_marginals(conditional.sum(axis=(0, 1)) / total, joint, dimension.sum(axis=(0, 1)) / total)
     values = np.stack([chain["draw_values"] for chain in chains])
     found.arrays |= {
-        "inclusion_se": batch_error(conditional, sizes),
-        "dimension_se": batch_error(dimension, sizes),
+        "inclusion_se": verdict.inclusion_error,
+        "dimension_se": probability_error(dimension, sizes),
         "top_probability_se": _paper_error(found.arrays["top_probability"].clip(0, 1), total),
         "chain_inclusion": conditional.sum(axis=1) / sizes[0].sum(),
-        "frequency": frequency,
-        "frequency_se": _paper_error(frequency, total),
-        "frequency_mcse": error,
-        "ess": np.divide(frequency * (1 - frequency), error**2, out=np.full(len(error), total), where=error > 0),
-        "r_hat": indicator_r_hat(included, sizes),
+        "frequency": verdict.frequency,
+        "frequency_se": _paper_error(verdict.frequency, total),
+        "frequency_mcse": verdict.frequency_error,
+        "ess": verdict.ess,
+        "r_hat": verdict.r_hat,
         "draw_log10_score": values[..., 0] / LN10,
     }
     found.facts |= {
         "estimator": "Rao-Blackwellised",
         "iterations": int(sizes[0].sum()) * recipe.thin,
         "stride": chains[0]["stride"],
+        "burn_in": chains[0].get("burn_in", recipe.burn_in),
+        "thin": recipe.thin,
+        "start": recipe.start,
+        "swaps": recipe.swaps,
     }
-    found.facts |= {"burn_in": recipe.burn_in, "thin": recipe.thin, "start": recipe.start, "swaps": recipe.swaps}
+    if recipe.tempering:
+        _add_tempering(found, [chain["tempering"] for chain in chains], len(modes.keys))
     found.add_mpm()
     if found.facts["mpm"]["probability"] is None:
         found.facts["mpm"]["probability"] = float(
             (found.arrays["draw_included"] == found.arrays["mpm_included"]).all(axis=2).mean()
         )
-    _add_normalising_constant(found, chains, sizes)
-    _add_verdict(found, recipe, top.fits.score[0])
+    if (constant := normalising_constant(chains)) is not None:
+        found.add_evidence(*constant)
+    elif chains[0]["reference_log_sum"] is not None:
+        found.notes.append(
+            "The chains seldom return to their best models, so the normalising constant is not estimated."
+        )
+    _add_verdict(found, verdict, recipe)
     if recipe.draw_g:
         found.arrays["draw_g"] = values[..., 1]
         quantiles = dict(
@@ -141,10 +164,11 @@ def _gibbs(found: Estimates, chains: list[Tree], recipe: Recipe, count: int) -> 
         deviations = batch_sums(chains, "deviations")
         variance, second = _mean(chains, "variance"), _mean(chains, "second")
         found.add_coefficients(Moments(variance, deviations.sum(axis=(0, 1)) / total, second))
-        found.arrays["coefficient_se"] = batch_error(deviations @ slopes_map(found.subject)[1].T, sizes)
+        found.arrays["coefficient_se"] = _coefficient_error(found, deviations, sizes, float(variance))
 
 
-def _renormalised(found: Estimates, runs: list[Tree], recipe: Recipe, count: int) -> None:
+def _renormalised(found: Estimates, runs: list[Tree], job: Sampling, count: int) -> None:
+    recipe = job.recipes[0]
     parts = [run["renormalised"] for run in runs]
     mean = {name: _mean(parts, name) for name in parts[0]}
     _pool_top(found, runs, [np.exp(run["top_scores"] - run["renormalised"]["log_sum"]) for run in runs], count)
@@ -171,9 +195,10 @@ def _renormalised(found: Estimates, runs: list[Tree], recipe: Recipe, count: int
         found.add_coefficients(Moments(mean["variance"], mean["first"], mean["second"]))
 
 
-def sample_estimates(subject: Subject, runs: list[Tree], recipe: Recipe, count: int) -> Estimates:
+def sample_estimates(subject: Subject, runs: list[Tree], job: Sampling, count: int) -> Estimates:
+    recipe = job.recipes[0]
     found = Estimates(subject, facts={"method": recipe.method, "replicates": len(runs), "n_models": subject.n_models})
-    (_gibbs if recipe.method == "gibbs" else _renormalised)(found, runs, recipe, count)
+    (_gibbs if recipe.method == "gibbs" else _renormalised)(found, runs, job, count)
     found.arrays["renormalised_inclusion"] = np.mean([run["renormalised"]["inclusion"] for run in runs], axis=0).clip(
         0, 1
     )

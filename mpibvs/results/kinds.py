@@ -116,7 +116,8 @@ class Posterior(Result):
         )
         independent = float(values.std(ddof=1) / math.sqrt(values.size))
         error = float(standard_error(values[..., None])[0]) if "ess" in self.arrays else independent
-        return Estimate(float(values.mean()), error, independent)
+        least = (float(np.ptp(values)) or 1.0) / values.size  # what one unlike draw would change
+        return Estimate(float(values.mean()), max(error, least), max(independent, least))
 
 
 class ExactResult(Posterior):

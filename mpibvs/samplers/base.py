@@ -11,11 +11,16 @@ import numpy as np
 
 from mpibvs.engine import Tree
 from mpibvs.errors import InputError
+from mpibvs.model.bayes import evaluate
 from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.fit import new_fitter
+from mpibvs.model.heap import Ranking
 from mpibvs.model.moments import averaged_moments
 from mpibvs.model.problem import DEPENDENT, Problem, parents_first
 from mpibvs.samplers.catalogue import Catalogue
+from mpibvs.samplers.modes import ModeSearch
+from mpibvs.samplers.partners import twins_of
+from mpibvs.samplers.swept import MOST_FULL
 
 _CHUNK_CELLS = 2**22
 
@@ -34,64 +39,67 @@ class Recipe:
     moments: bool = False
     swaps: bool = False
     draw_g: bool = False
-
-
-def twins_of(problem: Problem) -> np.ndarray:
-    """Pairs of terms so alike that one may stand in for the other: each term with its two most correlated."""
-    first, likeness = problem.first[:-1], np.abs(problem.vectors[:-1] @ problem.vectors[:-1].T)
-    likeness = np.maximum.reduceat(np.maximum.reduceat(likeness, first, axis=0), first, axis=1).round(9)
-    np.fill_diagonal(likeness, 0)
-    pairs = set()
-    for term, row in enumerate(likeness):
-        close = np.flatnonzero(row > 0.9)
-        pairs |= {(min(term, other), max(term, other)) for other in close[np.argsort(-row[close], kind="stable")[:2]]}
-    return np.array(sorted(pairs), np.int64).reshape(-1, 2)
+    tempering: bool = False
 
 
 class Context:
     """One rank's view of the problem, which its replicates use in turn."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.space = problem, problem.space()
+    def __init__(self, problem: Problem, seed: int = 0) -> None:
+        self.problem, self.space, self.seed = problem, problem.space(), seed
         self.fitter = new_fitter(self.space)
         self.order = np.array(parents_first(list(range(problem.n_terms)), problem.models.parents), np.int64)
 
     @cached_property
     def twins(self) -> np.ndarray:
-        return twins_of(self.problem)
+        return twins_of(self.problem, self.fitter.gram)
+
+    @cached_property
+    def unfit(self) -> np.ndarray:
+        """The log Bayes factor of each number of columns, if they explain nothing."""
+        counts = np.arange(self.problem.max_columns + 1)
+        return evaluate(self.space.bayes, counts, np.ones(len(counts)))[0]
+
+    @cached_property
+    def search(self) -> ModeSearch:
+        return ModeSearch(self.problem, self.fitter)
+
+    @cached_property
+    def modes(self) -> Ranking:
+        return self.search.from_scratch(np.random.default_rng(self.seed))
 
     def starting_model(self, start: str, generator: np.random.Generator) -> np.ndarray:
-        """The wanted terms as far as they make a valid model, and more if the prior demands a larger one."""
+        """The wanted terms as far as they make a valid model, and more or fewer if the prior demands it."""
         problem = self.problem
-        chance = {"null": 0.0, "full": 1.0}.get(start, min(0.5, min(problem.freedom / 4, 50) / problem.n_columns))
+        if start == "mode" and len(self.modes.keys):
+            return self.modes.models[0].copy()
+        chances = {"null": 0.0, "full": 1.0, "large": MOST_FULL / problem.n_columns}
+        chance = chances.get(start, min(0.5, min(problem.freedom / 4, 50) / problem.n_columns))
         wanted = generator.random(problem.n_terms) < chance
-        shuffled = generator.permutation(problem.n_terms) if start == "random" else np.arange(problem.n_terms)
+        shuffled = np.arange(problem.n_terms) if start in ("null", "full") else generator.permutation(problem.n_terms)
         order = parents_first(shuffled.tolist(), problem.models.parents)
-        smallest = int(np.isfinite(problem.models.size_weights).argmax())
+        allowed = np.flatnonzero(np.isfinite(problem.models.size_weights))
         model, span = np.zeros(problem.n_terms, bool), np.zeros((0, problem.vectors.shape[1]))
-        for needed in (False, True):
-            for term in order:
-                room = model.sum() < (smallest if needed else problem.max_size)
-                if (
-                    room
-                    and (needed or wanted[term])
-                    and not model[term]
-                    and model[list(problem.models.parents[term])].all()
-                ):
+        added: list[int] = []
+        for candidates, most in (([term for term in order if wanted[term]], problem.max_size), (order, allowed[0])):
+            for term in candidates:
+                if len(added) < most and not model[term] and model[list(problem.models.parents[term])].all():
                     block = problem.vectors[problem.first[term] : problem.first[term + 1]]
                     if len(span) + len(block) <= problem.max_columns:
                         basis, root = np.linalg.qr((block - block @ span.T @ span).T)
                         if (np.diag(root) ** 2 > 1e4 * DEPENDENT).all():
                             model[term], span = True, np.vstack([span, basis.T])
-        if model.sum() < smallest:
+                            added.append(term)
+        if len(added) < allowed[0]:
             raise InputError(
-                f"Found no model of {smallest} independent terms to start from. Give smaller sizes weight."
+                f"Found no model of {allowed[0]} independent terms to start from. Give smaller sizes weight."
             )
+        model[added[allowed[allowed <= len(added)][-1] :]] = False
         return pack(model)
 
 
 def _arrays(state: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    for name, value in state._asdict().items():
+    for name, value in (state if isinstance(state, dict) else state._asdict()).items():
         if isinstance(value, np.ndarray):
             yield prefix + name, value
         elif isinstance(value, tuple):
@@ -185,7 +193,8 @@ class Searcher(Sampler):
 
     def summary(self) -> Tree:
         count, recipe = int(self.catalogue.used[0]), self.recipe
-        valid = np.isfinite(self.catalogue.scores[:count])
+        sizes = np.bitwise_count(self.catalogue.models[:count]).sum(axis=1)
+        valid = np.isfinite(self.catalogue.scores[:count] + self.context.space.size_weights[sizes])
         models, scores = self.catalogue.models[:count][valid], self.catalogue.scores[:count][valid]
         estimates = renormalised(self.context.problem, models, scores, recipe.moments)
         weights = np.exp(scores - estimates["log_sum"])

@@ -1,5 +1,6 @@
 """Independent replicates of one or more methods, as a job for the driver. A new method is one entry of `METHODS`."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,15 +8,20 @@ from typing import Self
 import numpy as np
 
 from mpibvs.engine import Engine, Job, Task, Tree
+from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import Problem
 from mpibvs.samplers.bas import AdaptiveSampler
 from mpibvs.samplers.base import Context, Recipe, Sampler
 from mpibvs.samplers.catalogue import new_catalogue, replace_content
-from mpibvs.samplers.diagnostics import batch_error
 from mpibvs.samplers.gibbs import Gibbs
 from mpibvs.samplers.ssbm import StochasticSearch
+from mpibvs.samplers.verdict import batch_sums, judge, pooled_modes, probability_error
 
 METHODS: dict[str, type[Sampler]] = {"gibbs": Gibbs, "bas": AdaptiveSampler, "ssbm": StochasticSearch}
+VARIED = "varied"  # a start: the replicates take these in turn
+_UNLIKE_STARTS = ("random", "null", "large", "mode")
+DEFAULT_SE = 0.007  # a run of no set length goes on until it is this precise, which puts 0.03 at four errors
+_LONGEST_SCALE, _CHAIN_WORK = 64, 10e9  # by itself a chain grows to at most this many times its length, and this work
 _SLICE_SECONDS = 0.01
 
 
@@ -35,10 +41,6 @@ class Replicates:
         return sorted((one for one in self.finished if one["method"] == method), key=lambda one: one["replicate"])
 
 
-def batch_sums(chains: list[Tree], name: str) -> np.ndarray:
-    return np.stack([chain["batches"][name] for chain in chains])
-
-
 @dataclass(frozen=True)
 class Sampling(Job[Replicates]):
     problem: Problem
@@ -47,6 +49,7 @@ class Sampling(Job[Replicates]):
     seed: int
     target_se: float | None = None
     max_iterations: int = 0
+    open_ended: bool = False  # whether tempered chains that are unsettled run again, longer
     unit = "iterations"
 
     @property
@@ -54,11 +57,15 @@ class Sampling(Job[Replicates]):
         return "-".join(recipe.method for recipe in self.recipes)
 
     def sampler(self, context: Context, task: Task) -> Sampler:
-        """A replicate's stream depends on its number and method, never on the rank that runs it."""
-        method = task["method"]
+        """A replicate's stream depends on its number, method and length, never on the rank that runs it."""
+        method, scale = task["method"], task.get("scale", 1)
         (recipe,) = (recipe for recipe in self.recipes if recipe.method == method)
-        stream = np.random.SeedSequence(self.seed, spawn_key=(task["replicate"], list(METHODS).index(method)))
-        sampler = METHODS[method](context, recipe, stream)
+        start = _UNLIKE_STARTS[task["replicate"] % len(_UNLIKE_STARTS)] if recipe.start == VARIED else recipe.start
+        recipe = replace(recipe, iterations=scale * recipe.iterations, burn_in=scale * recipe.burn_in, start=start)
+        key = (task["replicate"], list(METHODS).index(method), *[scale] * (scale > 1))
+        if "modes" in task:
+            context.modes = Ranking(**task["modes"])
+        sampler = METHODS[method](context, recipe, np.random.SeedSequence(self.seed, spawn_key=key))
         if "state" in task:
             sampler.restore(task["state"])
         if task.get("double") and isinstance(sampler, Gibbs):
@@ -66,9 +73,13 @@ class Sampling(Job[Replicates]):
         return sampler
 
     def warm_up(self) -> None:
-        context = Context(self.problem)
+        """On a problem of one term, since the kernels are the same for all."""
+        problem = self.problem
+        models = replace(problem.models, size_weights=np.zeros(2), log_odds=np.zeros(1), parents=((),))
+        context = Context(replace(problem, vectors=np.eye(2, 8), first=np.arange(2), models=models, anchor=np.zeros(1)))
         for recipe in self.recipes:
-            self.sampler(context, {"method": recipe.method, "replicate": 0}).run(0)
+            small = Recipe(recipe.method, 10, 0, tempering=recipe.method == "gibbs")
+            METHODS[recipe.method](context, small, np.random.SeedSequence(0)).run(0)
         empty = new_catalogue(1, 1)
         replace_content(empty, empty.models, empty.scores)
 
@@ -89,7 +100,8 @@ class Sampling(Job[Replicates]):
     def rough_seconds(self) -> float:
         columns = self.problem.n_columns
         stages = 1.0 if self.target_se is None else max(1.0, 0.25 / self.target_se**2 / self.total())
-        return stages * self.total() * 3e-8 * columns * (1 + (columns / 300) ** 2)
+        sweep = 3e-8 * columns * (1 + (columns / 300) ** 2)
+        return stages * self.total() * (min(4 * sweep + 2e-5, 20 * sweep) if self.recipes[0].tempering else sweep)
 
     def most_ranks(self) -> int:
         return len(self.recipes) * self.replicates
@@ -100,30 +112,47 @@ class Sampling(Job[Replicates]):
     def following(self, plan: Tree) -> Self:
         return replace(self, seed=plan["seed"])
 
+    def _again(self, chains: list[Tree], growth: int) -> tuple[Replicates, list[Task], float] | None:
+        """New chains, up to that many times as long, that know every mode found so far. None past the bounds."""
+        recipe, draws = self.recipes[0], int(chains[0]["batches"]["sizes"].sum())
+        scale = math.ceil(draws / (recipe.iterations // recipe.thin))
+        work = max(chain["tempering"]["work"] for chain in chains)
+        longest = min(_LONGEST_SCALE, self.max_iterations // recipe.iterations, int(scale * _CHAIN_WORK / work))
+        if longest < 2 * scale:
+            return None
+        changes = {"scale": min(growth * scale, longest), "modes": pooled_modes(chains)._asdict()}
+        return Replicates(), [task | changes for task in self.tasks()], changes["scale"] * self.total()
+
     def extend(self, outcome: Replicates) -> tuple[Replicates, list[Task], float] | None:
-        """Double every chain while some inclusion probability is less precise than the target."""
-        if self.target_se is None:
+        """Start again while the chains are unsettled, and double them while they are less precise than a target."""
+        if self.target_se is None and not self.open_ended:
             return None
         chains = outcome.of("gibbs")
         sizes = batch_sums(chains, "sizes")
+        worst = probability_error(batch_sums(chains, "conditional"), sizes).max()
+        if self.open_ended:
+            if not judge(chains, pooled_modes(chains)).mixed:
+                if (more := self._again(chains, 4)) is not None:
+                    return more
+            elif self.target_se is None and worst > DEFAULT_SE:
+                return self._again(chains, math.ceil(1.5 * (worst / DEFAULT_SE) ** 2))
         iterations = int(sizes[0].sum()) * self.recipes[0].thin
-        if (
-            batch_error(batch_sums(chains, "conditional"), sizes).max() <= self.target_se
-            or 2 * iterations > self.max_iterations
-        ):
+        if self.target_se is None or worst <= self.target_se or 2 * iterations > self.max_iterations:
             return None
-        tasks = [
-            {"method": "gibbs", "replicate": chain["replicate"], "state": chain["state"], "double": True}
-            for chain in chains
-        ]
+        tasks = [_name(chain) | {"state": chain["state"], "double": True} for chain in chains]
         return Replicates(), tasks, iterations * len(chains)
+
+
+def _name(task: Task) -> Task:
+    """What sets up a replicate's sampler, of a task or a summary."""
+    return {key: task[key] for key in ("method", "replicate", "scale", "modes") if key in task}
 
 
 class Replicator(Engine[Replicates]):
     """Runs its first task, and can give away the others."""
 
     def __init__(self, job: Sampling) -> None:
-        self.job, self.context = job, Context(job.problem)
+        self.job, self.context = job, Context(job.problem, job.seed)
         self.queue: list[Task] = []
         self.sampler: Sampler | None = None
         self.finished: list[Tree] = []
@@ -132,14 +161,11 @@ class Replicator(Engine[Replicates]):
     def add(self, tasks: list[Task]) -> None:
         self.queue += tasks
 
-    def _name(self) -> Task:
-        return {key: self.queue[0][key] for key in ("method", "replicate")}
-
     def advance(self) -> bool:
         if not self.queue:
             return False
         if self.sampler is None:
-            self.sampler, self.steps = self.job.sampler(self.context, self.queue[0]), 8
+            self.sampler, self.steps = self.job.sampler(self.context, self.queue[0]), 2
         sampler, before, began = self.sampler, self.sampler.done, time.perf_counter()
         running = sampler.run(self.steps)
         speed_up = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), 8.0)
@@ -147,7 +173,7 @@ class Replicator(Engine[Replicates]):
         self.done += sampler.done - before
         if not running:
             self.done += max(sampler.units(sampler.recipe) - sampler.done, 0)
-            summary = self._name() | sampler.summary()
+            summary = _name(self.queue[0]) | sampler.summary()
             self.finished.append(summary if self.job.target_se is None else summary | {"state": sampler.snapshot()})
             self.queue, self.sampler = self.queue[1:], None
         return bool(self.queue)
@@ -162,7 +188,7 @@ class Replicator(Engine[Replicates]):
     def pending(self) -> list[Task]:
         if self.sampler is None:
             return list(self.queue)
-        return [self._name() | {"state": self.sampler.snapshot()}, *self.queue[1:]]
+        return [_name(self.queue[0]) | {"state": self.sampler.snapshot()}, *self.queue[1:]]
 
     def outcome(self) -> Replicates:
         return Replicates(tuple(self.finished))

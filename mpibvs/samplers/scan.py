@@ -25,7 +25,8 @@ _LOG2_E = 1 / math.log(2)
 
 class Scanner(NamedTuple):
     applies: bool
-    constants: np.ndarray
+    unheated: np.ndarray  # the constants of the logarithm
+    constants: np.ndarray  # scratch: those times the power of the Bayes factor
     odds: np.ndarray  # log2, padded to whole registers
     chances: np.ndarray  # scratch
 
@@ -35,7 +36,14 @@ def new_scanner(space: Space) -> Scanner:
     odds = registers(n_terms // 8 + 1).ravel()
     odds[:n_terms] = space.log_odds * _LOG2_E
     applies = space.bayes.kind == POWER and len(space.anchor) == n_terms and not len(space.parents)
-    return Scanner(applies, log_constants(space.bayes.exponent), odds, registers(1).ravel())
+    constants = log_constants(space.bayes.exponent)
+    return Scanner(applies, constants, constants.copy(), odds, registers(1).ravel())
+
+
+@inline
+def set_power(scanner: Scanner, power: float) -> None:
+    for index in range(len(scanner.constants)):
+        scanner.constants[index] = power * scanner.unheated[index]
 
 
 @primitive
@@ -56,18 +64,27 @@ def _flip_chances(_: Any, constants: Any, pivot: Any, loss: Any, least: Any, add
 
 @inline
 def scan(
-    space: Space, scanner: Scanner, swept: Swept, random: np.ndarray, start: int, sums: np.ndarray, weight: float
+    space: Space,
+    scanner: Scanner,
+    swept: Swept,
+    random: np.ndarray,
+    penalty: float,
+    offset: float,
+    start: int,
+    sums: np.ndarray,
+    weight: float,
 ) -> tuple[int, bool]:
     """Draw terms from `start` on, adding `weight` times each conditional to `sums`.
 
-    Returns the first term that flips, with True; or else the first that is not drawn, with False.
+    `penalty` and `offset` stand in for those of `Bayes`. Returns the first term that flips, with True; or else the first
+    that is not drawn, with False.
     """
-    bayes, n_terms, size = space.bayes, len(sums), swept.used[0]
+    n_terms, size = len(sums), swept.used[0]
     share, here = swept.diagonal[n_terms], space.size_weights[size]
-    adding = here - space.size_weights[size + 1] + bayes.penalty if size < space.max_size else math.inf
-    dropping = here - space.size_weights[size - 1] - bayes.penalty if size else math.inf
-    unit = 1 / (share + bayes.offset)
-    least = (DOUBTFUL_SHARE * share + bayes.offset) * unit
+    adding = here - space.size_weights[size + 1] + penalty if size < space.max_size else math.inf
+    dropping = here - space.size_weights[size - 1] - penalty if size else math.inf
+    unit = 1 / (share + offset)
+    least = (DOUBTFUL_SHARE * share + offset) * unit
     for block in range(start >> 3, (n_terms + 7) >> 3):
         pivot, cross, odds = load(swept.diagonal, block), load(swept.cross, block), load(scanner.odds, block)
         loss = splat(1.0) - cross * cross * splat(unit) / pivot

@@ -7,6 +7,9 @@ Taken literally, that spends ever more tries on the best models, whose neighbour
 remembers the moves it has tried, and is picked in proportion to its probability times the chance of an untried move,
 as of its last visit. This is the same law given a new model, but for the drift of q since that visit. No move is
 tried twice, so the search ends when the space does.
+
+Where the prior has gaps in its sizes, the search passes through them as if they had the nearest allowed size's weight.
+Those models do not count, and are left out of the estimates.
 """
 
 import math
@@ -110,7 +113,7 @@ def _weigh_moves(space: Space, state: State, entry: int) -> float:
 
 
 @kernel
-def _run(space: Space, fitter: Fitter, state: State, wanted: int, steps: int) -> bool:
+def _run(space: Space, fitter: Fitter, allowed: np.ndarray, state: State, wanted: int, steps: int) -> bool:
     counts, catalogue, model = state.counts, state.catalogue, state.model
     for _ in range(steps):
         if counts[0] >= wanted or counts[2] or catalogue.used[0] == len(catalogue.scores):
@@ -135,7 +138,10 @@ def _run(space: Space, fitter: Fitter, state: State, wanted: int, steps: int) ->
             entry = append(catalogue, model, value)
             catalogue.slots[slot] = entry + 1
             if value > -math.inf:
-                counts[0] += 1
+                size = 0
+                for term in range(len(state.moves)):
+                    size += has(model, term)
+                counts[0] += allowed[size]
                 add_model(state.running, model, value)
                 _set_untried(state, entry, 1.0)
         if origin >= 0:
@@ -148,6 +154,11 @@ class StochasticSearch(Searcher):
         super().__init__(context, recipe, stream)
         n_terms, capacity = context.problem.n_terms, self.capacity(context.problem, recipe)
         self.catalogue, self.counts = new_catalogue(capacity, len(self.model)), np.zeros(3, np.int64)
+        problem, weights = context.problem, context.space.size_weights
+        self.allowed, self.space = np.isfinite(weights), context.space
+        if problem.has_gaps:
+            bridged = np.where(np.arange(n_terms + 1) <= problem.max_size, weights[problem.nearest_sizes()], -math.inf)
+            self.space = context.space._replace(size_weights=bridged)
         self.state = State(
             self.catalogue,
             np.zeros((capacity, len(self.model)), np.uint64),
@@ -162,4 +173,4 @@ class StochasticSearch(Searcher):
         )
 
     def run(self, steps: int) -> bool:
-        return _run(self.context.space, self.context.fitter, self.state, self.recipe.iterations, steps)
+        return _run(self.space, self.context.fitter, self.allowed, self.state, self.recipe.iterations, steps)

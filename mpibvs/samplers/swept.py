@@ -18,13 +18,13 @@ import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
-from mpibvs.compiled.scalars import dot
+from mpibvs.compiled.scalars import U, dot, lowest_bit
 from mpibvs.model.fit import DOUBTFUL_PIVOT, DOUBTFUL_SHARE, Fitter, gather_columns, orthogonal_share
-from mpibvs.model.heap import has
 from mpibvs.model.problem import Space
 
 _DRIFT = 1e7  # the sum of reciprocal pivots between rebuilds; times 1e-16, it bounds the error of an entry
-_MOST_FULL = 128
+MOST_FULL = 128
+_LARGEST_BLOCK = 128  # columns flipped in one trial; more are fitted from scratch
 _MISMATCH = 1e-8
 
 
@@ -44,11 +44,12 @@ class Scratch(NamedTuple):
     residuals: np.ndarray
     block: np.ndarray
     members: np.ndarray
+    work: np.ndarray  # one integer: a count of operations, in about nanoseconds, that is the same in every run
 
 
 def new_swept(space: Space) -> Swept:
     count = len(space.vectors)
-    full = count <= _MOST_FULL + 1
+    full = count <= MOST_FULL + 1
     most = count if full else space.max_columns + 1
     padded = -(-count // 8)
     lines = registers(most, padded).reshape(most, -1), registers(padded).ravel(), registers(padded).ravel()
@@ -63,9 +64,14 @@ def new_swept(space: Space) -> Swept:
 
 
 def new_scratch(space: Space) -> Scratch:
-    side = 2 * int(np.diff(space.first).max()) + 1
-    pivot_row = registers(-(-len(space.vectors) // 8)).ravel()
-    return Scratch(pivot_row, np.zeros_like(space.vectors), np.zeros((side, side)), np.zeros(side, np.int64))
+    side = max(2 * int(np.diff(space.first).max()), _LARGEST_BLOCK) + 1
+    return Scratch(
+        registers(-(-len(space.vectors) // 8)).ravel(),
+        np.zeros_like(space.vectors),
+        np.zeros((side, side)),
+        np.zeros(len(space.vectors), np.int64),
+        np.zeros(1, np.int64),
+    )
 
 
 @inline
@@ -166,6 +172,7 @@ def rebuild(space: Space, swept: Swept, scratch: Scratch, model: np.ndarray, mem
                         residuals[column], residuals[other], n_rows
                     )
     swept.wear[0], swept.wear[1] = 0.0, swept.diagonal[count - 1]
+    scratch.work[0] += (swept.used[0] + 2 + swept.full * count // 4) * count * (10 + n_rows // 3)
 
 
 @inline
@@ -174,12 +181,14 @@ def is_worn(swept: Swept) -> bool:
 
 
 @inline
-def flip_term(first: np.ndarray, swept: Swept, gram: np.ndarray, line: np.ndarray, term: int) -> None:
+def flip_term(first: np.ndarray, swept: Swept, gram: np.ndarray, scratch: Scratch, term: int) -> None:
     for column in range(first[term], first[term + 1]):
         if swept.row_of[column] < 0 and not swept.diagonal[column] > DOUBTFUL_PIVOT:
             swept.wear[0] = math.inf
         if swept.wear[0] <= _DRIFT:  # otherwise a rebuild follows
-            _flip_column(swept, gram, line, column)
+            _flip_column(swept, gram, scratch.pivot_row, column)
+            rows = len(swept.row_of) if swept.full else 2 * swept.used[0] + 8
+            scratch.work[0] += 50 + rows * len(scratch.pivot_row) // 8
 
 
 @inline
@@ -204,22 +213,16 @@ def _entry(swept: Swept, gram: np.ndarray, i: int, j: int) -> float:
     return value
 
 
-@routine
-def trial_share(
-    space: Space, fitter: Fitter, swept: Swept, scratch: Scratch, model: np.ndarray, one: int, another: int
-) -> float:
-    """Q after flipping one or two terms, an included one first, or -1. NaN if the columns would be dependent."""
-    block, members, n = scratch.block, scratch.members, 0
-    for term in (one, another):
-        if term >= 0:
-            for column in range(space.first[term], space.first[term + 1]):
-                members[n] = column
-                n += 1
+@inline
+def _block_share(swept: Swept, gram: np.ndarray, scratch: Scratch, n: int) -> float:
+    """Q after sweeping the first n of `scratch.members`, or NaN where cross-products cannot be trusted to give it."""
+    block, members, trusted = scratch.block, scratch.members, True
     members[n] = len(swept.row_of) - 1
     for i in range(n + 1):
         for j in range(i + 1):
-            block[i, j] = _entry(swept, fitter.gram, members[i], members[j])
-    trusted, highest = True, block[n, n]
+            block[i, j] = _entry(swept, gram, members[i], members[j])
+        trusted &= n == 1 or block[i, i] > -1 / DOUBTFUL_PIVOT
+    highest = block[n, n]
     for pivot in range(n):
         trusted &= (
             block[pivot, pivot] < -0.5 if swept.row_of[members[pivot]] >= 0 else block[pivot, pivot] > DOUBTFUL_PIVOT
@@ -229,13 +232,27 @@ def trial_share(
             for j in range(pivot + 1, i + 1):
                 block[i, j] -= factor * block[j, pivot]
         highest = max(highest, block[n, n])
-    if trusted and block[n, n] > DOUBTFUL_SHARE * highest:
-        return block[n, n]
-    k = 0
-    for term in range(len(space.log_odds)):
-        if has(model, term) != (term == one or term == another):
-            for column in range(space.first[term], space.first[term + 1]):
-                fitter.columns[k] = column
-                k += 1
-    fitter.columns[k] = members[n]
+    scratch.work[0] += 100 + n * n * (n // 6 + 3 + (0 if swept.full else swept.used[0]))
+    return block[n, n] if trusted and block[n, n] > DOUBTFUL_SHARE * highest else math.nan
+
+
+@routine
+def trial_share(
+    space: Space, fitter: Fitter, swept: Swept, scratch: Scratch, model: np.ndarray, target: np.ndarray
+) -> float:
+    """Q of the target, from the swept state of the model. NaN if its columns are dependent."""
+    n = 0
+    for side in (model, target):  # the columns that leave, then those that enter
+        for word in range(len(model)):
+            bits = (model[word] ^ target[word]) & side[word]
+            while bits:
+                term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+                for column in range(space.first[term], space.first[term + 1]):
+                    scratch.members[n] = column
+                    n += 1
+    share = _block_share(swept, fitter.gram, scratch, n) if n < len(scratch.block) else math.nan
+    if share >= 0:
+        return share
+    k = gather_columns(space.first, target, fitter.columns)
+    scratch.work[0] += (k + 2) * (k + 2) * (10 + space.vectors.shape[1] // 6)
     return orthogonal_share(space.vectors, fitter.columns, k, fitter.basis)

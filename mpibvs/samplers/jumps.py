@@ -1,0 +1,108 @@
+"""Moves that cross a valley in one step: between two known modes, and over a gap in the prior's sizes."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.scalars import U, uniform
+from mpibvs.model.bitsets import unpack
+from mpibvs.model.heap import copy, has
+from mpibvs.model.problem import Problem
+from mpibvs.samplers.walker import (
+    SIZE,
+    Heat,
+    Walker,
+    Workspace,
+    barker,
+    move_to,
+    size_gain,
+    step,
+    target_gain,
+    weigh_flips,
+)
+
+_LINKED = 6  # the best modes are joined to each other, and the rest to the best
+_ALWAYS_OFFERED = 12  # jumps; a later one is offered less often, in proportion to its rank
+_CHEAP = 16  # columns in a jump; a larger one is offered less often, in proportion to its cost
+
+
+class Jumps(NamedTuple):
+    """A jump flips the terms in which two modes differ, if the model agrees with either mode in all of them.
+
+    That condition holds after the jump just when it held before, so the move is symmetric. No other term changes.
+    """
+
+    ends: np.ndarray  # [jump, word] one of the modes
+    masks: np.ndarray  # [jump, word] the terms
+    rates: np.ndarray  # [jump] the chance that a sweep offers it
+
+
+def jumps_between(problem: Problem, modes: np.ndarray) -> Jumps:
+    """The modes come best first."""
+    pairs = [(better, mode) for mode in range(len(modes)) for better in range(mode if mode < _LINKED else 1)]
+    ends, others = (modes[[pair[side] for pair in pairs]] for side in (0, 1))
+    masks = ends ^ others
+    # Where the posterior has independent parts, many pairs of modes make the same jump.
+    distinct = np.sort(np.unique(np.hstack([masks, np.minimum(ends & masks, others & masks)]), True, axis=0)[1])
+    columns = unpack(masks[distinct], problem.n_terms) @ problem.widths
+    rates = np.minimum(_ALWAYS_OFFERED / (1 + np.arange(len(distinct))), 1) * np.clip((_CHEAP / columns) ** 2, 0.05, 1)
+    return Jumps(ends[distinct], masks[distinct], rates)
+
+
+@inline
+def offer_jumps(work: Workspace, jumps: Jumps, walker: Walker, heat: Heat, share: float) -> None:
+    """Each jump is offered at that share of its rate."""
+    model = walker.model
+    for jump in range(len(jumps.rates)):
+        if uniform(walker.random) < share * jumps.rates[jump]:
+            unlike, alike = U(0), U(0)
+            for word in range(len(model)):
+                mask, difference = jumps.masks[jump, word], model[word] ^ jumps.ends[jump, word]
+                unlike, alike = unlike | (mask & difference), alike | (mask & ~difference)
+                work.target[word] = model[word] ^ mask
+            if not (unlike and alike) and uniform(walker.random) < barker(target_gain(work, walker, heat)):
+                move_to(work, walker, work.target)
+    work.scratch.work[0] += 3 * len(jumps.rates)
+
+
+@routine
+def _pick_flip(gains: np.ndarray, model: np.ndarray, dropping: bool, random: np.ndarray) -> tuple[int, float]:
+    """A term to drop or add, drawn by the odds of doing so, or -1; and the log of the sum of those odds."""
+    peak, total, chosen = -math.inf, 0.0, -1
+    for term in range(len(gains)):
+        if has(model, term) == dropping and gains[term] > -math.inf:
+            if gains[term] > peak:
+                peak, total = gains[term], total * math.exp(peak - gains[term])
+            odds = math.exp(gains[term] - peak)
+            total += odds
+            if uniform(random) * total < odds:
+                chosen = term
+    return chosen, peak + math.log(total)
+
+
+@routine
+def offer_resize(work: Workspace, walker: Walker, heat: Heat) -> None:
+    """Walk to the next allowed size on one side, picking each flip by its odds, and accept by Metropolis-Hastings."""
+    weights, dropping = work.space.size_weights, uniform(walker.random) < 0.5
+    sign = change = -1 if dropping else 1
+    while 0 <= walker.counts[SIZE] + change < len(weights) and weights[walker.counts[SIZE] + change] == -math.inf:
+        change += sign
+    if change == sign or not 0 <= walker.counts[SIZE] + change < len(weights):
+        return
+    ratio = size_gain(work.space, walker, change)
+    copy(walker.model, work.origin)
+    for taken in range(abs(change) + 1):
+        weigh_flips(work, walker, heat)
+        if taken:
+            ratio -= _pick_flip(work.gains, walker.model, not dropping, walker.random)[1]
+        if taken < abs(change):
+            term, log_total = _pick_flip(work.gains, walker.model, dropping, walker.random)
+            if term < 0:
+                ratio = -math.inf
+                break
+            ratio += log_total - work.gains[term]
+            step(work, walker, term)
+    if not math.log(uniform(walker.random)) < ratio:
+        move_to(work, walker, work.origin)

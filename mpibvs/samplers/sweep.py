@@ -1,0 +1,128 @@
+"""One Gibbs sweep: each term in turn is drawn from its conditional, and optional swaps then flip two at once.
+
+Swaps let a chain pass between near copies of a strong term, and add both copies where their difference has the effect.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline
+from mpibvs.compiled.scalars import below, uniform
+from mpibvs.model.heap import copy, flip, has
+from mpibvs.model.mixing import draw_from_prior, log_bf_given_g
+from mpibvs.model.problem import Space, has_parents
+from mpibvs.samplers.scan import Scanner, scan, set_power
+from mpibvs.samplers.walker import (
+    SIZE,
+    Heat,
+    Walker,
+    Workspace,
+    apply_flip,
+    barker,
+    explained_ratio,
+    fit_score,
+    flip_gain,
+    may_flip,
+    n_columns,
+    refresh,
+    residual_share,
+    size_gain,
+    step,
+    target_gain,
+)
+
+
+class Swaps(NamedTuple):
+    at_random: int  # how many a sweep offers of an included term for an excluded one
+    of_twins: int
+    twins: np.ndarray  # [pair, 2]
+
+
+@inline
+def given_g(space: Space, walker: Walker, g: float) -> float:
+    """The current model's log Bayes factor at that g."""
+    return log_bf_given_g(g, n_columns(walker), space.bayes.freedom, explained_ratio(residual_share(walker)))
+
+
+@inline
+def propose_g(space: Space, walker: Walker) -> float:
+    return draw_from_prior(space.bayes.mixing[n_columns(walker)], walker.random)
+
+
+@inline
+def update_g(space: Space, walker: Walker) -> bool:
+    """Propose g from its prior, as in the appendix of Garcia-Donato and Martinez-Beneito."""
+    proposal = propose_g(space, walker)
+    gain = given_g(space, walker, proposal) - given_g(space, walker, walker.g[0])
+    accepted = not walker.g[0] or math.log(uniform(walker.random)) < gain
+    if accepted:
+        walker.g[0] = proposal
+    return accepted
+
+
+@inline
+def _draw_terms(
+    work: Workspace, walker: Walker, heat: Heat, start: int, stop: int, sums: np.ndarray, weight: float
+) -> tuple[int, bool]:
+    """As `scan`, one term at a time and for any problem."""
+    current = fit_score(work, walker, heat)
+    for term in range(start, stop):
+        gain = size_gain(work.space, walker, -1 if has(walker.model, term) else 1)
+        if gain > -math.inf:
+            gain += flip_gain(work, walker, heat, current, term)
+        chance = barker(gain)
+        sums[term] += weight * abs(has(walker.model, term) - chance)
+        if uniform(walker.random) < chance:
+            return term, True
+    return stop, False
+
+
+@inline
+def sweep(work: Workspace, scanner: Scanner, walker: Walker, heat: Heat, sums: np.ndarray, weight: float) -> None:
+    """Adds `weight` times each term's conditional probability of inclusion to `sums`."""
+    space, term, n_terms = work.space, 0, len(sums)
+    set_power(scanner, heat.power)
+    penalty = (heat.power + heat.unfit) * space.bayes.penalty + heat.charge
+    offset = space.bayes.offset * (1 + heat.noise) + heat.noise
+    while term < n_terms:
+        flips = False
+        if scanner.applies:
+            term, flips = scan(space, scanner, walker.swept, walker.random, penalty, offset, term, sums, weight)
+        if not flips and term < n_terms:
+            term, flips = _draw_terms(work, walker, heat, term, term + 1 if scanner.applies else n_terms, sums, weight)
+        if flips:
+            apply_flip(work, walker, term)
+            refresh(work, walker)
+            term += 1
+    work.scratch.work[0] += 100 + 5 * n_terms
+
+
+@inline
+def _pair(walker: Walker, swaps: Swaps, offer: int) -> tuple[int, int]:
+    """Two terms to flip, an included one first, or -1 where there are none."""
+    size, n_terms, random = walker.counts[SIZE], len(walker.members), walker.random
+    if offer >= swaps.at_random:
+        pair = swaps.twins[below(random, len(swaps.twins))]
+        return (pair[0], pair[1]) if has(walker.model, pair[0]) else (pair[1], pair[0])
+    if 0 < size < n_terms:
+        return walker.members[below(random, size)], walker.members[size + below(random, n_terms - size)]
+    return -1, -1
+
+
+@inline
+def offer_swaps(work: Workspace, swaps: Swaps, walker: Walker, heat: Heat) -> None:
+    space, target = work.space, work.target
+    for offer in range(swaps.at_random + swaps.of_twins):
+        (first, second), gain = _pair(walker, swaps, offer), -math.inf
+        if first >= 0 and may_flip(space, walker, first) and may_flip(space, walker, second):
+            copy(walker.model, target)
+            flip(target, first)
+            flip(target, second)
+            # The reverse move is barred where one term is the other's parent, so this one must be too.
+            if has_parents(space, target, first) and has_parents(space, target, second):
+                gain = target_gain(work, walker, heat)
+        if uniform(walker.random) < barker(gain):
+            step(work, walker, first)
+            step(work, walker, second)

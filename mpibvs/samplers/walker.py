@@ -1,0 +1,242 @@
+"""A current model that moves: the odds of a change to it, and making the change.
+
+Every move of the Gibbs sampler, and the search for modes, is written against these few functions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.scalars import U, lowest_bit
+from mpibvs.model.bayes import SMALLEST_SHARE, log_bf
+from mpibvs.model.bitsets import unpack
+from mpibvs.model.fit import Fitter
+from mpibvs.model.heap import copy, flip, has
+from mpibvs.model.mixing import log_bf_given_g, log_density
+from mpibvs.model.problem import Space, has_parents
+from mpibvs.samplers.swept import (
+    Scratch,
+    Swept,
+    flip_term,
+    is_worn,
+    new_scratch,
+    new_swept,
+    quick_share,
+    rebuild,
+    trial_share,
+)
+
+SWEEPS, SIZE, ACCEPTED, FLIPS = range(4)
+
+
+class Walker(NamedTuple):
+    model: np.ndarray
+    members: np.ndarray  # a permutation of the terms with the included ones first
+    place: np.ndarray  # its inverse
+    needed: np.ndarray  # [term] how many of its children are in
+    counts: np.ndarray  # sweeps, terms in the model, accepted proposals of g, and flips since the last rebuild
+    g: np.ndarray  # one float; zero while g is integrated out
+    random: np.ndarray
+    swept: Swept
+
+
+class Workspace(NamedTuple):
+    """What a walker needs and a checkpoint does not."""
+
+    space: Space
+    fitter: Fitter
+    scratch: Scratch
+    target: np.ndarray  # a proposed model
+    origin: np.ndarray  # a model to return to
+    gains: np.ndarray  # [term]
+    unfit: np.ndarray  # [k] log BF(k, 1), where a `Heat` needs it
+
+
+class Heat(NamedTuple):
+    """The walker follows the prior times BF(k, (Q + noise) / (1 + noise))^power BF(k, 1)^unfit exp(-charge k)."""
+
+    noise: float
+    power: float
+    unfit: float
+    charge: float
+
+
+COLD = Heat(0.0, 1.0, 0.0, 0.0)
+
+
+def new_walker(space: Space, model: np.ndarray, random: np.ndarray) -> Walker:
+    included = unpack(model, len(space.log_odds))
+    members = np.argsort(~included, kind="stable")
+    needed = np.bincount(space.parents[included.repeat(np.diff(space.parent_start))], minlength=len(included))
+    counts = np.zeros(4, np.int64)
+    counts[SIZE] = included.sum()
+    return Walker(model, members, np.argsort(members), needed, counts, np.zeros(1), random, new_swept(space))
+
+
+def new_workspace(space: Space, fitter: Fitter) -> Workspace:
+    n_terms = len(space.log_odds)
+    target = np.zeros(-(-n_terms // 64), U)
+    unfit = np.zeros(space.max_columns + 1)
+    return Workspace(space, fitter, new_scratch(space), target, target.copy(), np.zeros(n_terms), unfit)
+
+
+@inline
+def n_columns(walker: Walker) -> int:
+    return walker.swept.used[0]
+
+
+@inline
+def residual_share(walker: Walker) -> float:
+    return walker.swept.diagonal[len(walker.swept.row_of) - 1]
+
+
+def fit_of(walker: Walker) -> tuple[int, float]:
+    """The two above, for Python."""
+    return n_columns.py_func(walker), residual_share.py_func(walker)  # type: ignore[attr-defined]
+
+
+@inline
+def explained_ratio(share: float) -> float:
+    return max(1 / max(share, SMALLEST_SHARE) - 1, 0.0)
+
+
+@routine
+def _given_g(row: np.ndarray, freedom: float, k: int, share: float, g: float) -> float:
+    return log_bf_given_g(g, k, freedom, explained_ratio(share)) + log_density(row, g)
+
+
+@inline
+def heated_score(work: Workspace, heat: Heat, k: int, share: float) -> float:
+    fit = log_bf(work.space.bayes, k, (share + heat.noise) * (1 / (1 + heat.noise)))
+    return heat.power * fit + heat.unfit * work.unfit[k] - heat.charge * k
+
+
+@inline
+def _fit_score(work: Workspace, heat: Heat, k: int, share: float, g: float) -> float:
+    bayes = work.space.bayes
+    return _given_g(bayes.mixing[k], bayes.freedom, k, share, g) if g else heated_score(work, heat, k, share)
+
+
+@inline
+def fit_score(work: Workspace, walker: Walker, heat: Heat) -> float:
+    """The log of what the walker follows, less the prior. The gains below take it as `current`."""
+    return _fit_score(work, heat, n_columns(walker), residual_share(walker), walker.g[0])
+
+
+@inline
+def model_score(space: Space, walker: Walker) -> float:
+    """The log of Bayes factor times prior weight."""
+    score = log_bf(space.bayes, n_columns(walker), residual_share(walker)) + space.size_weights[walker.counts[SIZE]]
+    for index in range(walker.counts[SIZE]):
+        score += space.log_odds[walker.members[index]]
+    return score
+
+
+@inline
+def size_gain(space: Space, walker: Walker, change: int) -> float:
+    return space.size_weights[walker.counts[SIZE] + change] - space.size_weights[walker.counts[SIZE]]
+
+
+@inline
+def may_flip(space: Space, walker: Walker, term: int) -> bool:
+    return not walker.needed[term] and has_parents(space, walker.model, term)
+
+
+@inline
+def flip_gain(work: Workspace, walker: Walker, heat: Heat, current: float, term: int) -> float:
+    """The log odds of flipping a term, but for the prior's weights by size."""
+    space, sign = work.space, -1 if has(walker.model, term) else 1
+    width = space.first[term + 1] - space.first[term]
+    k = n_columns(walker) + sign * width
+    if k > space.max_columns or not may_flip(space, walker, term):
+        return -math.inf
+    work.scratch.work[0] += 25
+    share = quick_share(walker.swept, space.first[term]) if width == 1 else math.nan
+    if not share >= 0:
+        copy(walker.model, work.target)
+        flip(work.target, term)
+        share = trial_share(space, work.fitter, walker.swept, work.scratch, walker.model, work.target)
+    if not share >= 0:
+        return -math.inf
+    return _fit_score(work, heat, k, share, walker.g[0]) - current + sign * space.log_odds[term]
+
+
+@routine
+def weigh_flips(work: Workspace, walker: Walker, heat: Heat) -> None:
+    """Put every term's `flip_gain` in `work.gains`."""
+    current = fit_score(work, walker, heat)
+    for term in range(len(work.gains)):
+        work.gains[term] = flip_gain(work, walker, heat, current, term)
+    work.scratch.work[0] += 3 * len(work.gains)
+
+
+@routine
+def target_gain(work: Workspace, walker: Walker, heat: Heat) -> float:
+    """The log odds of `work.target` against the current model."""
+    space, target, k, change, prior = work.space, work.target, n_columns(walker), 0, 0.0
+    for word in range(len(target)):
+        bits = target[word] | walker.model[word]
+        while bits:
+            term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+            if has(target, term) and not has_parents(space, target, term):
+                return -math.inf
+            sign = has(target, term) - has(walker.model, term)
+            k += sign * (space.first[term + 1] - space.first[term])
+            change, prior = change + sign, prior + sign * space.log_odds[term]
+    prior += size_gain(space, walker, change)
+    if k > space.max_columns or prior == -math.inf:
+        return -math.inf
+    share = trial_share(space, work.fitter, walker.swept, work.scratch, walker.model, target)
+    if not share >= 0:
+        return -math.inf
+    return _fit_score(work, heat, k, share, walker.g[0]) - fit_score(work, walker, heat) + prior
+
+
+@inline
+def barker(gain: float) -> float:
+    """The chance to accept a symmetric move. Metropolis's rule would swap exact copies every time, in a cycle."""
+    return 0.0 if gain == -math.inf else 1 / (1 + math.exp(min(-gain, 700.0)))
+
+
+@inline
+def apply_flip(work: Workspace, walker: Walker, term: int) -> None:
+    """Call `refresh` before the next question."""
+    space, change = work.space, -1 if has(walker.model, term) else 1
+    flip(walker.model, term)
+    flip_term(space.first, walker.swept, work.fitter.gram, work.scratch, term)
+    for index in range(space.parent_start[term], space.parent_start[term + 1]):
+        walker.needed[space.parents[index]] += change
+    border, place = walker.counts[SIZE] - (change < 0), walker.place[term]
+    other = walker.members[place] = walker.members[border]
+    walker.members[border], walker.place[other], walker.place[term] = term, place, border
+    walker.counts[SIZE] += change
+    walker.counts[FLIPS] += 1
+
+
+@inline
+def refresh(work: Workspace, walker: Walker) -> None:
+    if is_worn(walker.swept) or walker.counts[FLIPS] > 1000 + 20 * work.space.vectors.shape[1]:
+        rebuild(work.space, walker.swept, work.scratch, walker.model, work.fitter.columns)
+        walker.counts[FLIPS] = 0
+
+
+@routine
+def move_to(work: Workspace, walker: Walker, target: np.ndarray) -> None:
+    """Make a model with independent columns the current one. Terms leave first, so the way there is valid too."""
+    for side in (walker.model, target):
+        for word in range(len(target)):
+            bits = (walker.model[word] ^ target[word]) & side[word]
+            while bits:
+                term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+                apply_flip(work, walker, term)
+    refresh(work, walker)
+
+
+@inline
+def step(work: Workspace, walker: Walker, term: int) -> None:
+    """Flip one term, where speed matters less than the size of the code."""
+    copy(walker.model, work.target)
+    flip(work.target, term)
+    move_to(work, walker, work.target)
