@@ -9,9 +9,9 @@ import pandas as pd
 PRIORS = ("g", "zellner-siow", "hyper-g", "hyper-g-n", "robust", "intrinsic", "beta-prime", "eb-local", "bic")
 
 
-def _model_prior(generator, names, gaps):
+def _model_prior(generator, names):
     p = len(names)
-    sizes = generator.uniform(0.1, 1, p + 1) * (generator.random(p + 1) > 0.3 * gaps)
+    sizes = generator.uniform(0.1, 1, p + 1) * (generator.random(p + 1) > 0.3)
     sizes[1] = 1
     chances = generator.uniform(0.1, 0.9, p)
     choices = [
@@ -24,7 +24,7 @@ def _model_prior(generator, names, gaps):
     return choices[generator.integers(len(choices))]
 
 
-def mix(seed, plain=4, gaps=True, solve=True):
+def mix(seed, plain=4, solve=True):
     """Returns the frame, the keywords of a call, the terms' names and the truth."""
     generator = np.random.default_rng(seed)
     n = int(generator.choice([14, 40, 120]))
@@ -47,7 +47,7 @@ def mix(seed, plain=4, gaps=True, solve=True):
         blocks["x1:x2"], parents["x1:x2"] = frame.x1 * frame.x2, ["x1", "x2"]
         blocks["x2:x3"], parents["x2:x3"] = frame.x2 * frame.x3, ["x2", "x3"]
     names = list(blocks)
-    keywords, base_weight = _model_prior(generator, names, gaps)
+    keywords, base_weight = _model_prior(generator, names)
     keywords |= {
         "formula": "y ~ " + " + ".join(names),
         "prior": PRIORS[seed % len(PRIORS)],

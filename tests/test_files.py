@@ -167,7 +167,9 @@ def test_format_1_checkpoint_in_the_middle_of_a_chain(tmp_path, capsys):
     path = shutil.copy(STORED / "sample.ckpt", tmp_path)
     result = mpibvs.sample(TABLE, FORMULA, iterations=50_000, replicates=2, draws=50, checkpoint=path, **SMALL)
     assert "Resuming" in capsys.readouterr().err
-    assert result.settings["seed"] == 1
+    assert result.settings["seed"] == 1 and "tempering" not in result.facts
+    plain = mpibvs.sample(TABLE, FORMULA, iterations=50_000, replicates=2, draws=50, seed=1, tempering=False, **SMALL)
+    assert result.inclusion.tolist() == pytest.approx(plain.inclusion.tolist(), abs=1e-12)
     assert result.inclusion.tolist() == pytest.approx(INCLUSION, abs=0.002)
 
 

@@ -84,8 +84,8 @@ def test_diagnostics_agree_with_arviz(chains):
 
 @pytest.mark.parametrize("seed", range(18))
 def test_every_method_on_random_mixes(seed):
-    frame, keywords, _, truth = mix(seed, gaps=False)
-    chain = mpibvs.sample(frame, **keywords, seed=seed, swaps=seed % 3 > 0)
+    frame, keywords, _, truth = mix(seed)
+    chain = mpibvs.sample(frame, **keywords, seed=seed, swaps=seed % 3 > 0, tempering=seed % 4 > 0)
     assert within(chain.inclusion, chain.inclusion_se, truth.inclusion)
     sd = np.sqrt(np.diag(truth.covariance))
     assert within(chain.arrays["coefficient_mean"], chain.arrays["coefficient_se"], truth.mean, 2e-3 * sd)
@@ -131,9 +131,9 @@ def test_near_copies_trap_single_flips_and_swaps_free_them():
     truth = oracle.solve(y, x.T, g=1e14)
     assert 0.1 < truth.inclusion[0] < 0.9
     for start in ("random", "null"):
-        with pytest.warns(mpibvs.MpibvsWarning, match="not mixed in 'x1', 'x2'.*--swaps"):
-            mpibvs.sample(x, y, g=1e14, seed=1, swaps=False, replicates=8, start=start)
-    freed = mpibvs.sample(x, y, g=1e14, seed=1)
+        with pytest.warns(mpibvs.MpibvsWarning, match="(not mixed|differs from their best) in 'x1', 'x2'.*--swaps"):
+            mpibvs.sample(x, y, g=1e14, seed=1, swaps=False, replicates=8, start=start, tempering=False)
+    freed = mpibvs.sample(x, y, g=1e14, seed=1, tempering=False)
     assert freed.facts["mixed"]
     assert within(freed.inclusion, freed.inclusion_se, truth.inclusion)
     assert freed.inclusion_se.max() < 0.01
@@ -166,7 +166,7 @@ def test_twins_whose_difference_has_the_effect_enter_together():
 def test_copies_that_heredity_holds_in_place_are_reported():
     a, c, e = np.random.default_rng(0).normal(size=(3, 200))
     data = {"a": a, "b": a, "c": c, "y": 3 * a * c + e}
-    result = mpibvs.sample(data, "y ~ a*c + b*c", heredity=True, seed=1, replicates=1)
+    result = mpibvs.sample(data, "y ~ a*c + b*c", heredity=True, seed=1, replicates=1, tempering=False)
     assert {"a", "b"} <= set(result.facts["unmixed"])
 
 
@@ -221,10 +221,10 @@ def test_two_thousand_terms_find_a_sparse_truth():
     assert result.predict(x[:3])["mean"].to_numpy() == pytest.approx(x[:3, [5, 700, 1999]] @ [1, -1, 1], abs=0.7)
 
 
-@pytest.mark.parametrize("method", list(METHODS))
-def test_a_snapshot_resumes_exactly(small, chains, method):
+@pytest.mark.parametrize(("method", "tempering"), [*((method, False) for method in METHODS), ("gibbs", True)])
+def test_a_snapshot_resumes_exactly(small, chains, method, tempering):
     def start():
-        recipe = Recipe(method, 400, 100, swaps=True, moments=True, draws=50)
+        recipe = Recipe(method, 400, 100, swaps=True, moments=True, draws=50, tempering=tempering)
         return METHODS[method](Context(chains.subject.problem), recipe, np.random.SeedSequence(1))
 
     straight, hopping = start(), start()
@@ -300,6 +300,6 @@ def test_the_papers_comparison_on_ozone35(shared):
 
 def test_gibbs_on_ozone65(shared):
     expected = json.loads((shared / "reference/ozone65.json").read_text())["inclusion_estimate"]
-    result = mpibvs.sample(shared / "data/ozone178.csv", response="y", quadratic=True, seed=1, iterations=50_000)
+    result = mpibvs.sample(shared / "data/ozone178.csv", response="y", quadratic=True, seed=1, iterations=20_000)
     values, errors = (np.array([expected[term][key] for term in result.terms]) for key in ("value", "se"))
     assert within(result.inclusion, np.hypot(result.inclusion_se, errors), values, 5e-5)

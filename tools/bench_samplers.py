@@ -6,6 +6,7 @@
 Rates are without start-up. Memory is the peak of a fresh process.
 """
 
+import functools
 import json
 from collections.abc import Callable
 from typing import Any
@@ -55,14 +56,42 @@ def gibbs(bench: Bench) -> None:
     frame, (sweeps, peer_sweeps) = bench.ozone(35), bench.size((500_000, 1500), (10_000, 100))
     trials = {
         "mpibvs, the paper's plain sweep": ours(
-            frame, sweeps, swaps=False, coefficients=False, start="null", burn_in=0
+            frame, sweeps, swaps=False, coefficients=False, start="null", burn_in=0, tempering=False
         ),
-        "mpibvs, `sample`'s defaults: with swaps and coefficients": ours(frame, sweeps),
+        "mpibvs with swaps and coefficients, `--no-tempering`": ours(frame, sweeps, tempering=False),
     }
     if has_peer("BayesVarSel"):
         trials["GibbsBvs"] = lambda: r_seconds("BayesVarSel", GIBBS_BVS.format(peer_sweeps), frame) / peer_sweeps
     header = ["Sampler", "Sweeps a second", "Times GibbsBvs"]
     print_table("Gibbs on Ozone35", header, rate_rows(bench.fastest(trials), "GibbsBvs"))
+
+
+def tempering(bench: Bench) -> None:
+    sparse = {"model_prior": "beta-binomial"}
+    wide_shape = bench.size((500, 2000, 10), (100, 200, 5))
+    problems = {
+        "Ozone35": (bench.ozone(35), {}),
+        "Ozone65": (bench.ozone(65, 1), {}),
+        "Ozone65, `robust`": (bench.ozone(65, 1), {"prior": "robust"}),
+        f"{wide_shape[1]:,} terms, {wide_shape[0]} rows": (simulated(*wide_shape, 0.8), sparse),
+        "The same, correlated at 0.5": (simulated(*wide_shape, 0.8, 0.5), sparse),
+    }
+    rows = []
+    for name, (frame, settings) in problems.items():
+        results = {}
+
+        def trial(
+            tempered: bool, frame: pd.DataFrame = frame, settings: Any = settings, results: Any = results
+        ) -> float:
+            results[tempered] = on_one_core(mpibvs.sample, frame, seed=1, tempering=tempered, **settings)
+            return engine_seconds(results[tempered])
+
+        seconds = bench.fastest({tempered: functools.partial(trial, tempered) for tempered in (False, True)})
+        ladder, errors = results[True].facts["tempering"], [results[key].inclusion_se.max() for key in (False, True)]
+        cells = seconds[True], seconds[True] / seconds[False], errors[1] / errors[0]
+        rows.append([name, *map(figure, cells), ladder["rungs"], f"{ladder['round_trips']:,}"])
+    header = ["Problem", "Seconds", "Times the plain chains'", "Largest error, over theirs", "Rungs", "Round trips"]
+    print_table("The default run of `sample` beside `--no-tempering`", header, rows)
 
 
 def searches(bench: Bench) -> None:
@@ -140,4 +169,4 @@ if __name__ == "__main__":
     parser.add_argument(
         "--wide-limit", type=float, default=60, metavar="SECONDS", help="`wide` leaves out a chain that needs longer"
     )
-    run_sections(parser, [gibbs, searches, memory, wide, growth])
+    run_sections(parser, [gibbs, tempering, searches, memory, wide, growth])

@@ -17,7 +17,7 @@ from mpibvs.results.from_replicates import add_comparison, sample_estimates
 from mpibvs.results.kinds import CompareResult, SampleResult
 from mpibvs.results.result import Result
 from mpibvs.samplers.base import Recipe
-from mpibvs.samplers.job import DEFAULT_SE, METHODS, VARIED, Replicates, Sampling
+from mpibvs.samplers.job import METHODS, VARIED, Replicates, Sampling
 from mpibvs.samplers.trace import BATCHES
 from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 
@@ -136,13 +136,13 @@ def _check_precision(found: Estimates, job: Sampling) -> None:
     if job.target_se is not None:
         found.facts |= {"target_se": job.target_se, "target_met": worst <= job.target_se and found.facts["mixed"]}
         if worst > job.target_se:
-            found.notes.append(
+            found.unsettle(
                 f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}, and doubling the "
                 f"chains again would pass the cap of {job.max_iterations:,} iterations. "
                 "Raise --max-iterations or --replicates."
             )
-    elif job.open_ended and worst > 2 * DEFAULT_SE:
-        found.notes.append(
+    elif job.open_ended and worst > job.precision:
+        found.unsettle(
             f"The run reached its bound on time with a largest standard error of {worst:.2g}. "
             "Set --target-se for a more precise one."
         )

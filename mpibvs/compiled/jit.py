@@ -49,7 +49,9 @@ def primitive(function: Callable[..., Any]) -> Any:
 
 
 def _internal(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=RoutineCompiler, **{**_OPTIONS, **options})(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=RoutineCompiler, **{**_OPTIONS, **options})(
+        function
+    )
     template = dispatcher.get_call_template
     # numba would compile the function again for each constant that a caller passes, or starts a counter at.
     dispatcher.get_call_template = lambda arguments, keywords: template(tuple(map(unliteral, arguments)), keywords)

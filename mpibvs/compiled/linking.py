@@ -20,7 +20,8 @@ def _relink(module: Any, old: Linkage, new: Linkage) -> None:
 
 class _KernelLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
-        _relink(self._final_module, Linkage.linkonce_odr, Linkage.internal)
+        # Not internal: the JIT linker would bind other modules' weak symbols to those, whose arguments have changed.
+        _relink(self._final_module, Linkage.linkonce_odr, Linkage.private)
         super()._optimize_final_module()
 
 
@@ -32,7 +33,7 @@ class _RoutineLibrary(_KernelLibrary):
                 function.add_function_attribute("noinline")  # its many arguments would make it look worth inlining
         self._shared_module = self._final_module.clone()
         _relink(self._shared_module, Linkage.external, Linkage.linkonce_odr)
-        _relink(self._final_module, Linkage.external, Linkage.internal)  # and so unused, and dropped
+        _relink(self._final_module, Linkage.external, Linkage.private)  # and so unused, and dropped
         super()._optimize_final_module()
 
 

@@ -67,6 +67,11 @@ class CoefficientPrior:
         return self.name in ("g", "bic")
 
     @property
+    def learns_g(self) -> bool:
+        """Whether g follows the fit all the way down, so that a column which explains nothing costs next to nothing."""
+        return self.name in ("hyper-g", "eb-local")
+
+    @property
     def label(self) -> str:
         if self.name == "g":
             return f"g-prior, g = {self.g:.10g}"

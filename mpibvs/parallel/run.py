@@ -55,7 +55,7 @@ def measure_rate(job: Job[Any], seconds: float = 1.5, places: int = 8) -> float:
         engine.add(share)
         # The first slices fill the heaps and tables, which a long run does only once.
         began, running = time.perf_counter(), True
-        while running and (not engine.done or time.perf_counter() - began < seconds / len(shares) / 3):
+        while running and (engine.done < 1 or time.perf_counter() - began < seconds / len(shares) / 3):
             running = engine.advance()
         skipped, began = (engine.done, time.perf_counter()) if running else (0.0, began)
         while running and time.perf_counter() - began < seconds / len(shares):

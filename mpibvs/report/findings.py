@@ -63,10 +63,15 @@ def _trust(result: Result) -> list[str]:
         return ["Every model was weighed, so these probabilities have no sampling error."]
     if wording.is_biased(result):
         return ["These probabilities are renormalised over the models met, and so are biased towards the best of them."]
-    if not facts["mixed"]:
-        return [f"The chains have not mixed in {listing(facts['unmixed'], _NAMED)}, so do not rely on these estimates."]
-    worst = numerals.error(result.arrays["inclusion_se"].max())
-    return [f"The chains show no sign of poor mixing. The largest standard error of inclusion is {worst}."]
+    if doubts := wording.unsettled(result):
+        return doubts
+    signs = "The chains agree"
+    if "tempering" in facts:
+        signs += f", made {counted(facts['tempering']['round_trips'], 'round trip')} of the tempering ladder,"
+    signs += " and met the probable models that a search found." if "unsettled" in facts else "."
+    return [
+        f"{signs} The largest standard error of inclusion is {numerals.error(result.arrays['inclusion_se'].max())}."
+    ]
 
 
 def _methods(result: Result) -> list[str]:
@@ -93,6 +98,6 @@ def findings(result: Result) -> list[str]:
     if result.kind == "best":
         return _best_model(result) + _trust(result)
     sentences = _terms(result) + _best_model(result) + _size(result)
-    doubtful = wording.is_biased(result) or result.facts.get("mixed") is False
+    doubtful = wording.is_biased(result) or wording.unsettled(result)
     sentences = _trust(result) + sentences if doubtful else sentences + _trust(result)
     return _methods(result) + sentences if result.kind == "compare" else sentences

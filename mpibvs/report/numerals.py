@@ -23,7 +23,7 @@ def probability(value: float) -> str:
 
 
 def error(value: float) -> str:
-    return f"{value:.4f}"
+    return "<0.0001" if 0 < value < 0.00005 else f"{value:.4f}"
 
 
 def signed(value: float) -> str:

@@ -17,8 +17,9 @@ def render(result: Result, rows: int = 10) -> str:
     def labelled(lines: wording.Lines) -> list[str]:
         return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]
 
+    doubts = [("Unsettled", doubt) for doubt in wording.unsettled(result)]
     blocks = [
-        [wording.headline(result), *labelled(wording.setup(result))],
+        [wording.headline(result), *labelled(doubts + wording.setup(result))],
         *(screen.table(sheet) for sheet in catalogue.summary(result, rows, max(rows, _TERMS))),
         screen.paragraph(wording.lacks_coefficients(result)),
         # The end of the output is what stays in view, so the verdict and the doubts come last.

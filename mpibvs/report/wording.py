@@ -34,6 +34,14 @@ def qualified(result: Result, title: str) -> str:
     return f"{title} (chains not mixed)" if result.facts.get("mixed") is False else title
 
 
+def unsettled(result: Result) -> list[str]:
+    """Why a sampler's estimates are in doubt, if they are."""
+    facts = result.facts
+    if facts.get("mixed") is False and "unsettled" not in facts:  # format 1 names only the terms
+        return [f"The chains have not mixed in {listing(facts['unmixed'], 12)}. Do not rely on these estimates."]
+    return facts.get("unsettled", [])
+
+
 def top_title(result: Result) -> str:
     return qualified(result, "Top models" if is_exact(result) or result.facts.get("certified") else "Best models seen")
 
@@ -77,7 +85,10 @@ def _method(result: Result) -> str:
         return f"{runs}; {counted(facts['iterations'], 'distinct model')} in each"
     parts = [runs, f"{counted(facts['iterations'], 'sweep')} in each", f"burn-in {count(facts['burn_in'])}"]
     parts += [f"thinned by {facts['thin']:,}"] * (facts["thin"] > 1) + [f"{facts['start']} start"]
-    return "; ".join([*parts, *["swap moves"] * facts["swaps"]])
+    parts += ["swap moves"] * facts["swaps"]
+    if "tempering" in facts:
+        parts.append(f"tempering on {facts['tempering']['rungs']} rungs")
+    return "; ".join(parts)
 
 
 def _time(seconds: float) -> str:
@@ -151,6 +162,8 @@ def _chains(result: Result) -> Lines:
     )
     if "target_se" in facts:
         mixing += f" (target {facts['target_se']:g} {'met' if facts['target_met'] else 'missed'})"
+    trips = facts.get("tempering", {}).get("round_trips")
+    mixing += ", no tempering" if trips is None else f", {counted(trips, 'round trip')}"
     if "g" not in facts:
         return [("Chains", mixing)]
     lower, median, upper = (significant(facts["g"][key]) for key in ("lower", "median", "upper"))

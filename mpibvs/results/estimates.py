@@ -58,6 +58,11 @@ class Estimates:
     facts: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
+    def unsettle(self, note: str) -> None:
+        """A note that also leads the summary."""
+        self.notes.append(note)
+        self.facts["unsettled"].append(note)
+
     def add_top(self, models: np.ndarray, scores: np.ndarray, count: int) -> Top:
         """Refit the candidates by QR, keep the best, and say so if the engine's `scores` disagree."""
         fits = refit(self.subject.problem, models)

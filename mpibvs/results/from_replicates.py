@@ -6,6 +6,7 @@ import numpy as np
 
 from mpibvs.engine import Tree
 from mpibvs.model.bitsets import unpack
+from mpibvs.model.heap import Ranking
 from mpibvs.model.moments import Moments
 from mpibvs.model.reduction import listed
 from mpibvs.model.refit import best_first, refit
@@ -28,9 +29,15 @@ def _paper_error(frequency: np.ndarray, n_draws: float) -> np.ndarray:
     return np.maximum(np.sqrt(frequency * (1 - frequency) / (n_draws - 1)), 1 / n_draws)
 
 
-def _pool_top(found: Estimates, runs: list[Tree], masses: list[np.ndarray], count: int) -> None:
-    """The best models of all runs. Each gets the mean over runs of its mass there."""
+def _pool_top(
+    found: Estimates, runs: list[Tree], masses: list[np.ndarray], count: int, modes: Ranking | None = None
+) -> None:
+    """The best models of all runs, and the modes that beat one of them. Each gets its mean mass over the runs."""
     models, scores = (np.concatenate([run[name] for run in runs]) for name in ("top_models", "top_scores"))
+    if modes is not None:
+        good = modes.keys > scores.min()
+        models, scores = np.concatenate([models, modes.models[good]]), np.append(scores, modes.keys[good])
+        masses = [*masses, np.zeros(good.sum())]
     distinct, first, index = np.unique(models, axis=0, return_index=True, return_inverse=True)
     leading = np.argsort(-scores[first], kind="stable")[: count + TIE_ROOM]
     top = found.add_top(unpack(distinct[leading], found.subject.problem.n_terms), scores[first][leading], count)
@@ -67,7 +74,7 @@ def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
     found.facts |= {
         "mixed": verdict.mixed,
         "unmixed": names[verdict.disagreeing | verdict.missed].tolist(),
-        "unsettled": _doubts(verdict, names),
+        "unsettled": [],
         "undecided": names[undecided].tolist(),
     }
     if not verdict.mixed:
@@ -76,9 +83,7 @@ def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
             *["add --swaps"] * (not recipe.swaps),
             *["add --tempering"] * (not recipe.tempering),
         ]
-        found.notes.append(
-            " ".join([*found.facts["unsettled"], f"Do not trust these estimates. {', or '.join(cures)}."])
-        )
+        found.unsettle(" ".join([*_doubts(verdict, names), f"Do not rely on these estimates. {', or '.join(cures)}."]))
     if undecided.any():
         found.notes.append(
             "It is undecided on which side of 0.5 these lie, "
@@ -90,7 +95,7 @@ def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
 def _add_tempering(found: Estimates, ladders: list[Tree], n_modes: int) -> None:
     found.facts["tempering"] = {
         "rungs": max(ladder["rungs"] for ladder in ladders),
-        "most_noise": min(ladder["most_noise"] for ladder in ladders),
+        "most_noise": float(f"{min(ladder['most_noise'] for ladder in ladders):.3g}"),
         "round_trips": sum(ladder["round_trips"] for ladder in ladders),
         "modes": n_modes,
     }
@@ -111,7 +116,13 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> N
     conditional, dimension = (batch_sums(chains, name) for name in ("conditional", "dimension"))
     modes = pooled_modes(chains) if recipe.tempering else Context(job.problem, job.seed).modes
     verdict = judge(chains, modes)
-    _pool_top(found, chains, [chain["visits"] / sizes[0].sum() for chain in chains], count)
+    _pool_top(
+        found,
+        chains,
+        [chain["visits"] / sizes[0].sum() for chain in chains],
+        count,
+        modes if recipe.tempering else None,
+    )
     joint = _mean(chains, "joint")
     found.add_marginals(conditional.sum(axis=(0, 1)) / total, joint, dimension.sum(axis=(0, 1)) / total)
     values = np.stack([chain["draw_values"] for chain in chains])

@@ -129,7 +129,7 @@ class Sampler(ABC):
 
     @property
     @abstractmethod
-    def done(self) -> int: ...
+    def done(self) -> float: ...
 
     @abstractmethod
     def run(self, steps: int) -> bool:

@@ -130,7 +130,8 @@ class Gibbs(Sampler):
         twins = context.twins if recipe.swaps else np.zeros((0, 2), np.int64)
         # Between gaps in the allowed sizes no single term can flip, so swaps do the work of a sweep.
         swaps = Swaps(problem.n_terms if problem.has_gaps else int(recipe.swaps), (len(twins) + 31) // 32, twins)
-        jumps = jumps_between(problem, context.modes.models if recipe.tempering else np.zeros((0, words), np.uint64))
+        modes = context.modes.models if recipe.tempering else np.zeros((0, words), np.uint64)
+        jumps = jumps_between(problem, modes, context.search.clusters(modes) if len(modes) else modes)
         self.options = Options(
             recipe.burn_in,
             recipe.thin,
@@ -159,8 +160,13 @@ class Gibbs(Sampler):
         return self.ladder.counts[ROUND] < len(ROUNDS)
 
     @property
-    def done(self) -> int:
-        return 0 if self._is_tuning else int(self.walker.counts[SWEEPS])
+    def done(self) -> float:
+        """Tuning counts as a part of the first sweep, so that it shows as progress and not in the rate."""
+        sweeps, tuned = (
+            int(self.walker.counts[SWEEPS]),
+            sum(ROUNDS[: self.ladder.counts[ROUND]]) * self.recipe.tempering,
+        )
+        return (tuned + sweeps) / 1024 if self._is_tuning else max(sweeps, tuned / 1024)
 
     def _tune(self, steps: int) -> None:
         counts, end = self.walker.counts, ROUNDS[self.ladder.counts[ROUND]]
@@ -176,7 +182,7 @@ class Gibbs(Sampler):
             return True
         trace, recipe = self.trace, self.recipe
         end, fixing = (recipe.burn_in + int(draws) * recipe.thin for draws in trace.plan[::2])
-        until = min(self.done + steps, fixing if self.done < fixing else end)
+        until = min(int(self.done) + steps, fixing if int(self.done) < fixing else end)
         _run(self.work, self.options, self.walker, self.ladder, trace, until)
         if trace.best.used[0] == len(trace.visits):
             traces.keep_best(trace)

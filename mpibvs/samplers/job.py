@@ -20,7 +20,7 @@ from mpibvs.samplers.verdict import batch_sums, judge, pooled_modes, probability
 METHODS: dict[str, type[Sampler]] = {"gibbs": Gibbs, "bas": AdaptiveSampler, "ssbm": StochasticSearch}
 VARIED = "varied"  # a start: the replicates take these in turn
 _UNLIKE_STARTS = ("random", "null", "large", "mode")
-DEFAULT_SE = 0.007  # a run of no set length goes on until it is this precise, which puts 0.03 at four errors
+_DEFAULT_SE = 0.007  # a run of no set length goes on until it is this precise, which puts 0.03 at four errors
 _LONGEST_SCALE, _CHAIN_WORK = 64, 10e9  # by itself a chain grows to at most this many times its length, and this work
 _SLICE_SECONDS = 0.01
 
@@ -55,6 +55,11 @@ class Sampling(Job[Replicates]):
     @property
     def kernels(self) -> str:
         return "-".join(recipe.method for recipe in self.recipes)
+
+    @property
+    def precision(self) -> float:
+        """The standard error at which an open-ended run stops."""
+        return self.target_se or _DEFAULT_SE
 
     def sampler(self, context: Context, task: Task) -> Sampler:
         """A replicate's stream depends on its number, method and length, never on the rank that runs it."""
@@ -120,8 +125,8 @@ class Sampling(Job[Replicates]):
         longest = min(_LONGEST_SCALE, self.max_iterations // recipe.iterations, int(scale * _CHAIN_WORK / work))
         if longest < 2 * scale:
             return None
-        changes = {"scale": min(growth * scale, longest), "modes": pooled_modes(chains)._asdict()}
-        return Replicates(), [task | changes for task in self.tasks()], changes["scale"] * self.total()
+        scale, modes = min(growth * scale, longest), pooled_modes(chains)._asdict()
+        return Replicates(), [task | {"scale": scale, "modes": modes} for task in self.tasks()], scale * self.total()
 
     def extend(self, outcome: Replicates) -> tuple[Replicates, list[Task], float] | None:
         """Start again while the chains are unsettled, and double them while they are less precise than a target."""
@@ -134,8 +139,8 @@ class Sampling(Job[Replicates]):
             if not judge(chains, pooled_modes(chains)).mixed:
                 if (more := self._again(chains, 4)) is not None:
                     return more
-            elif self.target_se is None and worst > DEFAULT_SE:
-                return self._again(chains, math.ceil(1.5 * (worst / DEFAULT_SE) ** 2))
+            elif self.target_se is None and worst > self.precision:
+                return self._again(chains, math.ceil(1.5 * (worst / self.precision) ** 2))
         iterations = int(sizes[0].sum()) * self.recipes[0].thin
         if self.target_se is None or worst <= self.target_se or 2 * iterations > self.max_iterations:
             return None

@@ -39,10 +39,12 @@ class Jumps(NamedTuple):
     rates: np.ndarray  # [jump] the chance that a sweep offers it
 
 
-def jumps_between(problem: Problem, modes: np.ndarray) -> Jumps:
-    """The modes come best first."""
+def jumps_between(problem: Problem, modes: np.ndarray, clusters: np.ndarray) -> Jumps:
+    """The modes come best first. Each cluster is a jump too, between all of its terms and none."""
     pairs = [(better, mode) for mode in range(len(modes)) for better in range(mode if mode < _LINKED else 1)]
     ends, others = (modes[[pair[side] for pair in pairs]] for side in (0, 1))
+    place = min(len(pairs), _ALWAYS_OFFERED // 2)
+    ends, others = np.insert(ends, place, clusters, axis=0), np.insert(others, place, 0 * clusters, axis=0)
     masks = ends ^ others
     # Where the posterior has independent parts, many pairs of modes make the same jump.
     distinct = np.sort(np.unique(np.hstack([masks, np.minimum(ends & masks, others & masks)]), True, axis=0)[1])

@@ -25,7 +25,17 @@ from mpibvs.model.heap import copy
 from mpibvs.model.problem import Problem
 from mpibvs.samplers.sweep import given_g, propose_g
 from mpibvs.samplers.swept import MOST_FULL
-from mpibvs.samplers.walker import COLD, Heat, Walker, Workspace, fit_of, heated_score, move_to, n_columns, residual_share
+from mpibvs.samplers.walker import (
+    COLD,
+    Heat,
+    Walker,
+    Workspace,
+    fit_of,
+    heated_score,
+    move_to,
+    n_columns,
+    residual_share,
+)
 
 # Slots of `counts`. Those from PASSES on start again with each round of tuning.
 RUNGS, EVERY, ROUND, PASSES, TRIPS, PASS_WORK, WORK = range(7)
@@ -64,7 +74,8 @@ def _hottest_charge(problem: Problem) -> float:
     sizes, width = np.arange(problem.max_size + 1), problem.n_columns / problem.n_terms
     ways = np.append(0.0, np.cumsum(np.log((problem.n_terms - sizes[:-1]) / sizes[1:])))
     masses = ways + problem.models.size_weights[: len(sizes)] + sizes * problem.models.log_odds.mean()
-    goal = max(_HOT_COLUMNS / width, np.isfinite(masses).argmax() + 1)
+    room = problem.max_size / 4 if problem.max_size < problem.n_terms else math.inf  # for a set to enter at once
+    goal = max(min(_HOT_COLUMNS / width, room), np.isfinite(masses).argmax() + 1)
     least = _LEAST_CHARGE if problem.n_columns <= MOST_FULL else math.log(problem.n_obs) / 2
     for charge in least * 1.05 ** np.arange(100):
         weights = np.exp((charged := masses - charge * width * sizes) - charged.max())
@@ -76,8 +87,9 @@ def _hottest_charge(problem: Problem) -> float:
 def _heats(problem: Problem, noises: np.ndarray, residual: float) -> np.ndarray:
     # The charge gives way as it does under the g-prior that shrinks as much as the noise.
     relief = 1 - np.log1p(1 / (noises + 1 / problem.n_obs)) / math.log1p(problem.n_obs)
-    power = (residual + _STRETCH * noises) / (residual + noises)
-    return np.column_stack([_STRETCH * noises, power, 1 - relief - power, relief * _hottest_charge(problem)])
+    stretch = 1 if problem.prior.learns_g else _STRETCH  # such a prior's charge would be stretched too
+    power = (residual + stretch * noises) / (residual + noises)
+    return np.column_stack([stretch * noises, power, 1 - relief - power, relief * _hottest_charge(problem)])
 
 
 def new_ladder(words: int, tempered: bool) -> Ladder:

@@ -17,8 +17,8 @@ from mpibvs.model.heap import Ranking, copy, flip, has
 from mpibvs.model.problem import Problem, has_parents, parents_first
 from mpibvs.samplers.partners import groups_of
 from mpibvs.samplers.walker import (
-    SIZE,
     COLD,
+    SIZE,
     Walker,
     Workspace,
     fit_score,
@@ -38,6 +38,7 @@ _FORBIDDEN = 1e9  # the cost of each term by which a size is away from an allowe
 _RISE = 1e-5  # a smaller gain may be rounding
 _LARGEST_START, _RANDOM_STARTS, _FORCED_GROUPS, _EXPLORED = 160, 24, 64, 12
 _WORTH_EXPLORING = 8.0  # nats below the best mode
+_CLUSTERED, _FIRM = 4, 3.0  # modes; and nats that a term must be worth to count as firmly in one
 _WORK = 300_000_000
 
 
@@ -45,6 +46,7 @@ class Climbs(NamedTuple):
     models: np.ndarray  # the wanted starts, which become the modes reached
     pinned: np.ndarray  # [climb, word] terms that keep their state until the others have settled
     scores: np.ndarray
+    release: bool  # whether the pinned terms are then set free
 
 
 @inline
@@ -111,11 +113,11 @@ def _climb(
             term = _best_flip(work, walker, pinned)
             if term >= 0:
                 step(work, walker, term)
-            elif released or not _add_best_group(work, walker, groups, pinned, gains):
-                if released:
-                    break
+            elif released:
+                break
+            elif not _add_best_group(work, walker, groups, pinned, gains):
                 released = True
-                for word in range(len(pinned)):
+                for word in range(len(pinned) * climbs.release):
                     pinned[word] = 0
         copy(walker.model, climbs.models[climb])
         climbs.scores[climb] = model_score(work.space, walker)
@@ -145,17 +147,21 @@ class ModeSearch:
         self.groups = groups_of(problem, fitter.gram)
         self.gains = np.zeros(len(self.groups))
 
-    def _reset(self) -> None:
-        self.work = new_workspace(self.space, self.fitter)
+    def _reset(self, toll: float = 0.0) -> None:
+        self.work = new_workspace(self.space._replace(log_odds=self.space.log_odds - toll), self.fitter)
         self.walker = new_walker(self.space, self.work.target.copy(), np.zeros(4, np.uint64))
 
-    def _climb(self, starts: np.ndarray, pinned: np.ndarray | None, budget: int) -> Ranking:
+    def _climb(self, starts: np.ndarray, pinned: np.ndarray | None, budget: int, release: bool = True) -> Ranking:
         pinned = np.zeros_like(starts) if pinned is None else pinned.copy()
-        climbs = Climbs(starts.copy(), pinned, np.full(len(starts), -math.inf))
+        climbs = Climbs(starts.copy(), pinned, np.full(len(starts), -math.inf), release)
         limit = int(self.work.scratch.work[0]) + budget
         _climb(self.work, self.walker, self.order, self.groups, self.gains, climbs, limit)
         allowed = climbs.scores > -_FORBIDDEN / 2
         return Ranking(climbs.scores[allowed], climbs.models[allowed])
+
+    def _each_term(self, model: np.ndarray) -> np.ndarray:
+        n_terms = self.problem.n_terms
+        return pack(np.arange(n_terms) == np.flatnonzero(unpack(model, n_terms))[:, None])
 
     def _around(self, mode: np.ndarray) -> Ranking:
         itself = self._climb(mode[None], None, 0)
@@ -163,8 +169,7 @@ class ModeSearch:
         gains = self.gains - _FORBIDDEN * np.nan_to_num(np.round(self.gains / _FORBIDDEN), neginf=0.0)
         useful = np.isfinite(gains) & (self.groups & ~mode).any(axis=1)
         forced = self.groups[useful][np.argsort(-gains[useful], kind="stable")[:_FORCED_GROUPS]]
-        terms = np.flatnonzero(unpack(mode, self.problem.n_terms))
-        barred = pack(np.arange(self.problem.n_terms) == terms[:, None])
+        barred = self._each_term(mode)
         return best_distinct(
             itself, self._climb(mode | forced, forced, _WORK // 4), self._climb(mode ^ barred, barred, _WORK // 4)
         )
@@ -194,3 +199,13 @@ class ModeSearch:
         self._reset()
         modes = best_distinct(known, self._climb(draws, None, _WORK // 20))
         return self._explore(modes, {mode.tobytes() for mode in known.models}, _WORK // 20)
+
+    def clusters(self, modes: np.ndarray) -> np.ndarray:
+        """Sets of the best modes' firm terms that fall together when one of them is barred."""
+        self._reset(_FIRM)
+        found, leading = [modes[:0]], modes[:_CLUSTERED]
+        for core in np.unique(self._climb(leading, ~leading, _WORK // 20, release=False).models, axis=0):
+            barred = self._each_term(core)
+            found.append(core ^ self._climb(core ^ barred, ~core | barred, _WORK // 20, release=False).models)
+        masks = np.unique(np.concatenate(found), axis=0)
+        return masks[np.bitwise_count(masks).sum(axis=1) > 1]

@@ -76,8 +76,8 @@ def scan(
 ) -> tuple[int, bool]:
     """Draw terms from `start` on, adding `weight` times each conditional to `sums`.
 
-    `penalty` and `offset` stand in for those of `Bayes`. Returns the first term that flips, with True; or else the first
-    that is not drawn, with False.
+    `penalty` and `offset` stand in for those of `Bayes`. Returns the first term that flips, with True; or else the
+    first that is not drawn, with False.
     """
     n_terms, size = len(sums), swept.used[0]
     share, here = swept.diagonal[n_terms], space.size_weights[size]
