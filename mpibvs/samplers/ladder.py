@@ -45,10 +45,10 @@ _G, _GAIN_OF_G = range(2)
 ROUNDS = (16, 8, 16, 32, 64, 128)  # passes in each round of tuning; the first round has the posterior alone
 _FIRST_RUNGS, _MOST_TUNED, _MOST_RUNGS = 12, 40, 20
 _SPACING = 0.69  # -log(1 - rejection rate) between neighbours: about half of the exchanges are refused
-_LONGEST_ROUND = 2e8  # work, after which tuning ends early
+_MOST_WORK = (math.inf, 2e9, 2e8, 2e8, 2e8, 0)  # a round that takes more is the last
 _HOT_COLUMNS, _LEAST_CHARGE, _STRETCH, _GRID = 16, 0.3, 10, 2048
 # A pass comes so often that for each sweep it costs this many sweeps, or else this work; and at least this often.
-_HOT_SHARE, _FREE_WORK, _RAREST = 3, 8_000, 20
+_HOT_SHARE, _FREE_WORK, _RAREST = 2, 8_000, 20
 
 
 class Ladder(NamedTuple):
@@ -125,7 +125,7 @@ def end_round(ladder: Ladder, walker: Walker, problem: Problem) -> None:
         barrier[:] = np.interp(barrier, np.interp(old, grid, barrier), np.append(0.0, np.cumsum(spacings)))
     count = min(max(math.ceil(barrier[-1] / _SPACING) + 1, 3), _MOST_TUNED)
     places = np.interp(np.linspace(0, barrier[-1], count), barrier, grid)
-    counts[ROUND] = len(ROUNDS) if counts[WORK] > _LONGEST_ROUND and counts[ROUND] > 1 else counts[ROUND] + 1
+    counts[ROUND] = len(ROUNDS) if counts[WORK] > _MOST_WORK[counts[ROUND]] else counts[ROUND] + 1
     if counts[ROUND] == len(ROUNDS):
         places = places[:_MOST_RUNGS]  # a longer ladder would make too few round trips, so it stops short
         allowed = max(_HOT_SHARE * (counts[WORK] - counts[PASS_WORK]), _FREE_WORK * passes)
