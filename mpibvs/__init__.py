@@ -10,8 +10,8 @@ from mpibvs.errors import InputError, MpibvsError, MpibvsWarning, Stopped
 from mpibvs.version import __version__
 
 if TYPE_CHECKING:
-    from mpibvs.api import best, compare, exact, load, merge, sample
-    from mpibvs.results.kinds import BestResult, CompareResult, ExactResult, SampleResult
+    from mpibvs.api.functions import best, compare, exact, load, merge, sample
+    from mpibvs.api.results import BestResult, CompareResult, ExactResult, SampleResult
 
 __all__ = [
     "BestResult",
@@ -32,10 +32,12 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'mpibvs' has no attribute '{name}'")
-    return getattr(importlib.import_module("mpibvs.results.kinds" if name.endswith("Result") else "mpibvs.api"), name)
+if not TYPE_CHECKING:  # to a type checker this would make every misspelt name a member
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'mpibvs' has no attribute '{name}'")
+        return getattr(importlib.import_module("mpibvs.api.functions"), name)
 
 
 def __dir__() -> list[str]:

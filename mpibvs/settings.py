@@ -1,4 +1,7 @@
-"""Every setting once: a field `burn_in` is the keyword `burn_in` and the flag `--burn-in`."""
+"""Every setting once: a field `burn_in` is the keyword `burn_in` and the flag `--burn-in`.
+
+The field gives the setting its type in an editor, its help, its checks, and its place in a checkpoint's identity.
+"""
 
 import math
 import numbers
@@ -8,19 +11,31 @@ from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
 from mpibvs import limits
-from mpibvs.data.options import ReadOptions, as_words
 from mpibvs.errors import InputError, suggestion
+from mpibvs.model import model_prior_names, priors
+from mpibvs.samplers.methods import METHODS
+from mpibvs.tables.options import ReadOptions, reading_options, require_known
 
-DATA, PRIORS, METHOD, RUNNING = "data", "priors", "method", "running"
+FilePath = str | os.PathLike[str]
+Names = str | Iterable[str]
+PYTHON, DATA, PRIORS, METHOD, RUNNING = "python", "data", "priors", "method", "running"
 ITERATIONS = 10_000
-# What Python may pass where the command line passes text.
-_ALSO: dict[str, Any] = {"g": int | float, "term_prior": dict, "methods": list, "shard": tuple | list}
-_ANY_TYPE = ("response", "columns", "formula", "always", "weights", "exact", "gibbs")
 
 
-def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **checks: Any) -> Any:
-    """`checks` may give `low`, `high` and `choices`."""
-    return field(default=default, metadata={"group": group, "kind": kind, "help": text, "metavar": metavar, **checks})
+def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **more: Any) -> Any:
+    """`kind` is how the command line gives it. `more` may hold:
+
+    low, high, choices: its range
+    words: values that a message may name, if there are no `choices`
+    also: other types that Python may give in place of text
+    settled: that the job works out its value, and itself puts that in a checkpoint's identity if it belongs there
+    """
+    about = {"group": group, "kind": kind, "help": text, "metavar": metavar, "words": more.get("choices", ())}
+    return field(default=default, metadata=about | more)
+
+
+def _settled(kind: type, text: str, default: Any = None, metavar: str = "", **more: Any) -> Any:
+    return _setting(METHOD, kind, text, default, metavar, settled=True, **more)
 
 
 def flag(name: str) -> str:
@@ -57,10 +72,12 @@ def _checked(setting: Field[Any], value: Any) -> Any:
         return setting.default
     if kind in (int, float):
         return _number(setting, value)
+    if setting.metadata.get("group") == PYTHON:
+        return value
     value = _plain(setting.name, value)
     if kind is bool and not (isinstance(value, int) and value in (0, 1)):
         raise InputError(f"{setting.name} is {value!r}. Give True or False.")
-    if kind is str and setting.name not in _ANY_TYPE and not isinstance(value, str | _ALSO.get(setting.name, str)):
+    if kind is str and not isinstance(value, (str, setting.metadata.get("also", str))):
         raise InputError(
             f"{setting.name} cannot be a {type(value).__name__}. Give it as {flag(setting.name)} takes it."
         )
@@ -70,67 +87,76 @@ def _checked(setting: Field[Any], value: Any) -> Any:
     return bool(value) if kind is bool else value
 
 
-@dataclass(frozen=True)
-class Common:
-    response: str | None = _setting(DATA, str, "the response; every other column is a candidate", None, "Y")
-    columns: Any = _setting(DATA, str, "only these candidates, as in a,b,c or x4,...,x10", None, "A,B")
+@dataclass(frozen=True, kw_only=True)
+class Common(ReadOptions):
+    data: Any = _setting(PYTHON, object, "a data frame, a dictionary of columns, a file, 'la-ozone', or an array X")
+    comm: Any = _setting(PYTHON, object, "an MPI communicator, on which the call is then collective")
+    response: str | None = _setting(
+        DATA, str, "the response; every other column is a candidate", None, "Y", also=object
+    )
+    columns: Names | None = _setting(
+        DATA, str, "only these candidates, as in a,b,c or x4,...,x10", None, "A,B", also=object
+    )
     quadratic: bool = _setting(DATA, bool, "add squares and pairwise products of the raw candidates", False)
-    formula: Any = _setting(DATA, str, "in place of the three above, as in 'y ~ a*b + C(f)'")
-    always: Any = _setting(DATA, str, "terms in every model", (), "A,B")
-    weights: Any = _setting(DATA, str, "the column of precision weights", None, "W")
-    prior: str = _setting(
+    formula: Any = _setting(DATA, str, "the response and the candidates, as in 'y ~ a*b + C(f)'", also=object)
+    always: Names = _setting(DATA, str, "terms in every model", (), "A,B", also=object)
+    weights: Any = _setting(DATA, str, "the column of precision weights", None, "W", also=object)
+    prior: str = _setting(PRIORS, str, ", ".join(priors.FORMS), "g", "NAME", words=priors.NAMES)
+    g: str | float | None = _setting(
         PRIORS,
         str,
-        "g, zellner-siow, hyper-g[:a], hyper-g-n[:a], robust, intrinsic, beta-prime, eb-local or bic",
-        "g",
-        "NAME",
-    )
-    g: str | float | None = _setting(
-        PRIORS, str, "for the g-prior: a number, n (default), bric, ric or sqrt-n", None, "VALUE"
+        f"for the g-prior: a number, or {', '.join(priors.G_RULES)}; by default n",
+        None,
+        "VALUE",
+        also=int | float,
     )
     model_prior: str = _setting(
-        PRIORS, str, "uniform, beta-binomial[:a,b], bernoulli:q or size:w0,w1,...", "uniform", "NAME"
+        PRIORS, str, model_prior_names.WRITTEN, "uniform", "NAME", words=model_prior_names.FORMS
     )
     term_prior: str | Mapping[str, float] | None = _setting(
-        PRIORS, str, "prior probabilities of terms", None, "A=0.2,B=0.9"
+        PRIORS, str, "prior probabilities of terms", None, "A=0.2,B=0.9", also=dict
     )
     max_size: int | None = _setting(PRIORS, int, "the most candidate terms in a model", None, "K", low=1)
     heredity: bool = _setting(PRIORS, bool, "allow a product or square only with its parents", False)
-    top: int = _setting(METHOD, int, "models kept", 1000, "K", low=1, high=limits.MAX_TOP)
+    top: int = _settled(int, "models kept", 1000, "K", low=1, high=limits.MAX_TOP)
     ranks: int | None = _setting(
         RUNNING, int, "ranks to start on this machine; 1 stays in this process", None, "N", low=1, high=4096
     )
-    checkpoint: str | None = _setting(RUNNING, str, "save progress here; the same command resumes", None, "PATH")
+    checkpoint: FilePath | None = _setting(RUNNING, str, "save progress here; the same command resumes", None, "PATH")
     checkpoint_every: float = _setting(RUNNING, float, "time between checkpoints", 60, "SECONDS", low=0)
     time_limit: float | None = _setting(RUNNING, float, "stop after this long", None, "SECONDS", low=0)
-    out: str | None = _setting(RUNNING, str, "save the result as netCDF", None, "FILE.nc")
+    out: FilePath | None = _setting(RUNNING, str, "save the result as netCDF", None, "FILE.nc")
     dry_run: bool = _setting(RUNNING, bool, "measure the rate and say how long --ranks would take, and stop", False)
     progress: bool = _setting(RUNNING, bool, "show progress on standard error", True)
-    reading: ReadOptions = field(default_factory=ReadOptions)
 
     @classmethod
-    def keywords(cls) -> list[Field[Any]]:
-        return [*(setting for setting in fields(cls) if setting.name != "reading"), *fields(ReadOptions)]
+    def keywords(cls, python: bool = False) -> list[Field[Any]]:
+        """Those that are flags, or all."""
+        ordered = sorted(fields(cls), key=lambda setting: "group" not in setting.metadata)
+        return [setting for setting in ordered if python or setting.metadata.get("group") != PYTHON]
 
     @classmethod
     def from_keywords(cls, given: Mapping[str, Any]) -> Self:
-        known = {setting.name: setting for setting in cls.keywords()}
-        for name in given.keys() - known.keys():
-            raise InputError(f"{cls.__name__.lower()}() has no setting '{name}'.{suggestion(name, known)}")
+        known = {setting.name: setting for setting in cls.keywords(python=True)}
+        require_known(given, known, f"{cls.__name__.lower()}() has")
         if given.get("dry_run"):  # no rank is started, so any number may be asked about
             known["ranks"] = _setting(RUNNING, int, "", low=1)
             known["ranks"].name = "ranks"
         values = {name: _checked(known[name], value) for name, value in given.items()}
-        reading = reading_options(
-            {part.name: values.pop(part.name) for part in fields(ReadOptions) if part.name in values}
-        )
-        return cls(reading=reading, **values)
+        reading = reading_options({part.name: values.get(part.name) for part in fields(ReadOptions)})
+        return cls(**values | vars(reading))
+
+    def identity(self) -> dict[str, Any]:
+        """The method's settings that a checkpoint must agree on, other than those that the job settles."""
+        about = {setting.name: setting.metadata for setting in self.keywords()}
+        given = {name: value for name, value in self.record().items() if about[name].get("group") == METHOD}
+        return {name: value for name, value in given.items() if not about[name].get("settled")}
 
     def record(self) -> dict[str, Any]:
         """What differs from the defaults and bears on the answer, as JSON."""
         recorded: dict[str, Any] = {}
         for setting in self.keywords():
-            value = getattr(self.reading if "group" not in setting.metadata else self, setting.name)
+            value = getattr(self, setting.name)
             if isinstance(value, Mapping):
                 value = ",".join(f"{name}={probability}" for name, probability in value.items())
             elif (
@@ -149,41 +175,27 @@ class Common:
         return recorded
 
 
-def reading_options(given: Mapping[str, Any]) -> ReadOptions:
-    known = {part.name: part for part in fields(ReadOptions)}
-    for name in given.keys() - known.keys():
-        raise InputError(f"There is no setting '{name}'.{suggestion(name, known)}")
-    values = {name: value for name, value in given.items() if value is not None}
-    for name, value in values.items():
-        if known[name].default == ():
-            values[name] = as_words(value.split(",") if isinstance(value, str) else value)
-    return ReadOptions(**values)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Averaging(Common):
-    coefficients: bool | None = _setting(
-        METHOD, bool, "average the coefficients; by default wherever that adds only seconds"
-    )
-    draws: int | None = _setting(
-        METHOD, int, "posterior draws of models to store", None, "N", low=0, high=limits.MAX_DRAWS
-    )
-    seed: int | None = _setting(
-        METHOD, int, "the same seed gives the same result on any ranks", None, "S", low=0, high=2**63 - 1
+    coefficients: bool | None = _settled(bool, "average the coefficients; by default wherever that adds only seconds")
+    draws: int | None = _settled(int, "posterior draws of models to store", None, "N", low=0, high=limits.MAX_DRAWS)
+    seed: int | None = _settled(
+        int, "the same seed gives the same result on any ranks", None, "S", low=0, high=2**63 - 1
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Exact(Averaging):
+    """Enumerate every model."""
+
     shard: str | tuple[int, int] | None = _setting(
-        RUNNING, str, "run part I of N, from 0, for `merge` to join", None, "I/N"
+        RUNNING, str, "run part I of N, from 0, for `merge` to join", None, "I/N", also=tuple | list
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Replicated(Averaging):
-    iterations: int | None = _setting(
-        METHOD,
+    iterations: int | None = _settled(
         int,
         f"of each replicate: Gibbs sweeps after burn-in, or distinct models; by default {ITERATIONS:,}, "
         "and more where tempered chains are unsettled",
@@ -192,8 +204,7 @@ class Replicated(Averaging):
         low=1,
         high=limits.MAX_SWEEPS,
     )
-    burn_in: int | None = _setting(
-        METHOD,
+    burn_in: int | None = _settled(
         int,
         "Gibbs sweeps to discard; for `sample --method bas`, its Metropolis steps",
         None,
@@ -201,40 +212,44 @@ class Replicated(Averaging):
         low=0,
         high=limits.MAX_SWEEPS,
     )
-    thin: int = _setting(METHOD, int, "keep every T-th Gibbs sweep", 1, "T", low=1, high=limits.MAX_SWEEPS)
-    start: str | None = _setting(METHOD, str, "the first model", choices=("null", "full", "random"))
-    swaps: bool | None = _setting(METHOD, bool, "add swap moves to Gibbs; on in `sample`, off in `compare`")
-    draw_g: bool = _setting(METHOD, bool, "let Gibbs draw g by Metropolis-Hastings, and not integrate it out", False)
-    tempering: bool | None = _setting(
-        METHOD, bool, "let Gibbs cross between modes, by tempering and jumps; on in `sample`, off in `compare`"
+    thin: int = _settled(int, "keep every T-th Gibbs sweep", 1, "T", low=1, high=limits.MAX_SWEEPS)
+    start: str | None = _settled(str, "the first model", choices=("null", "full", "random"))
+    swaps: bool | None = _settled(bool, "add swap moves to Gibbs; on in `sample`, off in `compare`")
+    draw_g: bool = _settled(bool, "let Gibbs draw g by Metropolis-Hastings, and not integrate it out", False)
+    tempering: bool | None = _settled(
+        bool, "let Gibbs cross between modes, by tempering and jumps; on in `sample`, off in `compare`"
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sample(Replicated):
-    method: str = _setting(METHOD, str, "the sampler", "gibbs", choices=("gibbs", "bas", "ssbm"))
-    replicates: int = _setting(METHOD, int, "independent runs", 4, "R", low=1, high=limits.MAX_REPLICATES)
-    target_se: float | None = _setting(
-        METHOD, float, "double Gibbs chains until every error is this small", None, "SE", low=1e-6, high=0.5
+    """Estimate the posterior from independent replicates."""
+
+    method: str = _settled(str, "the sampler", "gibbs", choices=tuple(METHODS))
+    replicates: int = _settled(int, "independent runs", 4, "R", low=1, high=limits.MAX_REPLICATES)
+    target_se: float | None = _settled(
+        float, "double Gibbs chains until every error is this small", None, "SE", low=1e-6, high=0.5
     )
-    max_iterations: int = _setting(
-        METHOD, int, "the cap for a run that sets its own length", 10_000_000, "N", low=1, high=limits.MAX_SWEEPS
+    max_iterations: int = _settled(
+        int, "the cap for a run that sets its own length", 10_000_000, "N", low=1, high=limits.MAX_SWEEPS
     )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Compare(Replicated):
-    methods: str | Sequence[str] = _setting(METHOD, str, "the samplers", "gibbs,bas,ssbm", "A,B")
-    replicates: int = _setting(
-        METHOD, int, "independent runs of each method", 10, "R", low=1, high=limits.MAX_REPLICATES
-    )
-    exact: Any = _setting(METHOD, str, "a result of `exact` or `best` on the same problem", None, "RESULT.nc")
+    """Run replicates of each sampler, side by side."""
+
+    methods: str | Sequence[str] = _settled(str, "the samplers", ",".join(METHODS), "A,B", also=list)
+    replicates: int = _settled(int, "independent runs of each method", 10, "R", low=1, high=limits.MAX_REPLICATES)
+    exact: Any = _settled(str, "a result of `exact` or `best` on the same problem", None, "RESULT.nc", also=object)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Best(Common):
-    gibbs: Any = _setting(
-        METHOD, str, "a Gibbs result on the same problem, for estimated probabilities", None, "RESULT.nc"
+    """Prove which models are the most probable, without visiting all."""
+
+    gibbs: Any = _settled(
+        str, "a Gibbs result on the same problem, for estimated probabilities", None, "RESULT.nc", also=object
     )
 
 

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,26 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_sessionstart(session):
+    """Compile the three families of kernels side by side, and once. Workers would each compile all that they meet."""
+    if not session.config.getoption("numprocesses") or hasattr(session.config, "workerinput"):
+        return
+    calls = (
+        "exact(); exact(prior='robust'); exact(coefficients=False); exact(coefficients=False, prior='robust')",
+        "compare(iterations=10, replicates=1)",
+        "best()",
+    )
+    start = (
+        "import functools, mpibvs\n"
+        "exact, compare, best = (functools.partial(getattr(mpibvs, name), 'la-ozone', 'ozone ~ wind', ranks=1) "
+        "for name in ('exact', 'compare', 'best'))\n"
+    )
+    for process in [
+        subprocess.Popen([sys.executable, "-c", start + call], stderr=subprocess.DEVNULL) for call in calls
+    ]:
+        process.wait()
 
 
 def pytest_collection_modifyitems(config, items):

@@ -117,12 +117,16 @@ def test_the_commands_of_the_reports_page(capsys):
 
 @pytest.mark.slow
 def test_the_main_job_prints_what_the_readme_shows(capsys):
-    (_, script), (_, shown), *_ = blocks("README.md")
+    (_, script), (_, shown) = blocks("README.md")[-2:]
     assert_shown(shown, run(script, capsys))
 
 
+def test_the_first_command_of_the_readme(capsys):
+    assert "4,096 models" in run(blocks("README.md")[0][1], capsys)
+
+
 def test_ci_runs_the_main_job_of_the_readme():
-    (ours,) = commands(blocks("README.md")[0][1])
+    (ours,) = commands(blocks("README.md")[-2][1])
     script = text_of(".ci/run").replace(" venv/bin/mpibvs", " mpibvs")
     (theirs,) = (call for call in commands(script) if call[0] == "exact")
     assert set(ours) <= set(theirs)

@@ -35,7 +35,7 @@ with (parquet.ParquetWriter if path.endswith("parquet") else csv.CSVWriter)(path
 """
 MPIBVS = """
 import sys
-from mpibvs.data.build import read_design
+from mpibvs.design.build import read_design
 assert read_design(sys.argv[1], response="y").n_obs == int(sys.argv[2])
 """
 PANDAS = """

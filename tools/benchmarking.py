@@ -61,7 +61,7 @@ def figure(value: float) -> str:
 
 def bundled_ozone() -> pd.DataFrame:
     """The days of `la-ozone` that have all of the paper's variables, under the paper's names."""
-    with resources.files("mpibvs.data").joinpath("la_ozone_1976.csv").open() as file:
+    with resources.files("mpibvs.tables").joinpath("la_ozone_1976.csv").open() as file:
         return pd.read_csv(file)[list(OZONE_NAMES)].rename(columns=OZONE_NAMES).dropna().reset_index(drop=True)
 
 
@@ -207,7 +207,7 @@ def run_sections(parser: argparse.ArgumentParser, sections: Sequence[Callable[[B
         "--shared", type=Path, default=SHARED, metavar="DIR", help="holds yardstick/ and data/ (default: ../shared)"
     )
     options = parser.parse_args()
-    for name in set(options.sections) - set(by_name):
+    if name := min(set(options.sections) - set(by_name), default=None):
         parser.error(f"there is no section '{name}'; choose from {', '.join(by_name)}")
     print_machine()
     if not (options.shared / "data" / "ozone178.csv").exists():

@@ -206,7 +206,7 @@ def main() -> int:
     parser = new_parser(__doc__)
     parser.add_argument("packages", nargs="*", metavar="PACKAGE", help=f"any of {', '.join(PEERS)}; by default all")
     packages = parser.parse_args().packages or list(PEERS)
-    for name in set(packages) - set(PEERS):
+    if name := min(set(packages) - set(PEERS), default=None):
         parser.error(f"there is no peer '{name}'; choose from {', '.join(PEERS)}")
     warnings.simplefilter("ignore")
     print_machine()

@@ -6,24 +6,23 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from mpibvs.data.build import read_design
+from mpibvs.design.build import read_design
 from mpibvs.engine import Job
 from mpibvs.errors import InputError, Interrupted, MpibvsError, Stopped
 from mpibvs.model.model_prior import model_prior, term_probabilities
 from mpibvs.model.priors import coefficient_prior
 from mpibvs.model.reduction import examine, listed
 from mpibvs.parallel import checkpoint, driver, environment
-from mpibvs.parallel.run import measure_rate, run_job
+from mpibvs.parallel.placement import measure_rate, run_job
 from mpibvs.parallel.team import Team
 from mpibvs.report.progress import Voice
 from mpibvs.results.estimates import Estimates
-from mpibvs.results.kinds import DryRun, load
-from mpibvs.results.result import Result
+from mpibvs.results.files import load
+from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject, require_same
 from mpibvs.settings import Common
 from mpibvs.storage import check_output
 
-Kind = TypeVar("Kind", bound=Result)
 SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms
 _CROWDED = (
@@ -42,21 +41,21 @@ class Place:
 
 
 class Analysis:
-    def __init__(self, command: str, data: Any, settings: Common, place: Place) -> None:
+    def __init__(self, command: str, settings: Common, place: Place) -> None:
         self.command, self.settings, self.place = command, settings, place
-        self._check_usage(data)
+        self._check_usage()
         design = read_design(
-            data,
+            settings.data,
             settings.formula,
             response=settings.response,
             columns=settings.columns,
             quadratic=settings.quadratic,
             always=settings.always,
             weights=settings.weights,
-            options=settings.reading,
+            options=settings,
         )
         prior = coefficient_prior(settings.prior, settings.g, design.n_obs, len(design.columns))
-        for term in (term for term in design.always if term.parents and settings.heredity):
+        if settings.heredity and (term := next((term for term in design.always if term.parents), None)):
             needed = listed(design.terms[parent].name for parent in term.parents)
             raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
         parents = [term.parents for term in design.terms] if settings.heredity else None
@@ -67,14 +66,14 @@ class Analysis:
         self.notes: list[str] = []
         self.run: dict[str, Any] = {}
         self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
-        self.tell([*design.notes, *examine(design, self.subject.problem)])
+        self.tell([*design.notes, *examine(design, self.subject.problem, self.subject.units)])
         problem = self.subject.problem
         if problem.n_columns >= problem.freedom and problem.models.is_uniform and settings.max_size is None:
             self.tell([_CROWDED])
         if parents is not None and not any(parents):
             self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
 
-    def _check_usage(self, data: Any) -> None:
+    def _check_usage(self) -> None:
         settings, team = self.settings, self.place.team
         if settings.time_limit is not None and settings.checkpoint is None and self.command != "best":
             raise InputError(
@@ -84,7 +83,10 @@ class Analysis:
             raise InputError(
                 f"--ranks is {settings.ranks}, but this already runs on {team.size}. Drop --ranks, or the launcher."
             )
-        inputs = {"the data": data, **{f"--{name}": getattr(settings, name, None) for name in ("exact", "gibbs")}}
+        inputs = {
+            "the data": settings.data,
+            **{f"--{name}": getattr(settings, name, None) for name in ("exact", "gibbs")},
+        }
         for flag, path in (("--checkpoint", settings.checkpoint), ("--out", settings.out)):
             if path is not None:
                 check_output(path, flag, inputs)
@@ -102,11 +104,11 @@ class Analysis:
         for note in notes:
             self.place.voice.note(note)
 
-    def companion(self, flag: str, given: Any) -> Result:
+    def companion(self, flag: str, given: Any) -> Record:
         """Another result, or its file, which must be about the same data and priors."""
-        if not isinstance(given, Result | str | os.PathLike):
+        if not isinstance(given, Record | str | os.PathLike):
             raise InputError(f"{flag} needs a result or the name of its file, and got a {type(given).__name__}.")
-        other = given if isinstance(given, Result) else load(given)
+        other = given if isinstance(given, Record) else load(given)
         what = f"The result given to {flag}" + ("" if other is given else f", '{given}',")
         require_same(self.subject.identity(), other.subject.identity(), what, "Run both with the same data and priors.")
         return other
@@ -117,7 +119,8 @@ class Analysis:
 
     def resume(self, job: SomeJob, identity: dict[str, Any]) -> tuple[SomeJob, checkpoint.Standing]:
         """Where to start: at the beginning, or where a checkpoint of this very job left off."""
-        path, identity = self.settings.checkpoint, {"command": self.command, **self.subject.identity(), **identity}
+        path = self.settings.checkpoint
+        identity = {"command": self.command, **self.subject.identity(), **self.settings.identity(), **identity}
         standing = None if path is None else checkpoint.load(path)
         if standing is None:
             return job, checkpoint.Standing(job.tasks(), job.plan(), job.total(), identity=identity)
@@ -149,13 +152,13 @@ class Analysis:
             )
         return Stopped(f"{how}. Progress is saved in '{self.settings.checkpoint}'; the same command resumes.")
 
-    def finish(self, kind: type[Kind], found: Estimates, **settled: Any) -> Kind:
+    def finish(self, kind: str, found: Estimates, **settled: Any) -> Record:
         """`settled` are settings that the run chose for itself."""
         self.tell(found.notes)
         facts = found.facts | {"settings": self.settings.record() | settled, "notes": self.notes, "run": self.run}
-        return kind(self.subject, found.arrays, facts)
+        return Record(self.subject, found.arrays, facts, kind=kind)
 
-    def dry_run(self, job: Job[Any], standing: checkpoint.Standing) -> DryRun:
+    def dry_run(self, job: Job[Any], standing: checkpoint.Standing) -> Record:
         team, rate = self.place.team, measure_rate(job)
         ranks = self.settings.ranks or (environment.allowed_cores() if team is None else team.size)
         facts = {
@@ -170,4 +173,4 @@ class Analysis:
             speed_up = ranks if pieces is None else pieces / math.ceil(pieces / ranks)
             left = max(standing.total - standing.done, 0)
             facts |= {"work": left, "expected_seconds": left / rate / speed_up}
-        return self.finish(DryRun, Estimates(self.subject, facts=facts))
+        return self.finish("dry-run", Estimates(self.subject, facts=facts))

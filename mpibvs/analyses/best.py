@@ -3,7 +3,6 @@
 import math
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -16,10 +15,10 @@ from mpibvs.model.reduction import is_borderline
 from mpibvs.model.refit import refit
 from mpibvs.parallel import signals
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, Top
-from mpibvs.results.kinds import BestResult
-from mpibvs.results.result import Result
-from mpibvs.samplers.base import Context, Recipe
+from mpibvs.results.record import Record
+from mpibvs.samplers.context import Context
 from mpibvs.samplers.gibbs import Gibbs
+from mpibvs.samplers.sampler import Recipe
 from mpibvs.search.job import BranchAndBound
 from mpibvs.settings import Best
 
@@ -80,8 +79,8 @@ def _add_proof(found: Estimates, top: Top, ceiling: float | None, breaches: int)
         )
 
 
-def run_best(data: Any, settings: Best, place: Place) -> Result:
-    analysis = Analysis("best", data, settings, place)
+def run_best(settings: Best, place: Place) -> Record:
+    analysis = Analysis("best", settings, place)
     problem = analysis.subject.problem
     if problem.n_columns**2 * problem.max_size > limits.MAX_SEARCH_CELLS:
         raise InputError(
@@ -108,7 +107,7 @@ def run_best(data: Any, settings: Best, place: Place) -> Result:
         probability = np.exp(top.fits.score - normaliser[0]).clip(0, 1)
         found.arrays |= {"top_probability": probability, "top_probability_se": probability * normaliser[1]}
         found.facts["top_mass"] = min(float(probability.sum()), 1.0)
-    result = analysis.finish(BestResult, found)
+    result = analysis.finish("best", found)
     if ending.stopped and settings.checkpoint is not None:
         error = analysis.stop_error(ending, None)
         if isinstance(error, Stopped):

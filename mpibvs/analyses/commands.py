@@ -12,10 +12,10 @@ from mpibvs.analyses.sample import run_compare, run_sample
 from mpibvs.errors import Stopped
 from mpibvs.parallel.team import Team
 from mpibvs.report.progress import Voice
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 from mpibvs.settings import COMMANDS
 
-_RUNNERS: dict[str, Callable[[Any, Any, Place], Result]] = {
+_RUNNERS: dict[str, Callable[[Any, Place], Record]] = {
     "exact": run_exact,
     "sample": run_sample,
     "compare": run_compare,
@@ -23,15 +23,13 @@ _RUNNERS: dict[str, Callable[[Any, Any, Place], Result]] = {
 }
 
 
-def run(
-    command: str, data: Any, keywords: dict[str, Any], voice: Voice, team: Team | None
-) -> tuple[Result, Stopped | None]:
+def run(command: str, keywords: dict[str, Any], voice: Voice, team: Team | None) -> tuple[Record, Stopped | None]:
     """The result, and the stop to report once it is shown if `best` was cut short with a checkpoint."""
     try:
         # Threads would change the order of sums, and with it a seed's chain.
         with threadpool_limits(1):
-            return _RUNNERS[command](data, COMMANDS[command].from_keywords(keywords), Place(voice, team)), None
+            return _RUNNERS[command](COMMANDS[command].from_keywords(keywords), Place(voice, team)), None
     except Stopped as stop:
-        if not isinstance(stop.result, Result):
+        if not isinstance(stop.result, Record):
             raise
         return stop.result, stop

@@ -14,9 +14,9 @@ from mpibvs.enumeration.ranges import Indexing
 from mpibvs.enumeration.tally import Tally
 from mpibvs.errors import InputError
 from mpibvs.results.estimates import TIE_ROOM, Estimates
+from mpibvs.results.files import load
 from mpibvs.results.from_tally import exact_estimates
-from mpibvs.results.kinds import ExactResult, Shard, load
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 from mpibvs.results.subject import require_same
 from mpibvs.settings import Exact
 from mpibvs.storage import flatten, unflatten
@@ -58,9 +58,9 @@ def _job(analysis: Analysis, settings: Exact) -> Enumeration:
     return averaged if settings.coefficients or (settings.coefficients is None and cheap) else plain
 
 
-def run_exact(data: Any, settings: Exact, place: Place) -> Result:
+def run_exact(settings: Exact, place: Place) -> Record:
     _shard(settings)
-    analysis = Analysis("exact", data, settings, place)
+    analysis = Analysis("exact", settings, place)
     job = _job(analysis, settings)
     identity: dict[str, Any] = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
     job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
@@ -68,9 +68,9 @@ def run_exact(data: Any, settings: Exact, place: Place) -> Result:
         return analysis.dry_run(job, standing)
     tally = analysis.execute(job, standing).outcome
     if settings.shard is None:
-        return analysis.finish(ExactResult, exact_estimates(analysis.subject, tally, list(job.order), settings.top))
+        return analysis.finish("exact", exact_estimates(analysis.subject, tally, list(job.order), settings.top))
     text, arrays = flatten(tally.to_tree())
-    identity |= {"number of shards": job.shard[1], "order of terms": list(job.order)}
+    identity |= settings.identity() | {"number of shards": job.shard[1], "order of terms": list(job.order)}
     facts = {
         "shard": job.shard[0],
         "shards": job.shard[1],
@@ -78,7 +78,7 @@ def run_exact(data: Any, settings: Exact, place: Place) -> Result:
         "tally": text,
         "identity": identity,
     }
-    return analysis.finish(Shard, Estimates(analysis.subject, arrays, facts))
+    return analysis.finish("shard", Estimates(analysis.subject, arrays, facts))
 
 
 def _spans(numbers: list[int]) -> str:
@@ -88,13 +88,13 @@ def _spans(numbers: list[int]) -> str:
     return ",".join(str(start) if start == end else f"{start}-{end}" for start, end in zip(starts, ends, strict=True))
 
 
-def merge_shards(shards: Iterable[Result | str | os.PathLike[str]]) -> ExactResult:
+def merge_shards(shards: Iterable[Record | str | os.PathLike[str]]) -> Record:
     """Files are read one at a time, so memory does not grow with their number."""
-    first: Result | None = None
+    first: Record | None = None
     names: dict[int, str] = {}
     seconds, ranks = 0.0, 0
     for index, given in enumerate(shards):
-        shard, name = (given, f"item {index}") if isinstance(given, Result) else (load(given), f"'{given}'")
+        shard, name = (given, f"item {index}") if isinstance(given, Record) else (load(given), f"'{given}'")
         if shard.kind != "shard":
             raise InputError(
                 f"{name} is a result of `{shard.kind}` and not a shard. Give only files made with --shard."
@@ -124,8 +124,9 @@ def merge_shards(shards: Iterable[Result | str | os.PathLike[str]]) -> ExactResu
     identity = first.facts["identity"]
     found = exact_estimates(first.subject, tally, identity["order of terms"], identity["top"])
     run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
-    return ExactResult(
+    return Record(
         first.subject,
         found.arrays,
-        found.facts | {"settings": first.settings, "notes": first.notes + found.notes, "run": run},
+        found.facts | {"settings": first.settings, "notes": first.facts["notes"] + found.notes, "run": run},
+        kind="exact",
     )

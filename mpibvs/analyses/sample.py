@@ -1,8 +1,7 @@
 """`sample` and `compare`."""
 
 import secrets
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,10 +13,10 @@ from mpibvs.parallel import checkpoint
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates
 from mpibvs.results.from_replicates import add_comparison, sample_estimates
-from mpibvs.results.kinds import CompareResult, SampleResult
-from mpibvs.results.result import Result
-from mpibvs.samplers.base import Recipe
-from mpibvs.samplers.job import METHODS, VARIED, Replicates, Sampling
+from mpibvs.results.record import Record
+from mpibvs.samplers.job import VARIED, Replicates, Sampling
+from mpibvs.samplers.methods import METHODS
+from mpibvs.samplers.sampler import Recipe
 from mpibvs.samplers.trace import BATCHES
 from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 
@@ -95,7 +94,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
             raise InputError(
                 f"--target-se starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that."
             )
-    sizes = [METHODS[recipe.method].bytes_needed(problem, recipe) for recipe in recipes]
+    sizes = [METHODS[recipe.method].load().bytes_needed(problem, recipe) for recipe in recipes]
     if (
         needed := max(running for running, _ in sizes) + settings.replicates * sum(kept for _, kept in sizes)
     ) > _MOST_BYTES:
@@ -108,13 +107,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     if cap not in (0, Sample.max_iterations) and not (open_ended or target):
         raise InputError("--max-iterations caps --target-se, which is not set. For a fixed length use --iterations.")
     job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap, open_ended)
-    identity = {
-        f"{name.replace('_', '-')} of {recipe.method}": value
-        for recipe in recipes
-        for name, value in asdict(recipe).items()
-        if value or name != "tempering"  # format 1 has no such key
-    }
-    job, standing = analysis.resume(job, identity | {"replicates": job.replicates, "target-se": target and "set"})
+    job, standing = analysis.resume(job, job.identity())
     if settings.seed not in (None, job.seed):
         raise InputError(
             f"The checkpoint '{settings.checkpoint}' has the seed {job.seed}. It was left as it is. "
@@ -148,10 +141,10 @@ def _check_precision(found: Estimates, job: Sampling) -> None:
         )
 
 
-def run_sample(data: Any, settings: Sample, place: Place) -> Result:
+def run_sample(settings: Sample, place: Place) -> Record:
     if settings.method == "ssbm" and settings.burn_in:
         raise InputError("SSBM has no burn-in. Drop --burn-in.")
-    analysis = Analysis("sample", data, settings, place)
+    analysis = Analysis("sample", settings, place)
     job, standing = _job(analysis, settings, [settings.method])
     if settings.dry_run:
         if settings.target_se is not None:
@@ -167,7 +160,7 @@ def run_sample(data: Any, settings: Sample, place: Place) -> Result:
     if settings.method == "gibbs":
         _check_precision(found, job)
     found.facts["seed"] = job.seed
-    return analysis.finish(SampleResult, found, seed=job.seed)
+    return analysis.finish("sample", found, seed=job.seed)
 
 
 def _methods(settings: Compare) -> list[str]:
@@ -205,8 +198,8 @@ def _truth(analysis: Analysis, settings: Compare) -> Estimates:
     return truth
 
 
-def run_compare(data: Any, settings: Compare, place: Place) -> Result:
-    methods, analysis = _methods(settings), Analysis("compare", data, settings, place)
+def run_compare(settings: Compare, place: Place) -> Record:
+    methods, analysis = _methods(settings), Analysis("compare", settings, place)
     truth = _truth(analysis, settings)
     job, standing = _job(analysis, settings, methods)
     if settings.dry_run:
@@ -216,4 +209,4 @@ def run_compare(data: Any, settings: Compare, place: Place) -> Result:
     add_comparison(found, replicates, methods, settings.top)
     found.arrays |= truth.arrays
     found.facts |= truth.facts | {"seed": job.seed, "top_count": settings.top}
-    return analysis.finish(CompareResult, found, seed=job.seed)
+    return analysis.finish("compare", found, seed=job.seed)

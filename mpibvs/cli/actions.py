@@ -15,7 +15,7 @@ Options = dict[str, Any]
 
 
 def _load(options: Options) -> Any:
-    from mpibvs.results.kinds import load
+    from mpibvs.results.files import load
 
     if options.get("out"):
         check_output(options["out"], "--out", {"the result": options["result"]})
@@ -28,25 +28,27 @@ def _display(options: Options) -> tuple[bool, int]:
     return options.pop("json"), options.pop("rows")
 
 
-def _deliver(result: Any, out: str | None, as_json: bool, rows: int) -> None:
+def _deliver(result: Any, out: str | None, wants_json: bool, rows: int) -> None:
     """Save, then print; neither's failure prevents the other."""
     from mpibvs.report import terminal
+    from mpibvs.results import as_json, files
 
     try:
         if out is not None:
-            result.save(out)
+            files.save(result, out)
     finally:
-        print(json.dumps(result.to_json(), allow_nan=False) if as_json else terminal.render(result, rows), flush=True)
+        text = json.dumps(as_json.as_json(result), allow_nan=False) if wants_json else terminal.render(result, rows)
+        print(text, flush=True)
 
 
 def analyse(options: Options, team: Team | None) -> None:
-    command, data, display = options.pop("command"), options.pop("data"), _display(options)
+    command, display = options.pop("command"), _display(options)
     if "shard" in options and "out" not in options and "dry_run" not in options:
         raise InputError("A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.")
     with signals.exiting() if "checkpoint" in options else contextlib.nullcontext():
         from mpibvs.analyses.commands import run
 
-        result, stopped = run(command, data, options, Voice(options.get("progress", True), as_warnings=False), team)
+        result, stopped = run(command, options, Voice(options.get("progress", True)), team)
         with signals.deferred():
             _deliver(result, None if "dry_run" in options else options.get("out"), *display)
     if stopped is not None:
@@ -67,23 +69,28 @@ def show(options: Options, team: Team | None) -> None:
 
 
 def predict(options: Options, team: Team | None) -> None:
+    from mpibvs.results import prediction
+
     result = _load(options)
-    result.predict(options.pop("new"), **options).to_csv(sys.stdout, index=False)
+    prediction.predict(result, note=Voice(False).note, **options).to_csv(sys.stdout, index=False)
 
 
 def draws(options: Options, team: Team | None) -> None:
     from mpibvs.report.export import as_csv
+    from mpibvs.results.draws import posterior_draws
 
     result = _load(options)
-    if not hasattr(result, "draws"):
+    if "draw_included" not in result.arrays:
         raise InputError(f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.")
-    drawn = result.draws(options["count"], options["seed"])
+    drawn = posterior_draws(result, options["count"], options["seed"])
     frame = drawn.models.astype(int) if options["models"] else drawn.coefficients.join(drawn.sigma.rename("(sigma)"))
     sys.stdout.write(as_csv(frame.rename_axis("draw")))
 
 
 def report(options: Options, team: Team | None) -> None:
-    _load(options).report(options["out"])
+    from mpibvs.report import page
+
+    page.write(_load(options), options["out"])
 
 
 def plot(options: Options, team: Team | None) -> None:
@@ -93,13 +100,13 @@ def plot(options: Options, team: Team | None) -> None:
 
 
 def export(options: Options, team: Team | None) -> None:
-    from mpibvs.report.export import as_csv
+    from mpibvs.report import export, tables
 
     result = _load(options)
     if options["out"] is None:
-        sys.stdout.write(as_csv(result.table(options["table"])))
+        sys.stdout.write(export.as_csv(tables.table(result, options["table"])))
     else:
-        result.export(options["out"], options["table"])
+        export.write(result, options["table"], options["out"])
 
 
 def doctor(options: Options, team: Team | None) -> None:

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Sequence
 
-from mpibvs.errors import MpibvsError, MpibvsWarning
+from mpibvs.errors import MpibvsError
 from mpibvs.parallel import environment
 from mpibvs.parallel.team import Team, team_of
 from mpibvs.report.progress import Voice
@@ -18,7 +18,6 @@ def _lead(arguments: Sequence[str] | None, team: Team | None, voice: Voice) -> i
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", MpibvsWarning)
             warnings.showwarning = lambda message, *_, **__: voice.note(str(message))
             options = vars(build_parser().parse_args(arguments))
             from mpibvs.cli import actions
@@ -53,7 +52,7 @@ def _lead(arguments: Sequence[str] | None, team: Team | None, voice: Voice) -> i
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(environment.THREAD_VARIABLES, "1"))
-    voice, started = Voice(progress=False, as_warnings=False), environment.launch()
+    voice, started = Voice(progress=False), environment.launch()
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     if started is None:

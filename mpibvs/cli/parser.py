@@ -4,9 +4,9 @@ import argparse
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
-from mpibvs.data.options import ReadOptions
 from mpibvs.errors import InputError, suggestion
 from mpibvs.settings import COMMANDS, flag
+from mpibvs.tables.options import ReadOptions
 from mpibvs.version import __version__
 
 _WEATHER = "pressure_height,wind,humidity,temp_sandburg,inversion_height,pressure_gradient,visibility"
@@ -64,7 +64,7 @@ def _add_settings(parser: argparse.ArgumentParser, settings: list[Field[Any]]) -
             options["action"] = "store_true" if default is False else argparse.BooleanOptionalAction
         else:
             options["metavar"] = "|".join(about.get("choices", ())) or about.get("metavar") or None
-            options["type"] = int if "group" not in about and "int" in str(setting.type) else str
+            options["type"] = int if about.get("whole") else str
         group.add_argument(flag(setting.name), **options)
 
 

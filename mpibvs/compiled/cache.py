@@ -43,7 +43,7 @@ def _build_key() -> str:
     root = Path(__file__).parents[1]
     digest = hashlib.sha256(repr((str(root), sys.version, numba.__version__, sorted(cpu_features()))).encode())
     for package in _KERNEL_PACKAGES:
-        for path in sorted((root / package).glob("*.py")):
+        for path in sorted((root / package).rglob("*.py")):
             digest.update(path.read_bytes() + str(path.stat().st_mtime).encode())
     return f"{cpu}-{digest.hexdigest()[:16]}"
 
@@ -78,12 +78,13 @@ def is_warm(kernels: str) -> bool:
 
 @contextlib.contextmanager
 def compiling(kernels: str) -> Iterator[None]:
-    """Hold the folder's lock, so that other nodes and jobs load what the first one compiles."""
+    """Hold a lock, so that other nodes and jobs load what the first one compiles."""
     with contextlib.ExitStack() as stack:
         # Some parallel file systems have no locks. Each node then compiles, and writes its files atomically.
         with contextlib.suppress(OSError):
             if (place := folder()) is not None:
-                fcntl.flock(stack.enter_context(open(place / "lock", "w")), fcntl.LOCK_EX)
+                family = kernels.partition("-")[0]  # sets of other families share little, and may compile meanwhile
+                fcntl.flock(stack.enter_context(open(place / f"{family}.lock", "w")), fcntl.LOCK_EX)
         yield
         with contextlib.suppress(OSError):
             if place is not None:

@@ -5,6 +5,7 @@ Here a routine only hands its IR to its callers. In a kernel the routines are pr
 words of their arguments that they do not use. Were numba to stop calling these hooks, it would only be slower.
 """
 
+import gc
 from typing import Any
 
 from llvmlite.binding import Linkage
@@ -43,7 +44,13 @@ class KernelCompiler(Compiler):
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        collecting = gc.isenabled()
+        gc.disable()  # the compiler makes millions of objects that stay alive, and collections would scan them all
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class RoutineCompiler(KernelCompiler):

@@ -13,9 +13,9 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, splat, store, total
 from mpibvs.compiled.scalars import bits_of, dot, float_of
 from mpibvs.enumeration import layout as L
-from mpibvs.enumeration.state import Cube, Summary
 from mpibvs.enumeration.weighing import LARGEST_STEP
-from mpibvs.model.bayes import PIECE_SHIFT, POWER, SMALLEST_SHARE, Bayes, fill_piece, locate, log_bf
+from mpibvs.enumeration.workspace import Cube, Summary
+from mpibvs.model.bayes_factors import PIECE_SHIFT, POWER, SMALLEST_SHARE, Bayes, fill_piece, locate, log_bf
 from mpibvs.model.problem import DEPENDENT, Space
 
 LOG2_E = 1 / math.log(2)
@@ -136,9 +136,9 @@ def prepare(space: Space, cube: Cube, m: int, size: int, k: int, best: float, to
         store(work, L.ODDS + index, splat(odds))
         narrow &= odds == 0
     store(work, L.REACH, splat(cube.reach if narrow else -1.0))
-    store(work, L.FIT, splat(1 / best))
-    store(work, L.FIT + 1, splat(best))
-    store(work, L.FIT + 2, splat(bayes.floor))
+    store(work, L.INVERSE_SHARE, splat(1 / best))
+    store(work, L.BEST_SHARE, splat(best))
+    store(work, L.TABLE_FLOOR, splat(bayes.floor))
     store(work, L.NOISE_UNIT, splat(1 / ((bayes.freedom - 2) * (1.0 if bayes.kind == POWER else best))))
     for index in range(L.BY_SIZE, L.WORKSPACE):
         store(work, index, splat(0.0))
@@ -181,8 +181,8 @@ def summarise_moments(bayes: Bayes, cube: Cube, record: np.ndarray, m: int, summ
             raw = total(load(record, L.SECOND + at(i, j))) * unit * scale * kept * lengths[0] / lengths[j]
             summary.covariance[i, j] = summary.covariance[j, i] = 0.0 if power and j == 0 else raw - mean[i] * mean[j]
     noise = total(load(record, L.NOISE)) * unit * lengths[0] * lengths[0]
-    summary.variances[0], summary.variances[1] = noise * kept, noise * kept * kept
+    summary.variances.plain, summary.variances.shrunk = noise * kept, noise * kept * kept
     if not power:
-        loss = total(load(cube.work, L.SHRINKAGE)) * unit
-        summary.covariance[0, 0] = total(load(cube.work, L.SHRINKAGE + 1)) * unit - loss * loss
-        summary.variances[0] = total(load(cube.work, L.SHRINKAGE + 2)) * unit / (bayes.freedom - 2)
+        loss = total(load(cube.work, L.LOSS)) * unit
+        summary.covariance[0, 0] = total(load(cube.work, L.SQUARED_LOSS)) * unit - loss * loss
+        summary.variances.plain = total(load(cube.work, L.VARIANCE)) * unit / (bayes.freedom - 2)

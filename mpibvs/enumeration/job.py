@@ -12,12 +12,11 @@ from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.ordering import plain_terms
 from mpibvs.enumeration.ranges import Indexing
-from mpibvs.enumeration.state import Books, new_books, new_workspace
+from mpibvs.enumeration.scalar_walk import STEP_COST, walk
 from mpibvs.enumeration.tally import Sums, Tally
-from mpibvs.enumeration.trunk import STEP_COST, walk
+from mpibvs.enumeration.workspace import Books, new_books, new_workspace
 from mpibvs.model.heap import ranking
 from mpibvs.model.problem import Problem, parents_first
-from mpibvs.model.reduction import forward_path
 
 _SLICE = 2**24  # models between returns to Python, about 10 ms
 _SLICES_A_SUBTOTAL = 500  # sums go through a subtotal, so that rounding does not grow with the length of the run
@@ -100,7 +99,8 @@ class Enumerator(Engine[Tally]):
         self.ranges: list[tuple[int, int]] = []
         self.slices = 0
         self.subtotal: Sums | None = None
-        self.books = self._primed_books()
+        self.books = new_books(self.space, job.top, job.draws, job.seed, job.moments)
+        self._set_bars()
 
     def _walk(self, books: Books, start: int, stop: int, budget: int) -> int:
         """Returns the next index."""
@@ -108,22 +108,17 @@ class Enumerator(Engine[Tally]):
         finished = walk(self.space, self.workspace, books, digits, last, self.job.cube_depth, budget)
         return stop if finished else self.indexing.number(digits)
 
-    def _primed_books(self) -> Books:
-        """Set both heaps' bars from a small subtree around a good model, so that poor models never enter them."""
-        job, problem = self.job, self.job.ordered
-        trial, books = (
-            new_books(self.space, job.top, job.draws, job.seed, moments) for moments in (False, job.moments)
-        )
-        path = forward_path(problem.vectors, problem.n_obs, min(problem.max_columns, 64))
-        good = parents_first(problem.owner[path.columns].tolist(), problem.models.parents)[: problem.max_size]
+    def _set_bars(self) -> None:
+        """From a small subtree around a good model, so that poor models never enter the heaps."""
+        job, problem, trial = self.job, self.job.ordered, new_books(self.space, self.job.top, 0, 0, False)
+        good = parents_first(problem.owner[list(problem.path)].tolist(), problem.models.parents)[: problem.max_size]
         bits = min(problem.n_terms, job.top.bit_length() + 4)
         start = sum(1 << problem.n_terms - 1 - term for term in good) >> bits << bits
         self._walk(trial, start, start + (1 << bits), _SLICE)
-        books.top.bar[0] = trial.top.bar[0] - 1e-3
+        self.raise_bar(trial.top.bar.key - 1e-3)
         # By this time the subtree alone has had enough arrivals, but for a chance far below 1e-20.
         time = job.draws + 12 * math.sqrt(job.draws) + 60
-        books.draws.bar[0] = trial.sums.log_total - math.log(time) if job.draws else math.inf
-        return books
+        self.books.draws.bar.key = max(self.books.draws.bar.key, trial.sums.log_total - math.log(time))
 
     def add(self, tasks: list[Task]) -> None:
         self.ranges += [(int(task["start"], 16), int(task["stop"], 16)) for task in tasks]
@@ -133,7 +128,7 @@ class Enumerator(Engine[Tally]):
             start, stop = self.ranges[0]
             start = self._walk(self.books, start, stop, _SLICE)
             self.ranges[:1] = [(start, stop)] if start < stop else []
-            self.done = float(self.books.n_models[0])
+            self.done = float(self.books.counts.models)
             self.slices += 1
             if self.slices % _SLICES_A_SUBTOTAL == 0:
                 self.subtotal = self._sums()
@@ -176,10 +171,10 @@ class Enumerator(Engine[Tally]):
     def outcome(self) -> Tally:
         books = self.books
         capacities = (self.job.top, self.job.draws)
-        return Tally(int(books.n_models[0]), self._sums(), ranking(books.top), ranking(books.draws), capacities)
+        return Tally(int(books.counts.models), self._sums(), ranking(books.top), ranking(books.draws), capacities)
 
     def bar(self) -> float:
-        return float(self.books.top.bar[0])
+        return float(self.books.top.bar.key)
 
     def raise_bar(self, bar: float) -> None:
-        self.books.top.bar[0] = max(bar, self.bar())
+        self.books.top.bar.key = max(bar, self.bar())

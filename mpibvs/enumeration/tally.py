@@ -8,6 +8,8 @@ import numpy as np
 
 from mpibvs.model.heap import Ranking
 
+COVERED, SQUARE = range(2)
+
 
 class Sums(NamedTuple):
     """Sums of weight times a quantity, in units of exp(log_scale)."""
@@ -18,10 +20,13 @@ class Sums(NamedTuple):
     variance: np.ndarray  # one float: sigma^2
     first: np.ndarray  # coefficients less the problem's anchor; empty without coefficients
     second: np.ndarray  # their products, as a lower triangle
+    intercept: (
+        np.ndarray
+    )  # the weight COVERED, which leaves out work done under format 1, and centre.deviations SQUAREd
 
     @staticmethod
     def zeros(n_terms: int, n_columns: int) -> "Sums":
-        shapes = (n_terms + 1, (n_terms, n_terms), 1, n_columns, (n_columns, n_columns))
+        shapes = (n_terms + 1, (n_terms, n_terms), 1, n_columns, (n_columns, n_columns), 2)
         return Sums(np.full(1, -math.inf), *(np.zeros(shape) for shape in shapes))
 
     def merge(self, other: "Sums") -> "Sums":
@@ -65,4 +70,6 @@ class Tally:
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "Tally":
         rankings = Ranking(**tree["top"]), Ranking(**tree["draws"])
-        return Tally(tree["n_models"], Sums(**tree["sums"]), *rankings, tuple(tree["capacities"]))
+        return Tally(
+            tree["n_models"], Sums(**{"intercept": np.zeros(2)} | tree["sums"]), *rankings, tuple(tree["capacities"])
+        )

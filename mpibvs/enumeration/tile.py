@@ -14,9 +14,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from mpibvs.compiled.elementary import exp2
 from mpibvs.compiled.emit import INT64, Memory, Vector, align_stack, broadcast
 from mpibvs.compiled.jit import c_function, primitive
+from mpibvs.compiled.vector_math import exp2
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.elimination import Matrix, Record, Step, at, eliminate, expand, fold
 from mpibvs.enumeration.weighing import Narrow, Power, Table
@@ -76,7 +76,7 @@ def _sum(tile: _Tile, steps: list[list[Step]], weigher: Power, moments: bool) ->
     for index in range(L.GROUPS):
         values = iter(work.at(L.RECORDS + index * L.GROUP_RECORD).read(L.GROUP_RECORD))
         stored.append(Record(*([next(values) for _ in part] for part in folded)))
-    for start, part in zip((0, L.NOISE, L.FIRST, L.SECOND), fold(stored, steps, work.at(L.JOINT)), strict=True):
+    for start, part in zip((L.MASSES, L.NOISE, L.FIRST, L.SECOND), fold(stored, steps, work.at(L.JOINT)), strict=True):
         tile.record.at(start).write(part)
 
 

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 import numpy as np
 from llvmlite import ir
 
-from mpibvs.compiled.elementary import ONE_BITS, exp2, gather_rows, scaled_log2
 from mpibvs.compiled.emit import Memory, Vector, polynomial
+from mpibvs.compiled.vector_math import ONE_BITS, exp2, gather_rows, scaled_log2
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.elimination import Record
-from mpibvs.model.bayes import PIECE_CENTRE, PIECE_SHIFT
+from mpibvs.model.bayes_factors import PIECE_CENTRE, PIECE_SHIFT
 
 NARROW_ERROR = 1e-12  # the largest relative error of a narrow weight
 LARGEST_STEP = 20.0  # in log2 weight between neighbouring sizes, so that seven steps cannot leave a double's range
@@ -125,7 +125,7 @@ class Table(Power):
         kinks, first_rows = (
             Vector.join([sizes[part + leaf.bit_count()] for leaf in leaves]) for part in (L.KINK, L.ROW)
         )
-        v = (work[L.FIT] / t - kinks).at_least(0.0) + work[L.FIT + 2]
+        v = (work[L.INVERSE_SHARE] / t - kinks).at_least(0.0) + work[L.TABLE_FLOOR]
         rows = v.bitwise("lshr", PIECE_SHIFT).bitwise("add", first_rows)
         x = v.bitwise("and_", (1 << PIECE_SHIFT) - 1).bitwise("or_", ONE_BITS) - PIECE_CENTRE
         # Through memory, since the load ports extract lanes faster than the shuffle units do.
@@ -136,10 +136,10 @@ class Table(Power):
 
     def moments(self, t: Vector, weights: Vector) -> list[Record]:
         work = self.work
-        share, first, second = t * work[L.FIT + 1], weights * self._read(1), weights * self._read(2)
+        share, first, second = t * work[L.BEST_SHARE], weights * self._read(1), weights * self._read(2)
         kept = weights - first
         kept_twice = kept - (first - second)
-        for slot, sums in enumerate((first, second, first + kept * share)):
-            work[L.SHRINKAGE + slot] = sum(sums.split(), work[L.SHRINKAGE + slot])
+        for slot, sums in ((L.LOSS, first), (L.SQUARED_LOSS, second), (L.VARIANCE, first + kept * share)):
+            work[slot] = sum(sums.split(), work[slot])
         parts = (weights, (first - second + kept_twice * share) * work[L.NOISE_UNIT], -kept, kept_twice)
         return [Record([w], [c], [h], [g]) for w, c, h, g in zip(*(part.split() for part in parts), strict=True)]

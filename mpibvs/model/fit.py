@@ -8,7 +8,7 @@ import numpy as np
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
 from mpibvs.compiled.scalars import U, dot, lowest_bit
-from mpibvs.model.bayes import log_bf
+from mpibvs.model.bayes_factors import log_bf
 from mpibvs.model.problem import DEPENDENT, Space, has_parents
 
 DOUBTFUL_PIVOT = 1e-7  # cross-products cannot tell a smaller squared residual from zero with confidence

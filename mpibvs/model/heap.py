@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U, scramble
 
 
 class Heap(NamedTuple):
     keys: np.ndarray
     models: np.ndarray  # [slot, word]
-    used: np.ndarray  # one integer
-    bar: np.ndarray  # one float: a key below it cannot be among the best
+    used: Fields  # slots
+    bar: Fields  # key: one below it cannot be among the best
 
 
 class Ranking(NamedTuple):
@@ -32,12 +33,12 @@ class Ranking(NamedTuple):
 
 
 def new_heap(capacity: int, words: int) -> Heap:
-    bar = np.full(1, -math.inf if capacity else math.inf)
-    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), np.zeros(1, np.int64), bar)
+    bar = floats(key=-math.inf if capacity else math.inf)
+    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), integers(slots=0), bar)
 
 
 def ranking(heap: Heap) -> Ranking:
-    count = int(heap.used[0])
+    count = int(heap.used.slots)
     return Ranking(heap.keys[:count], heap.models[:count]).merge(Ranking(heap.keys[:0], heap.models[:0]), count)
 
 
@@ -77,10 +78,10 @@ def _worse(key: float, model: np.ndarray, other_key: float, other: np.ndarray) -
 @routine
 def push(heap: Heap, key: float, model: np.ndarray) -> None:
     """Offer a model whose key has reached the bar."""
-    keys, models, count = heap.keys, heap.models, heap.used[0]
+    keys, models, count = heap.keys, heap.models, heap.used.slots
     if count < len(keys):
         slot = count
-        count = heap.used[0] = count + 1
+        count = heap.used.slots = count + 1
         while slot and _worse(key, model, keys[(slot - 1) // 2], models[(slot - 1) // 2]):
             keys[slot] = keys[(slot - 1) // 2]
             copy(models[(slot - 1) // 2], models[slot])
@@ -101,4 +102,4 @@ def push(heap: Heap, key: float, model: np.ndarray) -> None:
     keys[slot] = key
     copy(model, models[slot])
     if count == len(keys):
-        heap.bar[0] = max(heap.bar[0], keys[0])
+        heap.bar.key = max(heap.bar.key, keys[0])

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpibvs.errors import InputError, suggestion
-
-NAMES = ("uniform", "beta-binomial", "bernoulli", "size")
-_FORMS = "uniform, beta-binomial[:a,b], bernoulli:q or size:w0,w1,..."
+from mpibvs.model.model_prior_names import FORMS, WRITTEN
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ def _numbers(text: str, spec: str) -> list[float]:
     except ValueError:
         values = [math.nan]
     if not all(0 <= value < math.inf for value in values):
-        raise InputError(f"The model prior '{spec}' needs numbers that are not negative. Write {_FORMS}")
+        raise InputError(f"The model prior '{spec}' needs numbers that are not negative. Write {WRITTEN}")
     return values
 
 
@@ -85,7 +83,7 @@ def _by_size(name: str, values: list[float], n_terms: int, spec: str) -> tuple[s
                 f"all zero, but has {len(values)}. To rule out large models use --max-size."
             )
         return "weights by size", np.array([math.log(value) if value else -math.inf for value in values])
-    raise InputError(f"The model prior '{spec}' has the wrong parameters. Write {_FORMS}, with a and b above 0.")
+    raise InputError(f"The model prior '{spec}' has the wrong parameters. Write {WRITTEN}, with a and b above 0.")
 
 
 def model_prior(
@@ -97,8 +95,8 @@ def model_prior(
 ) -> ModelPrior:
     """Read `--model-prior`, `--max-size` and `--term-prior`. `parents` is given under heredity alone."""
     name, _, text = str(spec).strip().lower().partition(":")
-    if name not in NAMES:
-        raise InputError(f"There is no model prior '{spec}'.{suggestion(name, NAMES)} Write {_FORMS}")
+    if name not in FORMS:
+        raise InputError(f"There is no model prior '{spec}'.{suggestion(name, FORMS)} Write {WRITTEN}")
     values, by_term = _numbers(text, spec), dict(by_term or {})
     if name == "bernoulli" and len(values) == len(names) > 1:
         name, values, by_term = "uniform", [], {**dict(zip(names, values, strict=True)), **by_term}

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.model.bayes import evaluate, variance_factors
-from mpibvs.model.problem import Problem
+from mpibvs.compiled.jit import inline
+from mpibvs.model.bayes_factors import evaluate, variance_factors
+from mpibvs.model.problem import Problem, Space
 from mpibvs.model.refit import batches
 
 
@@ -20,6 +21,36 @@ class Moments(NamedTuple):
     @property
     def covariance(self) -> np.ndarray:
         return self.second - np.outer(self.first, self.first)
+
+
+@inline
+def _is_among(column: int, columns: np.ndarray, count: int) -> bool:
+    for index in range(count):
+        if columns[index] == column:
+            return True
+    return False
+
+
+@inline
+def add_absent(
+    space: Space,
+    first: np.ndarray,
+    second: np.ndarray,
+    columns: np.ndarray,
+    deviations: np.ndarray,
+    count: int,
+    weight: float,
+) -> None:
+    """An anchored column that is not among the first `count` deviates by minus its anchor. `second` is a triangle."""
+    for column in space.anchored:
+        if not _is_among(column, columns, count):
+            scaled = -weight * space.anchor[column]
+            first[column] += scaled
+            for index in range(count):
+                second[max(column, columns[index]), min(column, columns[index])] += scaled * deviations[index]
+            for other in space.anchored:
+                if other <= column and not _is_among(other, columns, count):
+                    second[column, other] -= scaled * space.anchor[other]
 
 
 def symmetric(lower: np.ndarray) -> np.ndarray:

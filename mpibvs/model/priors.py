@@ -47,7 +47,8 @@ MIXTURES: dict[str, Callable[[Sizes], Mixing]] = {
     "beta-prime": lambda s: Mixing(0, 1, (s.n - s.k0 - s.k) / 2 - 0.25, 0.25),
 }
 NAMES = ("g", *MIXTURES, "eb-local", "bic")
-_G_RULES: dict[str, Callable[[int, int], float]] = {
+FORMS = [name + "[:a]" * name.startswith("hyper-g") for name in NAMES]
+G_RULES: dict[str, Callable[[int, int], float]] = {
     "n": lambda n, p: n,
     "bric": lambda n, p: max(n, p * p),
     "ric": lambda n, p: p * p,
@@ -94,9 +95,9 @@ def coefficient_prior(prior: str, g: str | float | None, n_obs: int, n_columns: 
         raise InputError(f"The prior '{name}' takes no parameter after a colon. Set a fixed g with --g.")
     if name == "g":
         rule = "n" if g is None else str(g).strip().lower()
-        value = float(_G_RULES[rule](n_obs, n_columns)) if rule in _G_RULES else _number(rule)
+        value = float(G_RULES[rule](n_obs, n_columns)) if rule in G_RULES else _number(rule)
         if not 1e-6 <= value <= 1e30:
-            raise InputError(f"--g is '{g}'. Give a number from 1e-6 to 1e30, or one of {', '.join(_G_RULES)}.")
+            raise InputError(f"--g is '{g}'. Give a number from 1e-6 to 1e30, or one of {', '.join(G_RULES)}.")
         return CoefficientPrior(name, g=value)
     if g is not None:
         raise InputError(f"--g fixes g, which the prior '{name}' does not. Drop --g, or use --prior g.")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline
-from mpibvs.model.bayes import Bayes, bayes_for
+from mpibvs.model.bayes_factors import Bayes, bayes_for
 from mpibvs.model.heap import has
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.priors import CoefficientPrior
@@ -26,6 +26,7 @@ class Space(NamedTuple):
     parents: np.ndarray
     anchor: np.ndarray
     anchored: np.ndarray  # the columns whose anchor is not zero
+    centre: np.ndarray
     max_columns: int
     max_size: int
     bayes: Bayes
@@ -42,6 +43,8 @@ class Problem:
     prior: CoefficientPrior
     models: ModelPrior
     anchor: np.ndarray  # [column] moments are summed about these, so that a tiny variance survives a large mean
+    centre: np.ndarray  # [column] the intercept falls by this for each unit of the coefficient
+    path: tuple[int, ...]  # the columns that forward selection takes, in turn
 
     @property
     def n_terms(self) -> int:
@@ -100,6 +103,8 @@ class Problem:
             first=np.concatenate([[0], np.cumsum(self.widths[order])]),
             models=dataclasses.replace(self.models, log_odds=self.models.log_odds[order], parents=parents),
             anchor=self.anchor[columns],
+            centre=self.centre[columns],
+            path=tuple(np.argsort(columns)[list(self.path)].tolist()),
         )
 
     def bayes(self) -> Bayes:
@@ -116,6 +121,7 @@ class Problem:
             np.array([parent for needs in parents for parent in needs], np.int64),
             np.array(self.anchor, np.float64),
             np.flatnonzero(self.anchor),
+            np.array(self.centre, np.float64),
             self.max_columns,
             self.max_size,
             self.bayes(),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.data.design import Design
+from mpibvs.design.design import Design
 from mpibvs.errors import InputError
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.priors import CoefficientPrior
@@ -26,19 +26,12 @@ class Units(NamedTuple):
     always_root: np.ndarray  # times its transpose, (X0'X0)^-1 of the centred --always columns
 
 
-class Path(NamedTuple):
-    """Forward selection of columns, for as long as it improves BIC."""
-
-    columns: list[int]
-    share: float
-
-
 def listed(names: Iterable[str], most: int = 8) -> str:
     quoted = [f"'{name}'" for name in names]
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
-def project(design: Design) -> tuple[np.ndarray, Units]:
+def _project(design: Design) -> tuple[np.ndarray, Units]:
     """Unit vectors, one a row, of the candidates and the response. One that the fixed columns explain is zero."""
     n_always = len(design.always_columns)
     if design.n_obs - n_always < 4:
@@ -69,7 +62,8 @@ def project(design: Design) -> tuple[np.ndarray, Units]:
     return vectors, Units(float(scales[-1]), scales[:-1], on_always, inverse)
 
 
-def forward_path(vectors: np.ndarray, n_obs: int, most: int) -> Path:
+def _forward_path(vectors: np.ndarray, n_obs: int, most: int) -> list[int]:
+    """Forward selection of columns, for as long as it improves BIC."""
     residuals, share = vectors.copy(), 1.0
     chosen: list[int] = []
     while len(chosen) < most and share > 1e-28:
@@ -81,7 +75,7 @@ def forward_path(vectors: np.ndarray, n_obs: int, most: int) -> Path:
         chosen.append(best)
         residuals -= np.outer(residuals @ residuals[best] / norms[best], residuals[best])
         share = float(residuals[-1] @ residuals[-1])
-    return Path(chosen, share)
+    return chosen
 
 
 def _least_squares(vectors: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray, float]:
@@ -91,16 +85,18 @@ def _least_squares(vectors: np.ndarray, columns: list[int]) -> tuple[np.ndarray,
     return inverse @ root[:-1, -1], (inverse**2).sum(axis=1), float(root[-1, -1] ** 2)
 
 
-def build_problem(design: Design, prior: CoefficientPrior, models: ModelPrior) -> Problem:
-    vectors, _ = project(design)
-    n_fixed = 1 + len(design.always_columns)
+def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior) -> tuple[Problem, Units]:
+    vectors, units = _project(design)
+    n_always = len(design.always_columns)
+    n_fixed = 1 + n_always
     freedom = design.n_obs - n_fixed
     anchor = np.zeros(len(vectors) - 1)
-    if path := forward_path(vectors, design.n_obs, min(freedom // 2, 100)).columns:
+    if path := _forward_path(vectors, design.n_obs, min(freedom // 2, 100)):
         coefficients, variances, share = _least_squares(vectors, path)
         anchor[path] = np.where(coefficients**2 * freedom > _CERTAIN_T**2 * variances * share, coefficients, 0)
     first = np.cumsum([0, *(len(term.columns) for term in design.terms)])
-    return Problem(vectors, first, design.n_obs, n_fixed, prior, models, anchor)
+    centre = (design.means[n_always:-1] - design.means[:n_always] @ units.on_always[:, :-1]) / units.columns
+    return Problem(vectors, first, design.n_obs, n_fixed, prior, models, anchor, centre, tuple(path)), units
 
 
 def _basis(problem: Problem) -> tuple[list[int], dict[int, float]]:
@@ -127,9 +123,8 @@ def is_borderline(problem: Problem) -> bool:
     return any(norm > 1e-3 * DEPENDENT for norm in _basis(problem)[1].values())
 
 
-def _refuse_exact_fit(design: Design, problem: Problem, columns: list[int]) -> None:
+def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: list[int]) -> None:
     """A fit is exact when its residual is no more than the rounding of the numbers that went in."""
-    _, units = project(design)
     coefficients, _, share = _least_squares(problem.vectors, columns)
     means = design.means[len(design.always_columns) :]
     offsets = np.abs(means) * math.sqrt(design.weight_sum) / np.append(units.columns, units.response)
@@ -142,14 +137,14 @@ def _refuse_exact_fit(design: Design, problem: Problem, columns: list[int]) -> N
         )
 
 
-def examine(design: Design, problem: Problem) -> list[str]:
+def examine(design: Design, problem: Problem, units: Units) -> list[str]:
     """Refuse what has no answer, and describe the models that get probability zero."""
     names, notes = design.columns, []
     basis, weak = _basis(problem)
-    if path := forward_path(problem.vectors, problem.n_obs, min(problem.freedom // 2, 100)).columns:
-        _refuse_exact_fit(design, problem, path)
+    if problem.path:
+        _refuse_exact_fit(design, problem, units, list(problem.path))
     if 0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns:
-        _refuse_exact_fit(design, problem, basis)
+        _refuse_exact_fit(design, problem, units, basis)
     for column, norm in list(weak.items())[:10]:
         earlier = [other for other in basis if other < column]
         weights = np.linalg.lstsq(problem.vectors[earlier].T, problem.vectors[column])[0]

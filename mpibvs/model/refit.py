@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.model.bayes import evaluate
+from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.problem import DEPENDENT, Problem
 
 _BATCH_CELLS = 2**22

@@ -26,7 +26,7 @@ class Standing:
     identity: Tree = field(default_factory=dict)  # the data and every setting on which the answer depends
 
 
-def save(path: str, standing: Standing) -> None:
+def save(path: str | os.PathLike[str], standing: Standing) -> None:
     text, arrays = flatten({part.name: getattr(standing, part.name) for part in fields(standing)})
     with replacing(path) as temporary:
         with open(temporary, "wb") as file:
@@ -34,7 +34,7 @@ def save(path: str, standing: Standing) -> None:
         seal(temporary)
 
 
-def load(path: str) -> Standing | None:
+def load(path: str | os.PathLike[str]) -> Standing | None:
     """None if there is no such file yet."""
     if not os.path.lexists(path):
         return None

@@ -8,6 +8,7 @@ save or stop. Work passes directly between ranks, and outcomes are merged by a r
 
 import heapq
 import math
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,7 +29,7 @@ Listener = Callable[[dict[str, Any]], None]
 class Control:
     """How rank 0 runs a job. None of it changes the answer."""
 
-    checkpoint: str | None = None
+    checkpoint: str | os.PathLike[str] | None = None
     checkpoint_every: float = 60.0
     deadline: float = math.inf  # by time.time()
 

@@ -7,7 +7,7 @@ from mpibvs.errors import InputError, suggestion
 from mpibvs.report import comparison_sheets, posterior_sheets
 from mpibvs.report.sheet import Sheet
 from mpibvs.report.wording import lacks_coefficients
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 Catalogue = Mapping[str, tuple[str, Callable[..., Any]]]
 
@@ -29,13 +29,13 @@ _EMPTY = {
 }
 
 
-def offered(result: Result, catalogue: Catalogue) -> list[str]:
+def offered(result: Record, catalogue: Catalogue) -> list[str]:
     if result.kind in _EMPTY:  # a shard's raw sums may bear the names of a posterior's arrays
         return []
     return [name for name, (array, _) in catalogue.items() if array in result.arrays and result.arrays[array].size]
 
 
-def choose(result: Result, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:
+def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:
     names = offered(result, catalogue)
     if not names:
         raise InputError(_EMPTY[result.kind].format(noun))
@@ -49,13 +49,13 @@ def choose(result: Result, catalogue: Catalogue, noun: str, name: str | None) ->
     return catalogue[names[0] if name is None else name][1]
 
 
-def sheet(result: Result, name: str | None = None) -> Sheet:
+def sheet(result: Record, name: str | None = None) -> Sheet:
     if name is None and result.kind == "compare" and "exact_inclusion" not in result.arrays:
         name = "counts"
     return choose(result, SHEETS, "table", name)(result)
 
 
-def summary(result: Result, rows: int, terms: int) -> list[Sheet]:
+def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
     """The tables of a short account, with that many top models, and that many terms if they are far more."""
     names = offered(result, SHEETS)
     wanted = ["inclusion", "top", "dimension", "coefficients"]
@@ -64,7 +64,7 @@ def summary(result: Result, rows: int, terms: int) -> list[Sheet]:
     return [abridged(result, name, rows, terms) for name in wanted if name in names]
 
 
-def abridged(result: Result, name: str, rows: int, terms: int) -> Sheet:
+def abridged(result: Record, name: str, rows: int, terms: int) -> Sheet:
     whole = sheet(result, name)
     if name == "dimension":
         likely = int((result.arrays["dimension"] >= 0.005).sum())

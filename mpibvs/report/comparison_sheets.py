@@ -9,12 +9,12 @@ from mpibvs.report import numerals
 from mpibvs.report.sheet import HPM, MPM, Column, Mark, Sheet
 from mpibvs.report.wording import METHODS
 from mpibvs.results import as_json
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _ESTIMATORS = "Gibbs gives frequencies; BAS and SSBM give renormalised estimates, which are biased."
 
 
-def _summaries(result: Result) -> Iterator[tuple[int, str, dict[str, Any]]]:
+def _summaries(result: Record) -> Iterator[tuple[int, str, dict[str, Any]]]:
     """The figures of `--json`, so that the two cannot disagree."""
     for index, (method, summary) in enumerate(as_json.methods(result).items()):
         yield index, method, summary
@@ -24,7 +24,7 @@ def _by_term(figures: dict[str, float]) -> np.ndarray:
     return np.array(list(figures.values()))
 
 
-def _first_run(result: Result, index: int, rows: Any, marks: tuple[Mark, ...] = ()) -> list[Column]:
+def _first_run(result: Record, index: int, rows: Any, marks: tuple[Mark, ...] = ()) -> list[Column]:
     method = result.facts["methods"][index]
     estimate, error = (result.arrays[name][index, 0, rows] for name in ("replicate_inclusion", "replicate_se"))
     columns = [Column(f"{method}_estimate", "Estimate", estimate, numerals.probability, METHODS[method], marks)]
@@ -37,7 +37,7 @@ def _marks(owner: str, hpm: np.ndarray, mpm: np.ndarray) -> tuple[Mark, Mark]:
     return Mark(f"{owner}_hpm", HPM, hpm), Mark(f"{owner}_mpm", MPM, mpm)
 
 
-def comparison(result: Result) -> Sheet:
+def comparison(result: Record) -> Sheet:
     arrays, columns = result.arrays, [Column("term", "Term", result.terms)]
     if "exact_inclusion" in arrays:
         marks = _marks("exact", arrays["exact_hpm"], arrays["exact_mpm"])
@@ -55,7 +55,7 @@ def comparison(result: Result) -> Sheet:
     return Sheet("Inclusion probabilities by method", caption, columns, arrays["inclusion"])
 
 
-def accuracy(result: Result) -> Sheet:
+def accuracy(result: Record) -> Sheet:
     columns = [Column("term", "Term", result.terms)]
     for _, method, summary in _summaries(result):
         columns += [
@@ -66,13 +66,13 @@ def accuracy(result: Result) -> Sheet:
     return Sheet("Errors in inclusion probabilities", caption, columns, result.arrays["exact_inclusion"])
 
 
-def _times_chosen(result: Result) -> dict[str, np.ndarray]:
+def _times_chosen(result: Record) -> dict[str, np.ndarray]:
     """By method and term."""
     arrays = result.arrays
     return {"hpm": arrays["replicate_hpm"].sum(axis=1), "mpm": (arrays["replicate_inclusion"] > 0.5).sum(axis=1)}
 
 
-def counts(result: Result) -> Sheet:
+def counts(result: Record) -> Sheet:
     arrays, times, proven = result.arrays, _times_chosen(result), "exact_hpm" in result.arrays
     best, total = arrays["exact_hpm" if proven else "best_seen"], (times["hpm"] + times["mpm"]).sum(axis=0)
     rows = np.flatnonzero(total + best)
@@ -91,7 +91,7 @@ def counts(result: Result) -> Sheet:
     return Sheet("How often each term was chosen", caption, columns + _first_run(result, 0, rows), total[rows])
 
 
-def methods(result: Result) -> Sheet:
+def methods(result: Record) -> Sheet:
     facts, summaries = result.facts, [summary for *_, summary in _summaries(result)]
     columns = [Column("method", None, facts["methods"]), Column(None, "Method", [METHODS[m] for m in facts["methods"]])]
 

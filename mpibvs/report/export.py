@@ -8,7 +8,7 @@ import pandas as pd
 
 from mpibvs.report import catalogue, files, latex, tables
 from mpibvs.report.progress import printable
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 # Where a formula could begin: a spreadsheet set up for decimal commas also starts a cell after a semicolon.
 _FORMULA = re.compile(r'(^|;)(?=[ "]*[=+\-@])')
@@ -30,7 +30,7 @@ def as_csv(frame: pd.DataFrame) -> str:
     return safe.to_csv(lineterminator="\n")
 
 
-def write(result: Result, table: str | None, path: str | os.PathLike[str]) -> None:
+def write(result: Record, table: str | None, path: str | os.PathLike[str]) -> None:
     def make(ending: str) -> bytes:
         if ending == "tex":
             return latex.as_latex(catalogue.sheet(result, table)).encode()

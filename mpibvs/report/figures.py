@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from mpibvs.errors import InputError
 from mpibvs.report import catalogue, files
 from mpibvs.report.plots import canvas, models, posterior, samplers
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 FIGURES: catalogue.Catalogue = {
     "comparison": ("replicate_inclusion", samplers.comparison),
@@ -31,7 +33,7 @@ _UNDATED = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
 @contextmanager
-def _drawn(result: Result, name: str | None, for_browser: bool = False) -> Iterator[Figure]:
+def _drawn(result: Record, name: str | None, for_browser: bool = False) -> Iterator[Figure]:
     """Matplotlib makes ticks only as it renders, so the style must last until then."""
     draw = catalogue.choose(result, FIGURES, "figure", name)
     with matplotlib.style.context(["default", canvas.style(), {"svg.fonttype": "none" if for_browser else "path"}]):
@@ -43,13 +45,20 @@ def _drawn(result: Result, name: str | None, for_browser: bool = False) -> Itera
         yield plot
 
 
-def figure(result: Result, name: str | None = None) -> Figure:
+def figure(result: Record, name: str | None = None) -> Figure:
     with _drawn(result, name) as plot:
         plot.draw_without_rendering()
         return plot
 
 
-def image(result: Result, name: str | None, ending: str, for_browser: bool = False) -> bytes:
+def draw_on(axes: Axes, result: Record, name: str | None) -> Figure:
+    if not isinstance(axes, Axes):
+        raise InputError(f"ax= must be one matplotlib Axes, and is a {type(axes).__name__}.")
+    catalogue.choose(result, FIGURES, "figure", name)(result, canvas.Panel(axes))
+    return axes.figure.figure  # above a subfigure, the whole
+
+
+def image(result: Record, name: str | None, ending: str, for_browser: bool = False) -> bytes:
     """An SVG `for_browser` keeps its text as text, for the browser's fonts to draw."""
     with _drawn(result, name, for_browser) as plot, warnings.catch_warnings(), io.BytesIO() as content:
         if for_browser:
@@ -58,5 +67,5 @@ def image(result: Result, name: str | None, ending: str, for_browser: bool = Fal
         return content.getvalue()
 
 
-def write(result: Result, name: str | None, path: str | os.PathLike[str]) -> None:
+def write(result: Record, name: str | None, path: str | os.PathLike[str]) -> None:
     files.write(path, list(_UNDATED), lambda ending: image(result, name, ending))

@@ -6,7 +6,7 @@ from mpibvs.report import numerals, wording
 from mpibvs.report.numerals import counted, logarithm, significant
 from mpibvs.report.text import listing
 from mpibvs.results import as_json
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _NAMED = 12
 _STRONG, _FAINT = 0.95, 0.05
@@ -16,7 +16,7 @@ def _have(number: int) -> str:
     return f"{number:,} terms have" if number > 1 else "one term has" if number else "no term has"
 
 
-def _terms(result: Result) -> list[str]:
+def _terms(result: Record) -> list[str]:
     chances, inside = result.arrays["inclusion"], int(result.arrays["mpm_included"].sum())
     order = np.argsort(-chances, kind="stable")
     named = [f"{listing([result.terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
@@ -32,7 +32,7 @@ def _terms(result: Result) -> list[str]:
     ]
 
 
-def _best_model(result: Result) -> list[str]:
+def _best_model(result: Record) -> list[str]:
     arrays = result.arrays
     which = "most probable model" if wording.is_proven(result) else "best model seen"
     names = result.names(arrays["top_included"][0])
@@ -47,7 +47,7 @@ def _best_model(result: Result) -> list[str]:
     return [" ".join(sentences)]
 
 
-def _size(result: Result) -> list[str]:
+def _size(result: Record) -> list[str]:
     dimension = result.arrays["dimension"]
     low, high = np.searchsorted(np.cumsum(dimension), (0.025, 0.975))
     span = f"{low:,}" if low == high else f"{low:,} to {high:,}"
@@ -55,7 +55,7 @@ def _size(result: Result) -> list[str]:
     return [f"The number of terms in the model is {mean:,.1f} on average, and {span} with probability 0.95 or more."]
 
 
-def _trust(result: Result) -> list[str]:
+def _trust(result: Record) -> list[str]:
     facts = result.facts
     if result.kind == "best":
         return [f"The proof is {wording.proof(result)}."]
@@ -74,7 +74,7 @@ def _trust(result: Result) -> list[str]:
     ]
 
 
-def _methods(result: Result) -> list[str]:
+def _methods(result: Record) -> list[str]:
     sentences, runs = [], counted(result.facts["replicates"], "replicate")
     targets = {"hpm": "the true HPM", "mpm": "the true MPM"}
     targets = targets if "exact_hpm" in result.arrays else {"best_seen": "the experiment's best model"}
@@ -90,7 +90,7 @@ def _methods(result: Result) -> list[str]:
     return [*sentences, f"What follows pools the replicates of {wording.METHODS[result.facts['method']]}."]
 
 
-def findings(result: Result) -> list[str]:
+def findings(result: Record) -> list[str]:
     if result.kind == "shard":
         return ["This is one part of an enumeration. It supports no conclusion until it is merged with the others."]
     if result.kind == "dry-run":

@@ -2,6 +2,8 @@
 
 import base64
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ from mpibvs.report import catalogue, files, repeat, wording
 from mpibvs.report.findings import findings
 from mpibvs.report.progress import printable
 from mpibvs.report.sheet import Sheet
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _PAGE_MODELS, _PAGE_TERMS, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS = 30, 100, 5, 20
 
@@ -83,23 +85,24 @@ def _templates() -> jinja2.Environment:
     )
 
 
-def _render(template: str, result: Result, **parts: Any) -> str:
+def _render(template: str, result: Record, reword: Callable[[str], str] = str, **parts: Any) -> str:
     return (
         _templates()
         .get_template(template)
         .render(
             result=result,
             headline=wording.headline(result),
-            findings=findings(result),
+            findings=list(map(reword, findings(result))),
+            notes=list(map(reword, result.facts["notes"])),
             outcome=wording.outcome(result),
             setup=wording.setup(result),
-            no_coefficients=wording.lacks_coefficients(result),
+            no_coefficients=reword(wording.lacks_coefficients(result)),
             **parts,
         )
     )
 
 
-def _sections(result: Result) -> list[Section]:
+def _sections(result: Record) -> list[Section]:
     from mpibvs.report import figures  # a notebook's display does without matplotlib
 
     plots, tables = catalogue.offered(result, figures.FIGURES), catalogue.offered(result, catalogue.SHEETS)
@@ -113,7 +116,7 @@ def _sections(result: Result) -> list[Section]:
     return sections
 
 
-def html(result: Result) -> str:
+def html(result: Record) -> str:
     return _render(
         "page.html",
         result,
@@ -124,9 +127,12 @@ def html(result: Result) -> str:
     )
 
 
-def write(result: Result, path: str | os.PathLike[str]) -> None:
+def write(result: Record, path: str | os.PathLike[str]) -> None:
     files.write(path, ("html", "htm"), lambda _: html(result).encode())
 
 
-def notebook(result: Result) -> str:
-    return _render("notebook.html", result, sheets=catalogue.summary(result, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS))
+def notebook(result: Record, reword: Callable[[str], str] = str) -> str:
+    sheets = catalogue.summary(result, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS)
+    return _render(
+        "notebook.html", result, reword, sheets=[replace(one, caption=reword(one.caption)) for one in sheets]
+    )

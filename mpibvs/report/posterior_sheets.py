@@ -7,21 +7,21 @@ import numpy as np
 from mpibvs.report import numerals, wording
 from mpibvs.report.sheet import HPM, MPM, Column, Mark, Sheet
 from mpibvs.report.text import listing
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 
-def _held(result: Result, *columns: Column) -> list[Column]:
+def _held(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
     return [replace(one, values=result.arrays[one.values]) for one in columns if one.values in result.arrays]
 
 
-def _mixing(result: Result) -> list[Column]:
+def _mixing(result: Record) -> list[Column]:
     return _held(
         result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format)
     )
 
 
-def inclusion(result: Result) -> Sheet:
+def inclusion(result: Record) -> Sheet:
     arrays, biased = result.arrays, wording.is_biased(result)
     marks = Mark("hpm", HPM, arrays["top_included"][0]), Mark("mpm", MPM, arrays["mpm_included"])
     best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
@@ -46,7 +46,7 @@ def inclusion(result: Result) -> Sheet:
     return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, arrays["inclusion"])
 
 
-def diagnostics(result: Result) -> Sheet:
+def diagnostics(result: Record) -> Sheet:
     arrays = result.arrays
     columns = [
         Column("term", "Term", result.terms),
@@ -65,7 +65,7 @@ def diagnostics(result: Result) -> Sheet:
 class _Models:
     """Each top model's terms as text, made on demand since a list may hold a million."""
 
-    def __init__(self, result: Result, as_changes: bool) -> None:
+    def __init__(self, result: Record, as_changes: bool) -> None:
         self.result, self.as_changes, self.included = result, as_changes, result.arrays["top_included"]
 
     def __len__(self) -> int:
@@ -80,7 +80,7 @@ class _Models:
         return told or wording.model_terms(self.result, model)
 
 
-def top(result: Result) -> Sheet:
+def top(result: Record) -> Sheet:
     arrays, facts, biased = result.arrays, result.facts, wording.is_biased(result)
     length = len(arrays["top_included"])
     heading = "Probability" if wording.is_exact(result) else "Biased" if biased else "Estimate"
@@ -115,7 +115,7 @@ def top(result: Result) -> Sheet:
     return Sheet(wording.top_title(result), caption, columns)
 
 
-def dimension(result: Result) -> Sheet:
+def dimension(result: Record) -> Sheet:
     arrays, posterior = result.arrays, result.arrays["dimension"]
     key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
     columns = [
@@ -133,7 +133,7 @@ def dimension(result: Result) -> Sheet:
     return Sheet(wording.qualified(result, "Model size"), caption + ".", columns, posterior)
 
 
-def coefficients(result: Result) -> Sheet:
+def coefficients(result: Record) -> Sheet:
     arrays, names = result.arrays, result.subject.coefficient_names
     chances = np.repeat(arrays["inclusion"], [len(term.columns) for term in result.subject.design.terms])
     columns = [
@@ -152,7 +152,7 @@ def coefficients(result: Result) -> Sheet:
     return Sheet(wording.qualified(result, "Coefficients"), caption, columns, weight)
 
 
-def joint(result: Result) -> Sheet:
+def joint(result: Record) -> Sheet:
     pairs = zip(result.terms, result.arrays["joint_inclusion"].T, strict=True)
     columns = [Column("term", "Term", result.terms)]
     columns += [Column(name, name, values, numerals.probability) for name, values in pairs]

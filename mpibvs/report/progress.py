@@ -3,11 +3,8 @@
 import contextlib
 import shutil
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
-
-from mpibvs.errors import MpibvsWarning
 
 _LONG = 3600.0  # seconds; a job that would take longer says so at its start
 _FIRST_LINE, _LONGEST_PAUSE = 5.0, 600.0
@@ -26,10 +23,12 @@ def printable(text: str) -> str:
 
 
 class Voice:
-    """Notes about the answer are warnings in Python and lines on the command line."""
+    """Notes about the answer are lines on standard error, unless a `warn` takes them."""
 
-    def __init__(self, progress: bool, as_warnings: bool) -> None:
-        self.progress, self.as_warnings = progress, as_warnings
+    def __init__(
+        self, progress: bool, warn: Callable[[str], None] | None = None, reword: Callable[[str], str] = str
+    ) -> None:
+        self.progress, self.warn, self.reword = progress, warn, reword
         self.on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self.bar_shown = False
 
@@ -40,11 +39,11 @@ class Voice:
         self.bar_shown = False
 
     def say(self, text: str) -> None:
-        self._write(printable(text) + "\n")
+        self._write(printable(self.reword(text)) + "\n")
 
     def note(self, text: str) -> None:
-        if self.as_warnings:
-            warnings.warn(text, MpibvsWarning, stacklevel=6)
+        if self.warn is not None:
+            self.warn(text)
         else:
             self.say(f"Note: {text}")
 

@@ -3,13 +3,13 @@
 import shlex
 from typing import Any
 
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 from mpibvs.settings import flag
 
 _FRAME, _PIPE = "data frame", "standard input"
 
 
-def _job(result: Result) -> tuple[str, dict[str, Any]]:
+def _job(result: Record) -> tuple[str, dict[str, Any]]:
     """The recorded settings leave out how a job was run, which for two kinds is what they are."""
     facts, settings = result.facts, dict(result.settings)
     if result.kind == "dry-run":
@@ -26,7 +26,7 @@ def _words(name: str, value: Any) -> list[str]:
     return [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]
 
 
-def command(result: Result) -> str | None:
+def command(result: Record) -> str | None:
     """None where only Python can say it: for a data frame, or a name with a comma or a control character."""
     (action, settings), source = _job(result), result.subject.design.source
     listed = [part for value in settings.values() if isinstance(value, list) for part in value]
@@ -37,13 +37,13 @@ def command(result: Result) -> str | None:
     return shlex.join(words)
 
 
-def call(result: Result) -> str:
+def call(result: Record) -> str:
     (action, settings), source = _job(result), result.subject.design.source
     data = "data" if source == _FRAME else repr("-" if source == _PIPE else source)
     return f"mpibvs.{action}({', '.join([data, *(f'{name}={value!r}' for name, value in settings.items())])})"
 
 
-def unrecorded(result: Result) -> list[str]:
+def unrecorded(result: Record) -> list[str]:
     """Sentences on what was given as an object, which neither form can hold."""
     settings, arrays = result.settings, result.arrays
     missing = {

@@ -1,5 +1,6 @@
 """Labelled lines and tables laid out as plain text, in what the output's encoding can show."""
 
+from collections.abc import Callable
 from itertools import groupby, zip_longest
 from typing import NamedTuple
 
@@ -35,8 +36,8 @@ def _span(strips: list[_Strip]) -> int:
 
 
 class Screen:
-    def __init__(self, encoding: str) -> None:
-        self.encoding = encoding
+    def __init__(self, encoding: str, reword: Callable[[str], str]) -> None:
+        self.encoding, self.reword = encoding, reword
         self.dagger = MPM if self._shows(MPM) else "+"
         self.blocks = self._shows(_EIGHTHS)
 
@@ -47,7 +48,7 @@ class Screen:
         return printable(text).encode(self.encoding, "backslashreplace").decode(self.encoding)
 
     def paragraph(self, text: str, lead: str = "") -> list[str]:
-        lines = wrap(self.clean(text), WIDTH - len(lead))
+        lines = wrap(self.clean(self.reword(text)), WIDTH - len(lead))
         return [start + line for start, line in zip_longest([lead], lines, fillvalue=" " * len(lead))]
 
     def _bar(self, share: float, length: int) -> str:

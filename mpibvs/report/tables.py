@@ -5,14 +5,14 @@ import pandas as pd
 
 from mpibvs.report import catalogue
 from mpibvs.report.sheet import Column
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 
 def _values(column: Column) -> np.ndarray | list[str]:
     return np.array(column.values) if column.numeral else list(map(column.cell, range(len(column.values))))
 
 
-def table(result: Result, name: str | None = None) -> pd.DataFrame:
+def table(result: Record, name: str | None = None) -> pd.DataFrame:
     columns = [column for column in catalogue.sheet(result, name).columns if column.key is not None]
     data = {column.key: _values(column) for column in columns[1:]}
     data |= {mark.key: mark.where.copy() for column in columns for mark in column.marks}

@@ -1,18 +1,19 @@
 """A result as plain text."""
 
 import sys
+from collections.abc import Callable
 
 from mpibvs.report import catalogue, wording
 from mpibvs.report.screen import Screen
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _TERMS = 35  # rows of a table that is cut short; one of up to twice as many is printed whole
 _LABEL = 11
 
 
-def render(result: Result, rows: int = 10) -> str:
-    """`rows` top models are shown, and at least as many terms."""
-    screen = Screen(getattr(sys.stdout, "encoding", None) or "utf-8")
+def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str) -> str:
+    """`rows` top models are shown, and at least as many terms. Sentences go through `reword`."""
+    screen = Screen(getattr(sys.stdout, "encoding", None) or "utf-8", reword)
 
     def labelled(lines: wording.Lines) -> list[str]:
         return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]

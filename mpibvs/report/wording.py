@@ -6,35 +6,36 @@ from mpibvs.report import numerals
 from mpibvs.report.numerals import count, counted, logarithm, significant
 from mpibvs.report.progress import duration
 from mpibvs.report.text import listing
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
+from mpibvs.samplers import methods
 
 Lines = list[tuple[str, str]]  # a line with no label carries on the one before
 
-METHODS = {"gibbs": "Gibbs", "bas": "BAS", "ssbm": "SSBM"}
+METHODS = {name: method.title for name, method in methods.METHODS.items()}
 
 
-def is_biased(result: Result) -> bool:
+def is_biased(result: Record) -> bool:
     """Whether the posterior is renormalised over only some of the models."""
     return result.facts.get("exhausted") is False
 
 
-def is_exact(result: Result) -> bool:
+def is_exact(result: Record) -> bool:
     return result.kind == "exact" or bool(result.facts.get("exhausted"))
 
 
-def is_proven(result: Result) -> bool:
+def is_proven(result: Record) -> bool:
     """Whether no model can beat the first of the top list."""
     return is_exact(result) or bool(result.facts.get("certified") or result.facts.get("proven_ranks"))
 
 
-def qualified(result: Result, title: str) -> str:
+def qualified(result: Record, title: str) -> str:
     """A title that carries the doubt with it, since a table or a figure may be passed on alone."""
     if is_biased(result):
         return f"{title} (renormalised, biased)"
     return f"{title} (chains not mixed)" if result.facts.get("mixed") is False else title
 
 
-def unsettled(result: Result) -> list[str]:
+def unsettled(result: Record) -> list[str]:
     """Why a sampler's estimates are in doubt, if they are."""
     facts = result.facts
     if facts.get("mixed") is False and "unsettled" not in facts:  # format 1 names only the terms
@@ -42,11 +43,11 @@ def unsettled(result: Result) -> list[str]:
     return facts.get("unsettled", [])
 
 
-def top_title(result: Result) -> str:
+def top_title(result: Record) -> str:
     return qualified(result, "Top models" if is_exact(result) or result.facts.get("certified") else "Best models seen")
 
 
-def headline(result: Result) -> str:
+def headline(result: Record) -> str:
     facts = result.facts
     if result.kind == "shard":
         return f"Shard {facts['shard']}/{facts['shards']} of an enumeration: not a posterior"
@@ -59,11 +60,11 @@ def headline(result: Result) -> str:
     return "Comparison of samplers" if result.kind == "compare" else "Exact posterior over models"
 
 
-def model_terms(result: Result, included: np.ndarray) -> str:
+def model_terms(result: Record, included: np.ndarray) -> str:
     return listing(result.names(included)) or "no candidate term"
 
 
-def probability_phrase(result: Result, chance: float, adjective: str = "") -> str:
+def probability_phrase(result: Record, chance: float, adjective: str = "") -> str:
     if not chance and "ess" in result.arrays:
         return f"{adjective}probability too small to estimate"
     kind = "" if is_exact(result) else "renormalised (biased) " if is_biased(result) else "estimated "
@@ -76,7 +77,7 @@ def size_moments(probabilities: np.ndarray) -> tuple[float, float]:
     return mean, float(np.sqrt(probabilities @ (sizes - mean) ** 2))
 
 
-def _method(result: Result) -> str:
+def _method(result: Record) -> str:
     facts = result.facts
     runs = counted(facts["replicates"], "replicate")
     if result.kind == "compare":
@@ -95,7 +96,7 @@ def _time(seconds: float) -> str:
     return duration(seconds) if seconds >= 0.01 else "under 0.01 s"
 
 
-def _effort(result: Result) -> str:
+def _effort(result: Record) -> str:
     run = result.facts["run"]
     where = counted(run["ranks"], "rank") + (
         f", summed over {counted(run['shards'], 'shard')}" if "shards" in run else ""
@@ -104,7 +105,7 @@ def _effort(result: Result) -> str:
     return f"{count(run['work'])} {run['unit']} in {_time(run['seconds'])} on {where}{rate}"
 
 
-def setup(result: Result) -> Lines:
+def setup(result: Record) -> Lines:
     design, facts = result.subject.design, result.facts
     data = f"{design.source}; response {design.response}; {counted(design.n_obs, 'row')}"
     data += f" used, {design.n_dropped:,} dropped" if design.n_dropped else ""
@@ -123,12 +124,12 @@ def setup(result: Result) -> Lines:
     return lines + ([("Run", _effort(result))] if facts["run"] else [])
 
 
-def _numbers(result: Result, log10_bf: float | None, chance: float | None) -> list[str]:
+def _numbers(result: Record, log10_bf: float | None, chance: float | None) -> list[str]:
     parts = [] if chance is None else [probability_phrase(result, chance)]
     return parts + ([] if log10_bf is None else [f"log10 Bayes factor {logarithm(log10_bf)}"])
 
 
-def _models(result: Result) -> Lines:
+def _models(result: Record) -> Lines:
     arrays, mpm = result.arrays, result.facts.get("mpm")
     chance = arrays["top_probability"][0] if "top_probability" in arrays else None
     lines = [
@@ -146,7 +147,7 @@ def _models(result: Result) -> Lines:
     return [*lines, ("MPM", model_terms(result, arrays["mpm_included"])), ("", about)]
 
 
-def _evidence(result: Result) -> Lines:
+def _evidence(result: Record) -> Lines:
     facts, names = result.facts, {"log10_evidence": "log10 evidence", "log10_sum_bf": "log10 sum of Bayes factors"}
     parts = [f"{name} {logarithm(facts[key])}" for key, name in names.items() if key in facts]
     if parts and facts["log10_evidence_se"] is not None:
@@ -154,7 +155,7 @@ def _evidence(result: Result) -> Lines:
     return [("Evidence", "; ".join(parts))] if parts else []
 
 
-def _chains(result: Result) -> Lines:
+def _chains(result: Record) -> Lines:
     arrays, facts = result.arrays, result.facts
     mixing = (
         f"{'mixed' if facts['mixed'] else 'NOT MIXED'}: largest R-hat {arrays['r_hat'].max():.3f}, smallest ESS "
@@ -171,7 +172,7 @@ def _chains(result: Result) -> Lines:
     return [("Chains", mixing), ("g", f"{posterior}; acceptance rate {facts['g']['acceptance_rate']:.1%}")]
 
 
-def proof(result: Result) -> str:
+def proof(result: Record) -> str:
     facts = result.facts
     if facts["certified"]:
         return "complete: no model outside the top list is more probable than one in it"
@@ -184,7 +185,7 @@ def proof(result: Result) -> str:
     )
 
 
-def _forecast(result: Result) -> Lines:
+def _forecast(result: Record) -> Lines:
     facts = result.facts
     lines = [("Rate", f"{facts['rate']:.3g} {facts['unit']} a second on one rank" if facts["rate"] else "not measured")]
     if "expected_seconds" not in facts:
@@ -193,7 +194,7 @@ def _forecast(result: Result) -> Lines:
     return [*lines, ("Expected", f"{time} for {count(facts['work'])} {facts['unit']}, start-up aside")]
 
 
-def outcome(result: Result) -> Lines:
+def outcome(result: Record) -> Lines:
     facts = result.facts
     if result.kind == "dry-run":
         return _forecast(result)
@@ -208,7 +209,7 @@ def outcome(result: Result) -> Lines:
     return lines + ([("Proof", proof(result))] if result.kind == "best" else [])
 
 
-def lacks_coefficients(result: Result) -> str:
+def lacks_coefficients(result: Record) -> str:
     """A sentence if the result could have held them and does not, or nothing."""
     if "inclusion" not in result.arrays or "coefficient_mean" in result.arrays:
         return ""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.results.result import Model, Result
+from mpibvs.results.record import Model, Record
 
 _BY_TERM = (
     "inclusion",
@@ -26,7 +26,7 @@ def _finite(names: list[str], values: np.ndarray) -> dict[str, float]:
     return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
 
 
-def _coefficients(result: Result) -> dict[str, Any]:
+def _coefficients(result: Record) -> dict[str, Any]:
     arrays, names = result.arrays, result.subject.coefficient_names
 
     def pairs(means: np.ndarray, sds: np.ndarray) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def _coefficients(result: Result) -> dict[str, Any]:
     return found | ({"coefficients_se": _finite(names, arrays["coefficient_se"])} if "coefficient_se" in arrays else {})
 
 
-def _method(result: Result, index: int) -> dict[str, Any]:
+def _method(result: Record, index: int) -> dict[str, Any]:
     arrays, terms = result.arrays, result.terms
     inclusion, hpms, sums = (arrays[f"replicate_{name}"][index] for name in ("inclusion", "hpm", "log10_top_sum_bf"))
     mpms, errors, factors = inclusion > 0.5, arrays["replicate_se"][index], arrays["replicate_hpm_log10_bf"][index]
@@ -80,11 +80,16 @@ def _method(result: Result, index: int) -> dict[str, Any]:
     return summary
 
 
-def methods(result: Result) -> dict[str, dict[str, Any]]:
+def methods(result: Record) -> dict[str, dict[str, Any]]:
     return {name: _method(result, index) for index, name in enumerate(result.facts["methods"])}
 
 
-def as_json(result: Result) -> dict[str, Any]:
+def median_model(result: Record) -> Model:
+    mpm = result.facts["mpm"]
+    return Model(result.names(result.arrays["mpm_included"]), mpm["log10_bf"], mpm["probability"])
+
+
+def as_json(result: Record) -> dict[str, Any]:
     arrays, design = result.arrays, result.subject.design
     found: dict[str, Any] = {
         "kind": result.kind,
@@ -111,9 +116,7 @@ def as_json(result: Result) -> dict[str, Any]:
     if "coefficient_mean" in arrays:
         found |= _coefficients(result)
     if "mpm" in result.facts:
-        mpm = result.facts["mpm"]
-        found["mpm"] = Model(result.names(arrays["mpm_included"]), mpm["log10_bf"], mpm["probability"]).to_json()
-        found["models_above_mpm"] = mpm["models_above"]
+        found |= {"mpm": median_model(result).to_json(), "models_above_mpm": result.facts["mpm"]["models_above"]}
     if "methods" in result.facts:
         found["methods"] = methods(result)
     if "top_included" in arrays:

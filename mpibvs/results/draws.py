@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mpibvs.errors import InputError
-from mpibvs.model.bayes import evaluate
+from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.problem import Problem
 from mpibvs.model.refit import Batch, batches
 from mpibvs.results.estimates import noise_root, slopes_map
-from mpibvs.results.result import Result
+from mpibvs.results.record import Absent, Record
+from mpibvs.samplers.diagnostics import standard_error
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 class Draws(NamedTuple):
-    """Row i of each belongs to the same draw."""
+    """Posterior draws. Row i of each belongs to the same draw."""
 
     models: pd.DataFrame
     coefficients: pd.DataFrame
@@ -34,7 +35,28 @@ class Given(NamedTuple):
     variance: np.ndarray  # sigma^2 over the null model's SSE
 
 
-def stored_models(result: Result, count: int | None) -> np.ndarray:
+class Estimate(NamedTuple):
+    """A posterior mean, with the recommended standard error and the one that takes draws for independent."""
+
+    value: float
+    se: float  # zero if the value is exact
+    independent_se: float
+
+
+def expectation(result: Record, function: Callable[[frozenset[str]], float]) -> Estimate:
+    stored = result.array("draw_included")
+    if stored.shape[1] < 10:
+        raise Absent("This result stores too few draws to average over. Run it again with a larger --draws.")
+    distinct, index = np.unique(np.packbits(stored.reshape(-1, stored.shape[2]), axis=1), axis=0, return_inverse=True)
+    models = np.unpackbits(distinct, axis=1, count=stored.shape[2])
+    values = np.array([function(frozenset(result.names(model))) for model in models], float)[index]
+    independent = float(values.std(ddof=1) / np.sqrt(values.size))
+    error = float(standard_error(values.reshape(*stored.shape[:2], 1))[0]) if "ess" in result.arrays else independent
+    least = (float(np.ptp(values)) or 1.0) / values.size  # what one unlike draw would change
+    return Estimate(float(values.mean()), max(error, least), max(independent, least))
+
+
+def stored_models(result: Record, count: int | None) -> np.ndarray:
     """That many of the stored draws, spread evenly over the chains."""
     stored = result.array("draw_included").reshape(-1, len(result.terms))
     count = len(stored) if count is None else count
@@ -56,7 +78,7 @@ def conditionals(problem: Problem, models: np.ndarray, levels: np.ndarray) -> It
         yield Given(fits, 1 - loss, (loss + (1 - loss) * fits.share) / chdtri(problem.freedom, levels[1, fits.rows]))
 
 
-def posterior_draws(result: Result, count: int | None, seed: int | None) -> Draws:
+def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draws:
     import pandas as pd
 
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):

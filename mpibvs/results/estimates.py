@@ -39,11 +39,18 @@ def noise_root(subject: Subject) -> np.ndarray:
     return root
 
 
-def in_data_units(subject: Subject, moments: Moments) -> tuple[np.ndarray, np.ndarray, float]:
-    """The mean and covariance of the intercept and all slopes, and the mean of sigma^2."""
+def in_data_units(
+    subject: Subject, moments: Moments, square: float | None = None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The mean and covariance of the intercept and all slopes, and the mean of sigma^2.
+
+    `square` is the mean square of the problem's centre times the deviations, where that was summed on its own.
+    """
     (offset, matrix), noise = slopes_map(subject), noise_root(subject)
     variance = float(moments.variance) * subject.units.response**2
     covariance = matrix @ moments.covariance @ matrix.T
+    if square is not None:
+        covariance[0, 0] = (square - (subject.problem.centre @ moments.first) ** 2) * subject.units.response**2
     covariance[: len(noise), : len(noise)] += variance * noise @ noise.T
     np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
     return offset + matrix @ (subject.problem.anchor + moments.first), covariance, variance
@@ -140,14 +147,15 @@ class Estimates:
         if models.is_uniform:
             self.facts["log10_sum_bf"] = (log_sum - float(models.size_weights.max())) / LN10
 
-    def add_coefficients(self, moments: Moments) -> None:
+    def add_coefficients(self, moments: Moments, square: float | None = None) -> None:
         problem = self.subject.problem
-        mean, covariance, self.facts["mean_variance"] = in_data_units(self.subject, moments)
+        mean, covariance, self.facts["mean_variance"] = in_data_units(self.subject, moments, square)
         # The variance of a fitted value is a sum over the covariance matrix, in which near copies cancel.
         if (doubt := 1e-15 * np.trace(moments.covariance) / max(float(moments.variance), 1e-300)) > _NOTICEABLE:
+            affected = "the intercept and of predictions" if square is None else "predictions"
             self.notes.append(
-                "Nearly dependent columns have huge variances that cancel, so the sd of the intercept and of "
-                f"predictions may be off by up to {doubt:.0e} of itself. Dropping one of them helps."
+                f"Nearly dependent columns have huge variances that cancel, so the sd of {affected} may be off by up "
+                f"to {doubt:.0e} of itself. Dropping one of them helps."
             )
         chance = np.diag(self.arrays["joint_inclusion"])[problem.owner]
         chance = np.where(chance > np.where(problem.anchor, 1e-6, 1e-150), chance, np.nan)

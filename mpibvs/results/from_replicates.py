@@ -12,9 +12,11 @@ from mpibvs.model.reduction import listed
 from mpibvs.model.refit import best_first, refit
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, noise_root, slopes_map
 from mpibvs.results.subject import Subject
-from mpibvs.samplers.base import Context, Recipe
+from mpibvs.samplers.context import Context
 from mpibvs.samplers.diagnostics import batch_error
 from mpibvs.samplers.job import Replicates, Sampling
+from mpibvs.samplers.sampler import Recipe
+from mpibvs.samplers.trace import SCORE, G
 from mpibvs.samplers.verdict import Verdict, batch_sums, judge, normalising_constant, pooled_modes, probability_error
 
 _DECIDING_ERRORS = 3
@@ -136,7 +138,7 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> N
         "frequency_mcse": verdict.frequency_error,
         "ess": verdict.ess,
         "r_hat": verdict.r_hat,
-        "draw_log10_score": values[..., 0] / LN10,
+        "draw_log10_score": values[..., SCORE] / LN10,
     }
     found.facts |= {
         "estimator": "Rao-Blackwellised",
@@ -162,9 +164,9 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> N
         )
     _add_verdict(found, verdict, recipe)
     if recipe.draw_g:
-        found.arrays["draw_g"] = values[..., 1]
+        found.arrays["draw_g"] = values[..., G]
         quantiles = dict(
-            zip(("lower", "median", "upper"), np.quantile(values[..., 1], (0.025, 0.5, 0.975)).tolist(), strict=True)
+            zip(("lower", "median", "upper"), np.quantile(values[..., G], (0.025, 0.5, 0.975)).tolist(), strict=True)
         )
         found.facts["g"] = {"acceptance_rate": float(np.mean([chain["acceptance"] for chain in chains])), **quantiles}
         if found.facts["g"]["acceptance_rate"] < 0.01:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpibvs.enumeration.tally import Tally
+from mpibvs.enumeration.tally import COVERED, SQUARE, Tally
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.moments import Moments, symmetric
 from mpibvs.results.estimates import Estimates
@@ -29,5 +29,6 @@ def exact_estimates(subject: Subject, tally: Tally, order: list[int], top: int) 
     if len(sums.first):
         columns = np.argsort(problem.column_order(np.array(order)))
         second = symmetric(sums.second)[np.ix_(columns, columns)]
-        found.add_coefficients(Moments(sums.variance[0] / total, sums.first[columns] / total, second / total))
+        square = sums.intercept[SQUARE] / total if math.isclose(sums.intercept[COVERED], total) else None
+        found.add_coefficients(Moments(sums.variance[0] / total, sums.first[columns] / total, second / total), square)
     return found

@@ -5,22 +5,22 @@ is a pair of quantiles of a mixture of normals, one for each stored draw of a mo
 lattice of their posterior quantiles. That has far less noise than quantiles of simulated responses.
 """
 
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 
-from mpibvs.data.recipe import encode
-from mpibvs.errors import InputError, MpibvsWarning
+from mpibvs.design.new_rows import encode
+from mpibvs.errors import InputError
 from mpibvs.model.moments import averaged_moments
 from mpibvs.model.refit import refit
 from mpibvs.results.draws import conditionals, stored_models
 from mpibvs.results.estimates import in_data_units
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject
-from mpibvs.settings import reading_options
+from mpibvs.tables.options import reading_options
 
 _COMPONENTS, _ROWS_AT_ONCE = 4000, 128
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
@@ -80,7 +80,7 @@ def _limits(
     return always @ units.on_always[:, -1] + limits * units.response
 
 
-def _chosen_models(result: Result, model: str) -> np.ndarray:
+def _chosen_models(result: Record, model: str) -> np.ndarray:
     if "top_included" not in result.arrays:
         raise InputError(
             f"A {result.kind} is not a posterior. Predict from a finished result, or from `merge` of all shards."
@@ -99,22 +99,26 @@ def _chosen_models(result: Result, model: str) -> np.ndarray:
     return chosen
 
 
-def _moments(result: Result, model: str, models: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _moments(
+    result: Record, model: str, models: np.ndarray, note: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray, float]:
     if model == "average" and result.facts.get("exhausted") is False:
-        warnings.warn("These predictions are biased, as are all renormalised estimates.", MpibvsWarning, stacklevel=4)
+        note("These predictions are biased, as are all renormalised estimates.")
     if model == "average" and "coefficient_mean" in result.arrays:
         return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
     if model == "average":
         message = (
             f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
         )
-        warnings.warn(f"{message} Run it again with --coefficients to use every model.", MpibvsWarning, stacklevel=4)
+        note(f"{message} Run it again with --coefficients to use every model.")
     return in_data_units(
         result.subject, averaged_moments(result.subject.problem, models, np.full(len(models), 1 / len(models)))
     )
 
 
-def predict(result: Result, new: Any, level: float, interval: str, model: str, reading: dict[str, Any]) -> pd.DataFrame:
+def predict(
+    result: Record, new: Any, note: Callable[[str], None], level: float, interval: str, model: str, **reading: Any
+) -> pd.DataFrame:
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise InputError(f"--level is {level}. Give a probability between 0 and 1, such as 0.95.")
     level = float(level)
@@ -126,13 +130,15 @@ def predict(result: Result, new: Any, level: float, interval: str, model: str, r
             raise InputError(f"--{name} is '{value}'. Choose from {', '.join(choices)}.")
     subject, design, models = result.subject, result.subject.design, _chosen_models(result, model)
     rows = encode(design, new, reading_options(reading))
+    for doubt in rows.notes:
+        note(doubt)
     own_noise = np.full(len(rows.matrix), 1 / design.weight_sum)
     if interval == "response":
         if rows.weights is None and design.weights is not None:
             message = f"The new rows have no column '{design.weights}', so each is taken to have weight 1."
-            warnings.warn(message, MpibvsWarning, stacklevel=3)
+            note(message)
         own_noise += 1 if rows.weights is None else 1 / rows.weights
-    mean, covariance, variance = _moments(result, model, models)
+    mean, covariance, variance = _moments(result, model, models, note)
     centred = rows.matrix - design.means[:-1]
     table = np.full((4, len(centred)), np.nan)
     table[0] = centred @ mean[1:]

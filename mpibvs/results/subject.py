@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.data.design import Design, Term
+from mpibvs.design.design import Design, Term
 from mpibvs.errors import InputError
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.prior_mass import PriorMass, count_models, prior_mass
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import Problem
-from mpibvs.model.reduction import Units, build_problem, project
+from mpibvs.model.reduction import Units, reduce
 
 INTERCEPT = "(Intercept)"
 
@@ -34,12 +34,16 @@ class Subject:
     models: ModelPrior
 
     @cached_property
-    def problem(self) -> Problem:
-        return build_problem(self.design, self.prior, self.models)
+    def _reduced(self) -> tuple[Problem, Units]:
+        return reduce(self.design, self.prior, self.models)
 
-    @cached_property
+    @property
+    def problem(self) -> Problem:
+        return self._reduced[0]
+
+    @property
     def units(self) -> Units:
-        return project(self.design)[1]
+        return self._reduced[1]
 
     @cached_property
     def prior_mass(self) -> PriorMass | None:

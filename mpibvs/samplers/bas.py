@@ -12,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, kernel, routine
+from mpibvs.compiled.records import Fields, floats
 from mpibvs.compiled.scalars import below, signed, uniform
 from mpibvs.model.fit import Fitter, score
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
-from mpibvs.samplers.base import Context, Recipe, Searcher
-from mpibvs.samplers.catalogue import Catalogue, append, new_catalogue
-from mpibvs.samplers.running import add_model, new_running
+from mpibvs.samplers.context import Context
+from mpibvs.samplers.model_set import ModelSet, append, new_model_set
+from mpibvs.samplers.running_inclusion import TOTAL, add_model, new_running
+from mpibvs.samplers.sampler import Recipe, Searcher
 
 _UPDATE_EVERY, _FLOOR, _MOVED = 500, 0.025, 0.025
 _LEVEL, _SIZE, _CHILD = 0, 1, 2
@@ -37,15 +39,15 @@ class Rules(NamedTuple):
 class State(NamedTuple):
     """Node j is made with model j, which lies below it. A child ~j is the leaf of model j. Node 0 is above the root."""
 
-    catalogue: Catalogue
+    catalogue: ModelSet
     nodes: np.ndarray  # [node] its level, the terms included above it, and its two children
     open: np.ndarray  # [node, side]
     rules: Rules
     running: np.ndarray
-    counts: np.ndarray
+    counts: Fields
     random: np.ndarray
     model: np.ndarray
-    current: np.ndarray  # the Metropolis chain's score
+    current: Fields  # score: the Metropolis chain's
     visits: np.ndarray
     path: np.ndarray  # scratch, as is the next
     proposal: np.ndarray
@@ -103,7 +105,7 @@ def _refresh_all(state: State) -> None:
 def _insert(state: State, model: np.ndarray, value: float) -> None:
     """Add a model unless it is there."""
     nodes, order, node, side, depth = state.nodes, state.rules.order, 0, 0, 0
-    fresh = state.catalogue.used[0]
+    fresh = state.catalogue.used.entries
     while fresh:
         state.path[depth] = 2 * node + side
         depth += 1
@@ -127,9 +129,9 @@ def _insert(state: State, model: np.ndarray, value: float) -> None:
     append(state.catalogue, model, value)
     for index in range(depth - 1, -1, -1):
         _refresh(state, state.path[index] >> 1, state.path[index] & 1)
-    state.counts[2] = state.open[0, 0] == 0
+    state.counts.exhausted = state.open[0, 0] == 0
     if value > -math.inf:
-        state.counts[0] += 1
+        state.counts.valid += 1
         add_model(state.running, model, value)
 
 
@@ -197,29 +199,29 @@ def _adapt(state: State, masses: np.ndarray, total: float, threshold: float) -> 
 def _run(space: Space, fitter: Fitter, state: State, warm_up: int, wanted: int, steps: int) -> bool:
     counts, catalogue = state.counts, state.catalogue
     for _ in range(steps):
-        if counts[0] >= wanted or counts[2] or catalogue.used[0] == len(catalogue.scores):
+        if counts.valid >= wanted or counts.exhausted or catalogue.used.entries == len(catalogue.scores):
             return False
-        if not catalogue.used[0]:
+        if not catalogue.used.entries:
             copy(state.model, state.proposal)
-        elif counts[1] < warm_up:
+        elif counts.warm_up < warm_up:
             _propose(state)
         else:
             _draw(state, state.proposal)
         value = score(space, fitter, state.proposal)
-        if counts[1] < warm_up:
-            if not counts[1] or math.log(uniform(state.random)) < value - state.current[0]:
+        if counts.warm_up < warm_up:
+            if not counts.warm_up or math.log(uniform(state.random)) < value - state.current.score:
                 copy(state.proposal, state.model)
-                state.current[0] = value
+                state.current.score = value
                 _insert(state, state.model, value)
             for term in range(len(state.visits)):
                 state.visits[term] += has(state.model, term)
-            counts[1] += 1
-            if counts[1] == warm_up:
+            counts.warm_up += 1
+            if counts.warm_up == warm_up:
                 _adapt(state, state.visits, float(warm_up), 0.0)
         else:
             _insert(state, state.proposal, value)
-            if catalogue.used[0] % _UPDATE_EVERY == 0:
-                _adapt(state, state.running, state.running[len(state.visits)], _MOVED)
+            if catalogue.used.entries % _UPDATE_EVERY == 0:
+                _adapt(state, state.running, state.running[TOTAL], _MOVED)
     return True
 
 
@@ -227,7 +229,7 @@ class AdaptiveSampler(Searcher):
     def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
         super().__init__(context, recipe, stream)
         space, n_terms, capacity = context.space, context.problem.n_terms, self.capacity(context.problem, recipe)
-        self.catalogue, self.counts = new_catalogue(capacity, len(self.model), indexed=False), np.zeros(3, np.int64)
+        self.catalogue = new_model_set(capacity, len(self.model), indexed=False)
         self.state = State(
             self.catalogue,
             np.zeros((capacity, 4), np.int32),
@@ -237,7 +239,7 @@ class AdaptiveSampler(Searcher):
             self.counts,
             self.random,
             self.model,
-            np.zeros(1),
+            floats(score=0),
             np.zeros(n_terms),
             np.zeros(2 * n_terms + 4, np.int64),
             np.zeros_like(self.model),

@@ -11,21 +11,14 @@ import numpy as np
 
 from mpibvs.compiled.jit import inline, kernel
 from mpibvs.engine import Tree
-from mpibvs.model.bayes import shrinkage
+from mpibvs.model.bayes_factors import shrinkage
 from mpibvs.model.heap import Ranking
-from mpibvs.model.problem import Problem, Space
+from mpibvs.model.problem import Problem
 from mpibvs.samplers import trace as traces
-from mpibvs.samplers.base import Context, Recipe, Sampler, renormalised
+from mpibvs.samplers.context import Context
 from mpibvs.samplers.jumps import Jumps, jumps_between, offer_jumps, offer_resize
 from mpibvs.samplers.ladder import (
-    EVERY,
-    PASS_WORK,
-    PASSES,
-    ROUND,
     ROUNDS,
-    RUNGS,
-    TRIPS,
-    WORK,
     Ladder,
     begin_pass,
     descend,
@@ -33,13 +26,11 @@ from mpibvs.samplers.ladder import (
     heat_of,
     new_ladder,
 )
+from mpibvs.samplers.sampler import Recipe, Sampler, renormalised
 from mpibvs.samplers.scan import Scanner, new_scanner
 from mpibvs.samplers.sweep import Swaps, offer_swaps, sweep, update_g
 from mpibvs.samplers.trace import Trace, record_model, record_moments, record_terms
 from mpibvs.samplers.walker import (
-    ACCEPTED,
-    SIZE,
-    SWEEPS,
     Walker,
     Workspace,
     model_score,
@@ -66,35 +57,35 @@ class Options(NamedTuple):
 
 
 @inline
-def _record(space: Space, options: Options, walker: Walker, trace: Trace, draw: int, batch: int) -> None:
-    g = walker.g[0]
+def _record(work: Workspace, options: Options, walker: Walker, trace: Trace, draw: int, batch: int) -> None:
+    space, g = work.space, walker.g.value
     record_model(trace, draw, batch, walker.model, model_score(space, walker), g)
-    record_terms(trace, batch, walker.members, walker.counts[SIZE])
+    record_terms(trace, batch, walker.members, walker.counts.n_terms)
     if options.moments:
         loss, squared_loss = 1 / (1 + g), 1 / ((1 + g) * (1 + g))
         if not g:
             loss, squared_loss = shrinkage(space.bayes, n_columns(walker), residual_share(walker))
-        record_moments(space, trace, batch, walker.swept, loss, squared_loss)
+        record_moments(space, trace, batch, walker.swept, work.scratch.pivot_row, loss, squared_loss)
 
 
 @kernel
 def _run(work: Workspace, options: Options, walker: Walker, ladder: Ladder, trace: Trace, until: int) -> None:
     """Sweep until that many are done in all, or the catalogue of best models is full."""
-    counts, spent = walker.counts, work.scratch.work
-    while counts[SWEEPS] < until and trace.best.used[0] < len(trace.visits):
-        counts[SWEEPS] += 1
-        after_burn_in = counts[SWEEPS] - options.burn_in
+    counts = walker.counts
+    while counts.sweeps < until and trace.best.used.entries < len(trace.visits):
+        counts.sweeps += 1
+        after_burn_in = counts.sweeps - options.burn_in
         kept, draw = after_burn_in > 0 and after_burn_in % options.thin == 0, after_burn_in // options.thin - 1
-        batch, spent[0] = max(draw, 0) * len(trace.sizes) // trace.plan[0], 0
+        batch, work.scratch.work.spent = max(draw, 0) * len(trace.sizes) // trace.plan.draws, 0
         refresh(work, walker)
-        hottest = ladder.counts[RUNGS] - 1 if counts[SWEEPS] % ladder.counts[EVERY] == 0 else 0
+        hottest = ladder.counts.rungs - 1 if counts.sweeps % ladder.counts.every == 0 else 0
         if hottest:
             begin_pass(work, ladder, walker)
         for rung in range(hottest, -1, -1):
             if not rung:
-                ladder.counts[PASS_WORK] += spent[0]
+                ladder.counts.pass_work += work.scratch.work.spent
                 if options.draw_g:
-                    counts[ACCEPTED] += update_g(work.space, walker) and after_burn_in > 0
+                    counts.accepted += update_g(work.space, walker) and after_burn_in > 0
             heat = heat_of(ladder, rung)
             sweep(work, options.scanner, walker, heat, trace.conditional[batch], 1.0 * (kept and not rung))
             offer_swaps(work, options.swaps, walker, heat)
@@ -103,9 +94,9 @@ def _run(work: Workspace, options: Options, walker: Walker, ladder: Ladder, trac
                 offer_resize(work, walker, heat)
             if rung:
                 descend(work, ladder, walker, rung)
-        ladder.counts[WORK] += spent[0]
+        ladder.counts.work += work.scratch.work.spent
         if kept:
-            _record(work.space, options, walker, trace, draw, batch)
+            _record(work, options, walker, trace, draw, batch)
 
 
 def _both_sides(halves: np.ndarray) -> np.ndarray:
@@ -157,36 +148,38 @@ class Gibbs(Sampler):
 
     @property
     def _is_tuning(self) -> bool:
-        return self.ladder.counts[ROUND] < len(ROUNDS)
+        return self.ladder.counts.tuned_rounds < len(ROUNDS)
 
     @property
     def done(self) -> float:
         """Tuning counts as a part of the first sweep, so that it shows as progress and not in the rate."""
         sweeps, tuned = (
-            int(self.walker.counts[SWEEPS]),
-            sum(ROUNDS[: self.ladder.counts[ROUND]]) * self.recipe.tempering,
+            int(self.walker.counts.sweeps),
+            sum(ROUNDS[: self.ladder.counts.tuned_rounds]) * self.recipe.tempering,
         )
         return (tuned + sweeps) / 1024 if self._is_tuning else max(sweeps, tuned / 1024)
 
     def _tune(self, steps: int) -> None:
-        counts, end = self.walker.counts, ROUNDS[self.ladder.counts[ROUND]]
+        counts, end = self.walker.counts, ROUNDS[self.ladder.counts.tuned_rounds]
         options = self.options._replace(burn_in=end)
-        _run(self.work, options, self.walker, self.ladder, self.trace, min(int(counts[SWEEPS]) + steps, end))
-        if counts[SWEEPS] == end:
+        _run(self.work, options, self.walker, self.ladder, self.trace, min(int(counts.sweeps) + steps, end))
+        if counts.sweeps == end:
             end_round(self.ladder, self.walker, self.context.problem)
-            counts[SWEEPS] = 0
+            counts.sweeps = 0
 
     def run(self, steps: int) -> bool:
         if self._is_tuning:
             self._tune(steps)
             return True
         trace, recipe = self.trace, self.recipe
-        end, fixing = (recipe.burn_in + int(draws) * recipe.thin for draws in trace.plan[::2])
+        end, fixing = (
+            recipe.burn_in + int(draws) * recipe.thin for draws in (trace.plan.draws, trace.plan.reference_from)
+        )
         until = min(int(self.done) + steps, fixing if int(self.done) < fixing else end)
         _run(self.work, self.options, self.walker, self.ladder, trace, until)
-        if trace.best.used[0] == len(trace.visits):
+        if trace.best.used.entries == len(trace.visits):
             traces.keep_best(trace)
-        if self.done == fixing and trace.plan[2] and not trace.reference.used[0]:
+        if self.done == fixing and trace.plan.reference_from and not trace.reference.used.entries:
             traces.fix_reference(trace)
         return self.done < end
 
@@ -203,18 +196,18 @@ class Gibbs(Sampler):
         counts, draws = self.ladder.counts, self.trace.draws
         starts = np.concatenate([best[:_CLIMBS], draws[:: math.ceil(len(draws) / _CLIMBS)]])
         return {
-            "rungs": int(counts[RUNGS]),
-            "most_noise": float(self.ladder.noises[counts[RUNGS] - 1]),
-            "passes": int(counts[PASSES]),
-            "round_trips": int(counts[TRIPS]),
-            "work": int(counts[WORK]),
+            "rungs": int(counts.rungs),
+            "most_noise": float(self.ladder.noises[counts.rungs - 1]),
+            "passes": int(counts.passes),
+            "round_trips": int(counts.trips),
+            "work": int(counts.work),
             "modes": self.context.search.from_draws(self.context.modes, starts)._asdict(),
         }
 
     def summary(self) -> Tree:
         trace, recipe = self.trace, self.recipe
-        (scores, models), n_draws = self.best(), int(trace.plan[0])
-        reference = trace.reference.scores[: trace.reference.used[0]]
+        (scores, models), n_draws = self.best(), int(trace.plan.draws)
+        reference = trace.reference.scores[: trace.reference.used.entries]
         batches = {
             name: getattr(trace, name).copy()
             for name in ("sizes", "conditional", "included", "dimension", "deviations", "hits")
@@ -225,17 +218,17 @@ class Gibbs(Sampler):
             "batches": batches,
             "joint": joint / n_draws,
             "second": _both_sides(trace.second) / n_draws,
-            "variance": float(trace.variance[0]) / n_draws,
+            "variance": float(trace.variance.total) / n_draws,
             "draws": trace.draws.copy(),
             "draw_values": trace.draw_values.copy(),
-            "stride": int(trace.plan[1]) * recipe.thin,
+            "stride": int(trace.plan.stride) * recipe.thin,
             "burn_in": recipe.burn_in,
             "top_models": models,
             "top_scores": scores,
             "visits": trace.visits[: len(scores)].copy(),
-            "reference_from": int(trace.plan[2]),
+            "reference_from": int(trace.plan.reference_from),
             "reference_log_sum": float(np.logaddexp.reduce(reference)) if len(reference) else None,
-            "acceptance": int(self.walker.counts[ACCEPTED]) / (n_draws * recipe.thin),
+            "acceptance": int(self.walker.counts.accepted) / (n_draws * recipe.thin),
             "renormalised": renormalised(self.context.problem, models, scores, moments=False, joint=False),
             **({"tempering": self._tempering(models)} if recipe.tempering else {}),
         }

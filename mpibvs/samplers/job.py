@@ -1,23 +1,23 @@
-"""Independent replicates of one or more methods, as a job for the driver. A new method is one entry of `METHODS`."""
+"""Independent replicates of one or more methods, as a job for the driver."""
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Self
 
 import numpy as np
 
 from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.model.heap import Ranking
+from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.problem import Problem
-from mpibvs.samplers.bas import AdaptiveSampler
-from mpibvs.samplers.base import Context, Recipe, Sampler
-from mpibvs.samplers.catalogue import new_catalogue, replace_content
+from mpibvs.samplers.context import Context
 from mpibvs.samplers.gibbs import Gibbs
-from mpibvs.samplers.ssbm import StochasticSearch
+from mpibvs.samplers.methods import METHODS
+from mpibvs.samplers.model_set import new_model_set, replace_content
+from mpibvs.samplers.sampler import Recipe, Sampler
 from mpibvs.samplers.verdict import batch_sums, judge, pooled_modes, probability_error
 
-METHODS: dict[str, type[Sampler]] = {"gibbs": Gibbs, "bas": AdaptiveSampler, "ssbm": StochasticSearch}
 VARIED = "varied"  # a start: the replicates take these in turn
 _UNLIKE_STARTS = ("random", "null", "large", "mode")
 _DEFAULT_SE = 0.007  # a run of no set length goes on until it is this precise, which puts 0.03 at four errors
@@ -61,6 +61,17 @@ class Sampling(Job[Replicates]):
         """The standard error at which an open-ended run stops."""
         return self.target_se or _DEFAULT_SE
 
+    def identity(self) -> Tree:
+        """What a checkpoint must agree on. Fields that format 1 lacks count only where they are set."""
+        later = [field.name for field in fields(Recipe) if field.kw_only]
+        identity = {
+            f"{name.replace('_', '-')} of {recipe.method}": value
+            for recipe in self.recipes
+            for name, value in asdict(recipe).items()
+            if value or name not in later
+        }
+        return identity | {"replicates": self.replicates, "target-se": self.target_se and "set"}
+
     def sampler(self, context: Context, task: Task) -> Sampler:
         """A replicate's stream depends on its number, method and length, never on the rank that runs it."""
         method, scale = task["method"], task.get("scale", 1)
@@ -70,7 +81,7 @@ class Sampling(Job[Replicates]):
         key = (task["replicate"], list(METHODS).index(method), *[scale] * (scale > 1))
         if "modes" in task:
             context.modes = Ranking(**task["modes"])
-        sampler = METHODS[method](context, recipe, np.random.SeedSequence(self.seed, spawn_key=key))
+        sampler = METHODS[method].load()(context, recipe, np.random.SeedSequence(self.seed, spawn_key=key))
         if "state" in task:
             sampler.restore(task["state"])
         if task.get("double") and isinstance(sampler, Gibbs):
@@ -79,13 +90,12 @@ class Sampling(Job[Replicates]):
 
     def warm_up(self) -> None:
         """On a problem of one term, since the kernels are the same for all."""
-        problem = self.problem
-        models = replace(problem.models, size_weights=np.zeros(2), log_odds=np.zeros(1), parents=((),))
-        context = Context(replace(problem, vectors=np.eye(2, 8), first=np.arange(2), models=models, anchor=np.zeros(1)))
+        models, zero = ModelPrior("", np.zeros(2), np.zeros(1), ((),)), np.zeros(1)
+        context = Context(Problem(np.eye(2, 8), np.arange(2), 10, 1, self.problem.prior, models, zero, zero, ()))
         for recipe in self.recipes:
             small = Recipe(recipe.method, 10, 0, tempering=recipe.method == "gibbs")
-            METHODS[recipe.method](context, small, np.random.SeedSequence(0)).run(0)
-        empty = new_catalogue(1, 1)
+            METHODS[recipe.method].load()(context, small, np.random.SeedSequence(0)).run(0)
+        empty = new_model_set(1, 1)
         replace_content(empty, empty.models, empty.scores)
 
     def engine(self) -> "Replicator":
@@ -100,7 +110,7 @@ class Sampling(Job[Replicates]):
         return Replicates(tuple(tree["finished"]))
 
     def total(self) -> float:
-        return self.replicates * sum(METHODS[recipe.method].units(recipe) for recipe in self.recipes)
+        return self.replicates * sum(METHODS[recipe.method].load().units(recipe) for recipe in self.recipes)
 
     def rough_seconds(self) -> float:
         columns = self.problem.n_columns
@@ -170,7 +180,7 @@ class Replicator(Engine[Replicates]):
         if not self.queue:
             return False
         if self.sampler is None:
-            self.sampler, self.steps = self.job.sampler(self.context, self.queue[0]), 2
+            self.sampler, self.steps = self.job.sampler(self.context, self.queue[0]), 8
         sampler, before, began = self.sampler, self.sampler.done, time.perf_counter()
         running = sampler.run(self.steps)
         speed_up = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), 8.0)

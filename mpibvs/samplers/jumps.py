@@ -11,7 +11,6 @@ from mpibvs.model.bitsets import unpack
 from mpibvs.model.heap import copy, has
 from mpibvs.model.problem import Problem
 from mpibvs.samplers.walker import (
-    SIZE,
     Heat,
     Walker,
     Workspace,
@@ -66,7 +65,7 @@ def offer_jumps(work: Workspace, jumps: Jumps, walker: Walker, heat: Heat, share
                 work.target[word] = model[word] ^ mask
             if not (unlike and alike) and uniform(walker.random) < barker(target_gain(work, walker, heat)):
                 move_to(work, walker, work.target)
-    work.scratch.work[0] += 3 * len(jumps.rates)
+    work.scratch.work.spent += 3 * len(jumps.rates)
 
 
 @routine
@@ -89,9 +88,9 @@ def offer_resize(work: Workspace, walker: Walker, heat: Heat) -> None:
     """Walk to the next allowed size on one side, picking each flip by its odds, and accept by Metropolis-Hastings."""
     weights, dropping = work.space.size_weights, uniform(walker.random) < 0.5
     sign = change = -1 if dropping else 1
-    while 0 <= walker.counts[SIZE] + change < len(weights) and weights[walker.counts[SIZE] + change] == -math.inf:
+    while 0 <= walker.counts.n_terms + change < len(weights) and weights[walker.counts.n_terms + change] == -math.inf:
         change += sign
-    if change == sign or not 0 <= walker.counts[SIZE] + change < len(weights):
+    if change == sign or not 0 <= walker.counts.n_terms + change < len(weights):
         return
     ratio = size_gain(work.space, walker, change)
     copy(walker.model, work.origin)

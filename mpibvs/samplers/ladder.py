@@ -19,12 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U, uniform
-from mpibvs.model.bayes import SMALLEST_SHARE
+from mpibvs.model.bayes_factors import SMALLEST_SHARE
 from mpibvs.model.heap import copy
 from mpibvs.model.problem import Problem
 from mpibvs.samplers.sweep import given_g, propose_g
-from mpibvs.samplers.swept import MOST_FULL
+from mpibvs.samplers.swept_matrix import MOST_FULL
 from mpibvs.samplers.walker import (
     COLD,
     Heat,
@@ -37,10 +38,7 @@ from mpibvs.samplers.walker import (
     residual_share,
 )
 
-# Slots of `counts`. Those from PASSES on start again with each round of tuning.
-RUNGS, EVERY, ROUND, PASSES, TRIPS, PASS_WORK, WORK = range(7)
 _UNMARKED, _FROM_POSTERIOR, _FROM_HOTTEST = range(3)
-_G, _GAIN_OF_G = range(2)
 
 ROUNDS = (16, 8, 16, 32, 64, 128)  # passes in each round of tuning; the first round has the posterior alone
 _FIRST_RUNGS, _MOST_TUNED, _MOST_RUNGS = 12, 40, 20
@@ -55,14 +53,13 @@ class Ladder(NamedTuple):
     noises: np.ndarray
     heats: np.ndarray  # [rung] the fields of its `Heat`
     barrier: np.ndarray  # on an even grid of places: the summed spacing up to there, as all rounds so far suggest
-    residual: np.ndarray  # one float: the posterior's Q + 1/g, as the first round leaves it
     models: np.ndarray
     columns: np.ndarray  # [rung] its model's k
     shares: np.ndarray  # [rung] and Q
     marks: np.ndarray  # [rung] the end that its model last touched
     rejections: np.ndarray  # [rung] summed chances of refusing the exchange with the colder neighbour
-    held: np.ndarray  # during a pass: the posterior's g, and what that g adds to its log Bayes factor
-    counts: np.ndarray
+    held: Fields  # residual: the posterior's Q + 1/g; and during a pass its g, and gain_of_g in its log Bayes factor
+    counts: Fields  # rungs, tuned_rounds, and a pass `every` so many sweeps; the others restart with each round
 
 
 def _hottest_charge(problem: Problem) -> float:
@@ -93,50 +90,51 @@ def _heats(problem: Problem, noises: np.ndarray, residual: float) -> np.ndarray:
 
 
 def new_ladder(words: int, tempered: bool) -> Ladder:
-    counts = np.zeros(WORK + 1, np.int64)
-    counts[[RUNGS, EVERY, ROUND]] = 1, 1, 0 if tempered else len(ROUNDS)
+    counts = integers(
+        rungs=1, every=1, tuned_rounds=0 if tempered else len(ROUNDS), passes=0, trips=0, pass_work=0, work=0
+    )
     return Ladder(
         noises=np.zeros(_MOST_TUNED),
         heats=np.tile(COLD, (_MOST_TUNED, 1)),
         barrier=np.linspace(0, (_FIRST_RUNGS - 1.5) * _SPACING, _GRID),
-        residual=np.zeros(1),
         models=np.zeros((_MOST_TUNED, words), U),
         columns=np.zeros(_MOST_TUNED, np.int64),
         shares=np.zeros(_MOST_TUNED),
         marks=np.zeros(_MOST_TUNED, np.int64),
         rejections=np.zeros(_MOST_TUNED),
-        held=np.zeros(2),
+        held=floats(residual=0, g=0, gain_of_g=0),
         counts=counts,
     )
 
 
 def end_round(ladder: Ladder, walker: Walker, problem: Problem) -> None:
     """Move the rungs by what the round has shown. After the last, settle how often a pass is worth its cost."""
-    counts, barrier, passes = ladder.counts, ladder.barrier, ROUNDS[ladder.counts[ROUND]]
+    counts, barrier, passes = ladder.counts, ladder.barrier, ROUNDS[ladder.counts.tuned_rounds]
     ladder.models[0], ladder.columns[0], ladder.shares[0] = walker.model, *fit_of(walker)
-    if not counts[ROUND]:
-        ladder.residual[0] = max(ladder.shares[0], SMALLEST_SHARE) + 1 / problem.prior.g
+    if not counts.tuned_rounds:
+        ladder.held.residual = max(ladder.shares[0], SMALLEST_SHARE) + 1 / problem.prior.g
     # A rung's place is the logarithm of its noise plus a floor, below which noise hardly changes a score.
-    floor = 0.1 * min(ladder.residual[0], 1 / problem.n_obs)
+    floor = 0.1 * min(ladder.held.residual, 1 / problem.n_obs)
     grid = np.linspace(math.log(floor), math.log(10 * problem.n_obs + floor), _GRID)
-    old = np.log(ladder.noises[: counts[RUNGS]] + floor)
-    if counts[ROUND]:  # between two rungs the barrier keeps its shape, and takes the height just measured
+    old = np.log(ladder.noises[: counts.rungs] + floor)
+    if counts.tuned_rounds:  # between two rungs the barrier keeps its shape, and takes the height just measured
         spacings = 0.02 - np.log1p(-np.minimum(ladder.rejections[1 : len(old)] / passes, 0.95))
         barrier[:] = np.interp(barrier, np.interp(old, grid, barrier), np.append(0.0, np.cumsum(spacings)))
     count = min(max(math.ceil(barrier[-1] / _SPACING) + 1, 3), _MOST_TUNED)
     places = np.interp(np.linspace(0, barrier[-1], count), barrier, grid)
-    counts[ROUND] = len(ROUNDS) if counts[WORK] > _MOST_WORK[counts[ROUND]] else counts[ROUND] + 1
-    if counts[ROUND] == len(ROUNDS):
+    counts.tuned_rounds = len(ROUNDS) if counts.work > _MOST_WORK[counts.tuned_rounds] else counts.tuned_rounds + 1
+    if counts.tuned_rounds == len(ROUNDS):
         places = places[:_MOST_RUNGS]  # a longer ladder would make too few round trips, so it stops short
-        allowed = max(_HOT_SHARE * (counts[WORK] - counts[PASS_WORK]), _FREE_WORK * passes)
-        counts[EVERY] = min(math.ceil(counts[PASS_WORK] * len(places) / len(old) / allowed), _RAREST)
+        allowed = max(_HOT_SHARE * (counts.work - counts.pass_work), _FREE_WORK * passes)
+        counts.every = min(math.ceil(counts.pass_work * len(places) / len(old) / allowed), _RAREST)
     nearest = np.abs(places[:, None] - old).argmin(axis=1)
     for values in (ladder.models, ladder.columns, ladder.shares):
         values[: len(places)] = values[nearest]
     ladder.noises[1 : len(places)] = np.maximum(np.exp(places[1:]) - floor, 0)
-    ladder.heats[1:] = _heats(problem, ladder.noises[1:], ladder.residual[0])
+    ladder.heats[1:] = _heats(problem, ladder.noises[1:], ladder.held.residual)
     ladder.marks[:], ladder.rejections[:] = _UNMARKED, 0
-    counts[RUNGS], counts[PASSES:] = len(places), 0
+    counts.rungs = len(places)
+    counts.passes = counts.trips = counts.pass_work = counts.work = 0
 
 
 @inline
@@ -159,13 +157,13 @@ def _gain_of_g(work: Workspace, walker: Walker, g: float) -> float:
 @routine
 def begin_pass(work: Workspace, ladder: Ladder, walker: Walker) -> None:
     """Leave the posterior's model on its rung, and go to the hottest. Hot rungs integrate g out."""
-    g, hottest = walker.g[0], ladder.counts[RUNGS] - 1
-    ladder.held[_G], ladder.held[_GAIN_OF_G], walker.g[0] = g, _gain_of_g(work, walker, g) if g else 0.0, 0.0
+    g, hottest = walker.g.value, ladder.counts.rungs - 1
+    ladder.held.g, ladder.held.gain_of_g, walker.g.value = g, _gain_of_g(work, walker, g) if g else 0.0, 0.0
     _leave_on(ladder, walker, 0)
     move_to(work, walker, ladder.models[hottest])
     if ladder.marks[hottest] == _FROM_POSTERIOR:
         ladder.marks[hottest] = _FROM_HOTTEST
-    ladder.counts[PASSES] += 1
+    ladder.counts.passes += 1
 
 
 @routine
@@ -176,9 +174,9 @@ def descend(work: Workspace, ladder: Ladder, walker: Walker, rung: int) -> None:
         heat = heat_of(ladder, other)
         ours = heated_score(work, heat, n_columns(walker), residual_share(walker))
         gain += sign * (ours - heated_score(work, heat, ladder.columns[colder], ladder.shares[colder]))
-    if not colder and ladder.held[_G]:  # the model comes with a g from its prior
+    if not colder and ladder.held.g:  # the model comes with a g from its prior
         g = propose_g(work.space, walker)
-        gain += _gain_of_g(work, walker, g) - ladder.held[_GAIN_OF_G]
+        gain += _gain_of_g(work, walker, g) - ladder.held.gain_of_g
     chance = math.exp(min(gain, 0.0))
     ladder.rejections[rung] += 1 - chance
     if uniform(walker.random) < chance:
@@ -188,8 +186,8 @@ def descend(work: Workspace, ladder: Ladder, walker: Walker, rung: int) -> None:
     else:
         _leave_on(ladder, walker, rung)
         move_to(work, walker, ladder.models[colder])
-        g = ladder.held[_G]
+        g = ladder.held.g
     if not colder:
-        walker.g[0] = g
-        ladder.counts[TRIPS] += ladder.marks[0] == _FROM_HOTTEST
+        walker.g.value = g
+        ladder.counts.trips += ladder.marks[0] == _FROM_HOTTEST
         ladder.marks[0] = _FROM_POSTERIOR

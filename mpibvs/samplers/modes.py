@@ -18,7 +18,6 @@ from mpibvs.model.problem import Problem, has_parents, parents_first
 from mpibvs.samplers.partners import groups_of
 from mpibvs.samplers.walker import (
     COLD,
-    SIZE,
     Walker,
     Workspace,
     fit_score,
@@ -59,7 +58,7 @@ def _start(work: Workspace, walker: Walker, order: np.ndarray, wanted: np.ndarra
             flip(work.origin, term)
     move_to(work, walker, work.origin)
     for term in order:
-        if has(wanted, term) and not has(walker.model, term) and walker.counts[SIZE] < space.max_size:
+        if has(wanted, term) and not has(walker.model, term) and walker.counts.n_terms < space.max_size:
             if flip_gain(work, walker, COLD, fit_score(work, walker, COLD), term) > -math.inf:
                 step(work, walker, term)
 
@@ -105,7 +104,7 @@ def _climb(
 ) -> None:
     """Run the climbs until the work reaches `limit`. `gains` is left with each group's, at the last look at them."""
     for climb in range(len(climbs.scores)):
-        if work.scratch.work[0] > limit:
+        if work.scratch.work.spent > limit:
             break
         pinned, released = climbs.pinned[climb], False
         _start(work, walker, order, climbs.models[climb])
@@ -154,7 +153,7 @@ class ModeSearch:
     def _climb(self, starts: np.ndarray, pinned: np.ndarray | None, budget: int, release: bool = True) -> Ranking:
         pinned = np.zeros_like(starts) if pinned is None else pinned.copy()
         climbs = Climbs(starts.copy(), pinned, np.full(len(starts), -math.inf), release)
-        limit = int(self.work.scratch.work[0]) + budget
+        limit = int(self.work.scratch.work.spent) + budget
         _climb(self.work, self.walker, self.order, self.groups, self.gains, climbs, limit)
         allowed = climbs.scores > -_FORBIDDEN / 2
         return Ranking(climbs.scores[allowed], climbs.models[allowed])
@@ -179,7 +178,7 @@ class ModeSearch:
             fresh = [rank for rank, mode in enumerate(modes.models) if mode.tobytes() not in explored]
             if not fresh or modes.keys[fresh[0]] < modes.keys[0] - _WORTH_EXPLORING:
                 break
-            if self.work.scratch.work[0] > budget * (2 if fresh[0] == 0 else 1):
+            if self.work.scratch.work.spent > budget * (2 if fresh[0] == 0 else 1):
                 break
             explored.add(modes.models[fresh[0]].tobytes())
             modes = best_distinct(modes, self._around(modes.models[fresh[0]]))

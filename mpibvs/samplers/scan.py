@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpibvs.compiled.elementary import exp2, log_constants, scaled_log2
 from mpibvs.compiled.emit import Vector
 from mpibvs.compiled.jit import inline, primitive
 from mpibvs.compiled.lanes import LANES, load, memory, registers, splat, store
 from mpibvs.compiled.scalars import uniform
-from mpibvs.model.bayes import POWER
+from mpibvs.compiled.vector_math import exp2, log_constants, scaled_log2
+from mpibvs.model.bayes_factors import POWER
 from mpibvs.model.fit import DOUBTFUL_PIVOT, DOUBTFUL_SHARE
 from mpibvs.model.problem import Space
-from mpibvs.samplers.swept import Swept
+from mpibvs.samplers.swept_matrix import Swept
 
 _DOUBTFUL = 2.0  # in place of a probability
 _LOG2_E = 1 / math.log(2)
@@ -79,7 +79,7 @@ def scan(
     `penalty` and `offset` stand in for those of `Bayes`. Returns the first term that flips, with True; or else the
     first that is not drawn, with False.
     """
-    n_terms, size = len(sums), swept.used[0]
+    n_terms, size = len(sums), swept.used.columns
     share, here = swept.diagonal[n_terms], space.size_weights[size]
     adding = here - space.size_weights[size + 1] + penalty if size < space.max_size else math.inf
     dropping = here - space.size_weights[size - 1] - penalty if size else math.inf

@@ -18,25 +18,27 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, kernel, routine
+from mpibvs.compiled.records import Fields, floats
 from mpibvs.compiled.scalars import uniform
 from mpibvs.model.fit import Fitter, score
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
-from mpibvs.samplers.base import Context, Recipe, Searcher
-from mpibvs.samplers.catalogue import Catalogue, append, find, new_catalogue
-from mpibvs.samplers.running import add_model, new_running
+from mpibvs.samplers.context import Context
+from mpibvs.samplers.model_set import ModelSet, append, find, new_model_set
+from mpibvs.samplers.running_inclusion import TOTAL, add_model, new_running
+from mpibvs.samplers.sampler import Recipe, Searcher
 
 _C = 0.01
 
 
 class State(NamedTuple):
-    catalogue: Catalogue
+    catalogue: ModelSet
     tried: np.ndarray  # [model] the terms whose flip is known to lead to a seen model
     untried: np.ndarray  # [model] the chance of any other move
     tree: np.ndarray  # partial sums of weight times `untried`: node i has children 2i and 2i + 1
-    log_unit: np.ndarray  # of the tree
+    log_unit: Fields  # value: that of the tree
     running: np.ndarray
-    counts: np.ndarray
+    counts: Fields
     random: np.ndarray
     model: np.ndarray
     moves: np.ndarray  # scratch: [term] the chance of its flip
@@ -46,13 +48,13 @@ class State(NamedTuple):
 def _rescale(state: State) -> None:
     """Measure the tree against the best model that still has a move."""
     tree, scores, half, best = state.tree, state.catalogue.scores, len(state.tree) // 2, -math.inf
-    for entry in range(state.catalogue.used[0]):
+    for entry in range(state.catalogue.used.entries):
         if state.untried[entry] > 0:
             best = max(best, scores[entry])
-    state.log_unit[0], state.counts[2] = best, best == -math.inf
-    for entry in range(state.catalogue.used[0]):
+    state.log_unit.value, state.counts.exhausted = best, best == -math.inf
+    for entry in range(state.catalogue.used.entries):
         tree[half + entry] = state.untried[entry] * math.exp(scores[entry] - best) if state.untried[entry] else 0.0
-    low, high = half, half + state.catalogue.used[0] - 1
+    low, high = half, half + state.catalogue.used.entries - 1
     while low > 1:
         low, high = low // 2, high // 2
         for node in range(low, high + 1):
@@ -61,7 +63,7 @@ def _rescale(state: State) -> None:
 
 @inline
 def _set_untried(state: State, entry: int, chance: float) -> None:
-    tree, node, excess = state.tree, len(state.tree) // 2 + entry, state.catalogue.scores[entry] - state.log_unit[0]
+    tree, node, excess = state.tree, len(state.tree) // 2 + entry, state.catalogue.scores[entry] - state.log_unit.value
     state.untried[entry] = chance
     tree[node] = chance * math.exp(min(excess, 600.0))
     while node > 1:
@@ -86,7 +88,7 @@ def _pick(state: State) -> int:
 def _weigh_moves(space: Space, state: State, entry: int) -> float:
     """Fill `moves` for the untried flips that stay among the allowed models, and return their total chance."""
     model, moves, n_terms = state.catalogue.models[entry], state.moves, len(state.moves)
-    total, size, adding, dropping = state.running[n_terms], 0, 0.0, 0.0
+    total, size, adding, dropping = state.running[TOTAL], 0, 0.0, 0.0
     for term in range(n_terms):
         inside, towards, against = (
             has(model, term),
@@ -116,10 +118,10 @@ def _weigh_moves(space: Space, state: State, entry: int) -> float:
 def _run(space: Space, fitter: Fitter, allowed: np.ndarray, state: State, wanted: int, steps: int) -> bool:
     counts, catalogue, model = state.counts, state.catalogue, state.model
     for _ in range(steps):
-        if counts[0] >= wanted or counts[2] or catalogue.used[0] == len(catalogue.scores):
+        if counts.valid >= wanted or counts.exhausted or catalogue.used.entries == len(catalogue.scores):
             return False
         origin, chosen, left = -1, -1, 0.0
-        if catalogue.used[0]:
+        if catalogue.used.entries:
             origin = _pick(state)
             point = uniform(state.random) * _weigh_moves(space, state, origin)
             for term in range(len(state.moves)):
@@ -141,7 +143,7 @@ def _run(space: Space, fitter: Fitter, allowed: np.ndarray, state: State, wanted
                 size = 0
                 for term in range(len(state.moves)):
                     size += has(model, term)
-                counts[0] += allowed[size]
+                counts.valid += allowed[size]
                 add_model(state.running, model, value)
                 _set_untried(state, entry, 1.0)
         if origin >= 0:
@@ -153,7 +155,7 @@ class StochasticSearch(Searcher):
     def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
         super().__init__(context, recipe, stream)
         n_terms, capacity = context.problem.n_terms, self.capacity(context.problem, recipe)
-        self.catalogue, self.counts = new_catalogue(capacity, len(self.model)), np.zeros(3, np.int64)
+        self.catalogue = new_model_set(capacity, len(self.model))
         problem, weights = context.problem, context.space.size_weights
         self.allowed, self.space = np.isfinite(weights), context.space
         if problem.has_gaps:
@@ -164,7 +166,7 @@ class StochasticSearch(Searcher):
             np.zeros((capacity, len(self.model)), np.uint64),
             np.zeros(capacity),
             np.zeros(2 << capacity.bit_length()),
-            np.zeros(1),
+            floats(value=0),
             new_running(n_terms),
             self.counts,
             self.random,

@@ -15,7 +15,6 @@ from mpibvs.model.mixing import draw_from_prior, log_bf_given_g
 from mpibvs.model.problem import Space, has_parents
 from mpibvs.samplers.scan import Scanner, scan, set_power
 from mpibvs.samplers.walker import (
-    SIZE,
     Heat,
     Walker,
     Workspace,
@@ -55,10 +54,10 @@ def propose_g(space: Space, walker: Walker) -> float:
 def update_g(space: Space, walker: Walker) -> bool:
     """Propose g from its prior, as in the appendix of Garcia-Donato and Martinez-Beneito."""
     proposal = propose_g(space, walker)
-    gain = given_g(space, walker, proposal) - given_g(space, walker, walker.g[0])
-    accepted = not walker.g[0] or math.log(uniform(walker.random)) < gain
+    gain = given_g(space, walker, proposal) - given_g(space, walker, walker.g.value)
+    accepted = not walker.g.value or math.log(uniform(walker.random)) < gain
     if accepted:
-        walker.g[0] = proposal
+        walker.g.value = proposal
     return accepted
 
 
@@ -96,13 +95,13 @@ def sweep(work: Workspace, scanner: Scanner, walker: Walker, heat: Heat, sums: n
             apply_flip(work, walker, term)
             refresh(work, walker)
             term += 1
-    work.scratch.work[0] += 100 + 5 * n_terms
+    work.scratch.work.spent += 100 + 5 * n_terms
 
 
 @inline
 def _pair(walker: Walker, swaps: Swaps, offer: int) -> tuple[int, int]:
     """Two terms to flip, an included one first, or -1 where there are none."""
-    size, n_terms, random = walker.counts[SIZE], len(walker.members), walker.random
+    size, n_terms, random = walker.counts.n_terms, len(walker.members), walker.random
     if offer >= swaps.at_random:
         pair = swaps.twins[below(random, len(swaps.twins))]
         return (pair[0], pair[1]) if has(walker.model, pair[0]) else (pair[1], pair[0])

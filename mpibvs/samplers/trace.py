@@ -11,18 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline
-from mpibvs.model.bayes import variance_factors
+from mpibvs.compiled.records import Fields, floats, integers
+from mpibvs.model.bayes_factors import variance_factors
 from mpibvs.model.heap import copy
+from mpibvs.model.moments import add_absent
 from mpibvs.model.problem import Space
-from mpibvs.samplers.catalogue import Catalogue, append, find, new_catalogue, replace_content
-from mpibvs.samplers.swept import Swept, row_number
+from mpibvs.samplers.model_set import ModelSet, append, find, new_model_set, replace_content
+from mpibvs.samplers.swept_matrix import Swept, row_number
 
 BATCHES = 256
+SCORE, G = range(2)  # the columns of `draw_values`
 FEWEST_KEPT = 1000  # models, so that the normalising constant has a set to count visits to whatever --top is
 
 
 class Trace(NamedTuple):
-    plan: np.ndarray  # draws in all, the stride, and the draw at which `reference` was fixed
+    plan: Fields  # draws in all, stride, and reference_from: the draw at which `reference` is fixed
     sizes: np.ndarray  # [batch] its draws
     conditional: np.ndarray  # [batch, term] conditional probabilities of inclusion
     included: np.ndarray  # [batch, term]
@@ -31,13 +34,13 @@ class Trace(NamedTuple):
     hits: np.ndarray  # [batch] visits to the reference set
     joint: np.ndarray  # a pair is counted on one side of the diagonal or the other, as in `second`
     second: np.ndarray
-    variance: np.ndarray
+    variance: Fields  # total
     draws: np.ndarray
     draw_values: np.ndarray  # [draw] its score and g
-    best: Catalogue
+    best: ModelSet
     visits: np.ndarray
-    reference: Catalogue  # the best models of the first eighth of the chain
-    bars: np.ndarray  # the lowest score that may enter `best`, and that is in `reference`
+    reference: ModelSet  # the best models of the first eighth of the chain
+    bars: Fields  # best and reference: the lowest score that may enter the one, and that is in the other
 
 
 def new_trace(space: Space, words: int, n_draws: int, stored: int, top: int, moments: bool) -> Trace:
@@ -45,7 +48,7 @@ def new_trace(space: Space, words: int, n_draws: int, stored: int, top: int, mom
     n_batches, stride, kept = min(BATCHES, n_draws), -(-n_draws // max(stored, 1)), max(top, FEWEST_KEPT)
     stored = -(-n_draws // stride)
     return Trace(
-        np.array([n_draws, stride, -(-(n_batches // 8) * n_draws // n_batches)], np.int64),
+        integers(draws=n_draws, stride=stride, reference_from=-(-(n_batches // 8) * n_draws // n_batches)),
         np.zeros(n_batches),
         np.zeros((n_batches, n_terms)),
         np.zeros((n_batches, n_terms)),
@@ -54,36 +57,37 @@ def new_trace(space: Space, words: int, n_draws: int, stored: int, top: int, mom
         np.zeros(n_batches),
         np.zeros((n_terms, n_terms)),
         np.zeros((n_columns, n_columns)),
-        np.zeros(1),
+        floats(total=0),
         np.zeros((stored, words), np.uint64),
         np.zeros((stored, 2)),
-        new_catalogue(2 * kept, words),
+        new_model_set(2 * kept, words),
         np.zeros(2 * kept, np.int64),
-        new_catalogue(kept, words),
-        np.array([-math.inf, math.inf]),
+        new_model_set(kept, words),
+        floats(best=-math.inf, reference=math.inf),
     )
 
 
 def keep_best(trace: Trace) -> int:
     """Sort the catalogue and drop its worse half if it is that full. Returns how many models remain."""
     best, kept = trace.best, len(trace.reference.scores)
-    order = np.argsort(-best.scores[: best.used[0]], kind="stable")[:kept]
+    order = np.argsort(-best.scores[: best.used.entries], kind="stable")[:kept]
     trace.visits[: len(order)], trace.visits[len(order) :] = trace.visits[order], 0
     replace_content(best, best.models[order], best.scores[order])
     if len(order) == kept:
-        trace.bars[0] = best.scores[kept - 1]
+        trace.bars.best = best.scores[kept - 1]
     return len(order)
 
 
 def fix_reference(trace: Trace) -> None:
     count = keep_best(trace)
     replace_content(trace.reference, trace.best.models[:count], trace.best.scores[:count])
-    trace.bars[1] = trace.best.scores[count - 1] - 1e-3
+    trace.bars.reference = trace.best.scores[count - 1] - 1e-3
 
 
 def double(trace: Trace) -> None:
     """Make room for as many draws again: merge neighbouring batches and thin the stored draws."""
-    trace.plan[:2] *= 2
+    trace.plan.draws *= 2
+    trace.plan.stride *= 2
     for sums in (trace.sizes, trace.conditional, trace.included, trace.dimension, trace.deviations, trace.hits):
         sums[: BATCHES // 2], sums[BATCHES // 2 :] = sums[::2] + sums[1::2], 0
     for stored in (trace.draws, trace.draw_values):
@@ -93,16 +97,16 @@ def double(trace: Trace) -> None:
 @inline
 def record_model(trace: Trace, draw: int, batch: int, model: np.ndarray, score: float, g: float) -> None:
     trace.sizes[batch] += 1
-    if draw % trace.plan[1] == 0:
-        place = draw // trace.plan[1]
+    if draw % trace.plan.stride == 0:
+        place = draw // trace.plan.stride
         copy(model, trace.draws[place])
-        trace.draw_values[place, 0], trace.draw_values[place, 1] = score, g
-    if score >= trace.bars[0]:
+        trace.draw_values[place, SCORE], trace.draw_values[place, G] = score, g
+    if score >= trace.bars.best:
         slot = find(trace.best, model)
         if not trace.best.slots[slot]:
             trace.best.slots[slot] = append(trace.best, model, score) + 1
         trace.visits[trace.best.slots[slot] - 1] += 1
-    if score >= trace.bars[1] and trace.reference.slots[find(trace.reference, model)]:
+    if score >= trace.bars.reference and trace.reference.slots[find(trace.reference, model)]:
         trace.hits[batch] += 1
 
 
@@ -116,29 +120,20 @@ def record_terms(trace: Trace, batch: int, members: np.ndarray, size: int) -> No
 
 
 @inline
-def record_moments(space: Space, trace: Trace, batch: int, swept: Swept, loss: float, squared_loss: float) -> None:
+def record_moments(
+    space: Space, trace: Trace, batch: int, swept: Swept, deviations: np.ndarray, loss: float, squared_loss: float
+) -> None:
     """The model's own posterior moments, which have less variance than a draw of its coefficients would."""
-    anchor, second, k = space.anchor, trace.second, swept.used[0]
+    anchor, second, k = space.anchor, trace.second, swept.used.columns
     variance, noise = variance_factors(loss, squared_loss, swept.diagonal[len(anchor)])
-    trace.variance[0] += variance / (space.bayes.freedom - 2)
+    trace.variance.total += variance / (space.bayes.freedom - 2)
     noise, spread = noise / (space.bayes.freedom - 2), squared_loss - loss * loss
     for i in range(k):
         column = swept.columns[i]
-        deviation = (1 - loss) * swept.cross[column] - anchor[column]
+        deviation = deviations[i] = (1 - loss) * swept.cross[column] - anchor[column]
         trace.deviations[batch, column] += deviation
         for j in range(i + 1):
             other = swept.columns[j]
-            value = (
-                deviation * ((1 - loss) * swept.cross[other] - anchor[other])
-                - noise * swept.rows[row_number(swept, column), other]
-            )
+            value = deviation * deviations[j] - noise * swept.rows[row_number(swept, column), other]
             second[column, other] += value + spread * swept.cross[column] * swept.cross[other]
-        for other in space.anchored:
-            if swept.row_of[other] < 0:
-                second[column, other] -= deviation * anchor[other]
-    for column in space.anchored:
-        if swept.row_of[column] < 0:
-            trace.deviations[batch, column] -= anchor[column]
-            for other in space.anchored:
-                if swept.row_of[other] < 0 and other <= column:
-                    second[column, other] += anchor[column] * anchor[other]
+    add_absent(space, trace.deviations[batch], second, swept.columns, deviations, k, 1.0)

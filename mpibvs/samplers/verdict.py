@@ -10,6 +10,7 @@ from mpibvs.model.bitsets import unpack
 from mpibvs.model.heap import Ranking
 from mpibvs.samplers.diagnostics import batch_error, indicator_r_hat
 from mpibvs.samplers.modes import best_distinct
+from mpibvs.samplers.trace import SCORE
 
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 _FEWEST_TRIPS = 10  # of all chains, each of which must have made one
@@ -72,7 +73,7 @@ def _log_mass_seen(chains: list[Tree], frequency: np.ndarray) -> float:
     if (constant := normalising_constant(chains)) is not None:
         return constant[0]
     shares = np.concatenate([frequency, 1 - frequency])
-    scores = np.concatenate([chain["draw_values"][:, 0] for chain in chains])
+    scores = np.concatenate([chain["draw_values"][:, SCORE] for chain in chains])
     return float(scores.mean() + scores.std() - shares[shares > 0] @ np.log(shares[shares > 0]))
 
 

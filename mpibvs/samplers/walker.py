@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U, lowest_bit
-from mpibvs.model.bayes import SMALLEST_SHARE, log_bf
+from mpibvs.model.bayes_factors import SMALLEST_SHARE, log_bf
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.fit import Fitter
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.mixing import log_bf_given_g, log_density
 from mpibvs.model.problem import Space, has_parents
-from mpibvs.samplers.swept import (
+from mpibvs.samplers.swept_matrix import (
     Scratch,
     Swept,
     flip_term,
@@ -28,16 +29,14 @@ from mpibvs.samplers.swept import (
     trial_share,
 )
 
-SWEEPS, SIZE, ACCEPTED, FLIPS = range(4)
-
 
 class Walker(NamedTuple):
     model: np.ndarray
     members: np.ndarray  # a permutation of the terms with the included ones first
     place: np.ndarray  # its inverse
     needed: np.ndarray  # [term] how many of its children are in
-    counts: np.ndarray  # sweeps, terms in the model, accepted proposals of g, and flips since the last rebuild
-    g: np.ndarray  # one float; zero while g is integrated out
+    counts: Fields  # sweeps, n_terms in the model, accepted proposals of g, and flips since the last rebuild
+    g: Fields  # value: zero while g is integrated out
     random: np.ndarray
     swept: Swept
 
@@ -70,9 +69,8 @@ def new_walker(space: Space, model: np.ndarray, random: np.ndarray) -> Walker:
     included = unpack(model, len(space.log_odds))
     members = np.argsort(~included, kind="stable")
     needed = np.bincount(space.parents[included.repeat(np.diff(space.parent_start))], minlength=len(included))
-    counts = np.zeros(4, np.int64)
-    counts[SIZE] = included.sum()
-    return Walker(model, members, np.argsort(members), needed, counts, np.zeros(1), random, new_swept(space))
+    counts = integers(sweeps=0, n_terms=included.sum(), accepted=0, flips=0)
+    return Walker(model, members, np.argsort(members), needed, counts, floats(value=0), random, new_swept(space))
 
 
 def new_workspace(space: Space, fitter: Fitter) -> Workspace:
@@ -84,7 +82,7 @@ def new_workspace(space: Space, fitter: Fitter) -> Workspace:
 
 @inline
 def n_columns(walker: Walker) -> int:
-    return walker.swept.used[0]
+    return walker.swept.used.columns
 
 
 @inline
@@ -122,21 +120,21 @@ def _fit_score(work: Workspace, heat: Heat, k: int, share: float, g: float) -> f
 @inline
 def fit_score(work: Workspace, walker: Walker, heat: Heat) -> float:
     """The log of what the walker follows, less the prior. The gains below take it as `current`."""
-    return _fit_score(work, heat, n_columns(walker), residual_share(walker), walker.g[0])
+    return _fit_score(work, heat, n_columns(walker), residual_share(walker), walker.g.value)
 
 
 @inline
 def model_score(space: Space, walker: Walker) -> float:
     """The log of Bayes factor times prior weight."""
-    score = log_bf(space.bayes, n_columns(walker), residual_share(walker)) + space.size_weights[walker.counts[SIZE]]
-    for index in range(walker.counts[SIZE]):
+    score = log_bf(space.bayes, n_columns(walker), residual_share(walker)) + space.size_weights[walker.counts.n_terms]
+    for index in range(walker.counts.n_terms):
         score += space.log_odds[walker.members[index]]
     return score
 
 
 @inline
 def size_gain(space: Space, walker: Walker, change: int) -> float:
-    return space.size_weights[walker.counts[SIZE] + change] - space.size_weights[walker.counts[SIZE]]
+    return space.size_weights[walker.counts.n_terms + change] - space.size_weights[walker.counts.n_terms]
 
 
 @inline
@@ -152,7 +150,7 @@ def flip_gain(work: Workspace, walker: Walker, heat: Heat, current: float, term:
     k = n_columns(walker) + sign * width
     if k > space.max_columns or not may_flip(space, walker, term):
         return -math.inf
-    work.scratch.work[0] += 25
+    work.scratch.work.spent += 25
     share = quick_share(walker.swept, space.first[term]) if width == 1 else math.nan
     if not share >= 0:
         copy(walker.model, work.target)
@@ -160,7 +158,7 @@ def flip_gain(work: Workspace, walker: Walker, heat: Heat, current: float, term:
         share = trial_share(space, work.fitter, walker.swept, work.scratch, walker.model, work.target)
     if not share >= 0:
         return -math.inf
-    return _fit_score(work, heat, k, share, walker.g[0]) - current + sign * space.log_odds[term]
+    return _fit_score(work, heat, k, share, walker.g.value) - current + sign * space.log_odds[term]
 
 
 @routine
@@ -169,7 +167,7 @@ def weigh_flips(work: Workspace, walker: Walker, heat: Heat) -> None:
     current = fit_score(work, walker, heat)
     for term in range(len(work.gains)):
         work.gains[term] = flip_gain(work, walker, heat, current, term)
-    work.scratch.work[0] += 3 * len(work.gains)
+    work.scratch.work.spent += 3 * len(work.gains)
 
 
 @routine
@@ -191,7 +189,7 @@ def target_gain(work: Workspace, walker: Walker, heat: Heat) -> float:
     share = trial_share(space, work.fitter, walker.swept, work.scratch, walker.model, target)
     if not share >= 0:
         return -math.inf
-    return _fit_score(work, heat, k, share, walker.g[0]) - fit_score(work, walker, heat) + prior
+    return _fit_score(work, heat, k, share, walker.g.value) - fit_score(work, walker, heat) + prior
 
 
 @inline
@@ -208,18 +206,18 @@ def apply_flip(work: Workspace, walker: Walker, term: int) -> None:
     flip_term(space.first, walker.swept, work.fitter.gram, work.scratch, term)
     for index in range(space.parent_start[term], space.parent_start[term + 1]):
         walker.needed[space.parents[index]] += change
-    border, place = walker.counts[SIZE] - (change < 0), walker.place[term]
+    border, place = walker.counts.n_terms - (change < 0), walker.place[term]
     other = walker.members[place] = walker.members[border]
     walker.members[border], walker.place[other], walker.place[term] = term, place, border
-    walker.counts[SIZE] += change
-    walker.counts[FLIPS] += 1
+    walker.counts.n_terms += change
+    walker.counts.flips += 1
 
 
 @inline
 def refresh(work: Workspace, walker: Walker) -> None:
-    if is_worn(walker.swept) or walker.counts[FLIPS] > 1000 + 20 * work.space.vectors.shape[1]:
+    if is_worn(walker.swept) or walker.counts.flips > 1000 + 20 * work.space.vectors.shape[1]:
         rebuild(work.space, walker.swept, work.scratch, walker.model, work.fitter.columns)
-        walker.counts[FLIPS] = 0
+        walker.counts.flips = 0
 
 
 @routine

@@ -15,15 +15,14 @@ import numpy as np
 
 from mpibvs.compiled.jit import inline, kernel, routine
 from mpibvs.compiled.lanes import largest, load, maximum, splat, store
-from mpibvs.model.bayes import log_bf
+from mpibvs.compiled.records import Fields
+from mpibvs.model.bayes_factors import log_bf
 from mpibvs.model.fit import Fitter, gather_columns, log_prior, orthogonal_share
 from mpibvs.model.heap import Heap, copy, flip, has, push
 from mpibvs.model.problem import Space
 from mpibvs.search import node as N
-from mpibvs.search.cuts import Cuts, row_for
+from mpibvs.search.fit_limits import Cuts, row_for
 from mpibvs.search.node import Frames, decide, rebuild
-
-DEPTH, NODES, BREACHES = range(3)
 
 
 class Search(NamedTuple):
@@ -32,7 +31,7 @@ class Search(NamedTuple):
     fitter: Fitter
     top: Heap
     owner: np.ndarray
-    counts: np.ndarray  # the stack's depth, the nodes seen, and how often a fit fell outside its margin
+    counts: Fields  # the stack's depth, the nodes seen, and breaches: fits that fell outside their margin
     floor: float  # no model has a smaller Q
     beyond: np.ndarray  # [n] zero in the first n lanes and minus infinity in the rest
     model: np.ndarray  # scratch, as is the next
@@ -51,9 +50,9 @@ def _offer(space: Space, search: Search, depth: int, first: int, second: int, pr
     if prior > -math.inf and k <= space.max_columns:
         share = orthogonal_share(space.vectors, fitter.columns, k, fitter.basis)
         trusted = search.frames.integers[depth, N.AWKWARD] < 0
-        search.counts[BREACHES] += trusted and abs(share - predicted) > search.frames.floats[depth, N.MARGIN]
+        search.counts.breaches += trusted and abs(share - predicted) > search.frames.floats[depth, N.MARGIN]
         score = prior + log_bf(space.bayes, k, share) if share >= 0 else -math.inf
-        if score > -math.inf and score >= search.top.bar[0]:
+        if score > -math.inf and score >= search.top.bar.key:
             push(search.top, score, model)
 
 
@@ -180,8 +179,8 @@ def explore(space: Space, search: Search, budget: int) -> None:
     A frame whose BRANCH is set stands for its subtree without that term; the frame above it has the term in.
     """
     frames, counts = search.frames, search.counts
-    while counts[DEPTH] and budget > 0:
-        depth = counts[DEPTH] - 1
+    while counts.depth and budget > 0:
+        depth = counts.depth - 1
         integers, floats = frames.integers[depth], frames.floats[depth]
         term, source, include = integers[N.BRANCH], depth, False
         budget -= 200 + integers[N.FREE] ** 2
@@ -191,12 +190,12 @@ def explore(space: Space, search: Search, budget: int) -> None:
             if _needs_rebuild(space, frames, depth):
                 budget -= 4 * space.vectors.shape[1] * len(space.vectors) ** 2
                 if not rebuild(space, frames, depth):
-                    counts[DEPTH] -= 1
+                    counts.depth -= 1
                     continue
-            counts[NODES] += 1
+            counts.nodes += 1
             size, n_free, m = integers[N.SIZE], integers[N.TERMS], integers[N.FREE]
             row = row_for(
-                space, search.cuts, integers[N.COLUMNS] - size, floats[N.DEFICIT], search.top.bar[0], search.floor
+                space, search.cuts, integers[N.COLUMNS] - size, floats[N.DEFICIT], search.top.bar.key, search.floor
             )
             limits, count, term, reach = search.cuts.limits[row], 0, -1, integers[N.CLOSING]
             if not reach:
@@ -206,7 +205,7 @@ def explore(space: Space, search: Search, budget: int) -> None:
             if reach <= 0 or (reach <= 2 and m == n_free):
                 if reach >= 0:
                     _finish(space, search, depth, limits, reach)
-                counts[DEPTH] -= 1
+                counts.depth -= 1
                 continue
             for position in range(m if reach <= 2 else 0):  # only factors stand in the way of finishing
                 owner = search.owner[frames.columns[depth, position]]
@@ -214,7 +213,7 @@ def explore(space: Space, search: Search, budget: int) -> None:
                     term = owner
             term = integers[N.BRANCH] = _free_ancestor(space, frames.free[depth], term)
             depth, include = depth + 1, True
-            counts[DEPTH] += 1
+            counts.depth += 1
             for bits in (frames.fixed, frames.free):
                 copy(bits[source], bits[depth])
             copy(integers, frames.integers[depth])

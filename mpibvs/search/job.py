@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from mpibvs.compiled.lanes import registers
+from mpibvs.compiled.records import integers
 from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.model.bitsets import n_words, pack, unpack
 from mpibvs.model.fit import new_fitter
 from mpibvs.model.heap import Ranking, new_heap, ranking
 from mpibvs.model.problem import Problem
 from mpibvs.search import node as N
-from mpibvs.search.branch import BREACHES, DEPTH, NODES, Search, ceiling, explore
-from mpibvs.search.cuts import new_cuts
+from mpibvs.search.branch import Search, ceiling, explore
+from mpibvs.search.fit_limits import new_cuts
 
 _SHORT_LIST = 10_000  # in a longer one the room for ties hardly lowers the heap's own bar
 _TIE = 1e-3  # in nats, above any rounding that is certified
@@ -91,7 +92,7 @@ class Brancher(Engine[Findings]):
             floor = float(np.linalg.qr(problem.vectors.T, mode="r")[problem.n_columns, -1] ** 2 / 2)
         scratch = np.zeros(words, np.uint64), registers(problem.n_columns // 8 + 1).ravel()
         parts = N.new_frames(space), new_cuts(space), new_fitter(space), new_heap(job.top + job.room, words)
-        self.search = Search(*parts, problem.owner, np.zeros(3, np.int64), floor, beyond, *scratch)
+        self.search = Search(*parts, problem.owner, integers(depth=0, nodes=0, breaches=0), floor, beyond, *scratch)
         self.raise_bar(job.bar)
 
     def add(self, tasks: list[Task]) -> None:
@@ -103,20 +104,20 @@ class Brancher(Engine[Findings]):
         frames.integers[0], frames.integers[0, [N.BRANCH, N.STALE]] = 0, (-1, 1)
         odds = self.space.log_odds
         frames.floats[0, N.DEFICIT] = (odds.max() - odds)[unpack(frames.fixed[0], len(odds))].sum()
-        self.search.counts[DEPTH] = 1
+        self.search.counts.depth = 1
 
     def step(self, budget: int) -> None:
         explore(self.space, self.search, budget)
-        self.done = float(self.search.counts[NODES])
+        self.done = float(self.search.counts.nodes)
 
     def advance(self) -> bool:
         counts = self.search.counts
-        if self.queue and not counts[DEPTH]:
+        if self.queue and not counts.depth:
             self.load(self.queue.pop())
         self.step(_SLICE)
         if self.job.top <= _SHORT_LIST:
             self.raise_bar(self.job.bar_from(self._scores()))
-        return bool(self.queue or counts[DEPTH])
+        return bool(self.queue or counts.depth)
 
     def _node(self, depth: int) -> Task:
         frames = self.search.frames
@@ -127,7 +128,7 @@ class Brancher(Engine[Findings]):
 
     def pending(self) -> list[Task]:
         """The largest subtrees come first."""
-        return self.queue + [self._node(depth) for depth in range(self.search.counts[DEPTH])]
+        return self.queue + [self._node(depth) for depth in range(self.search.counts.depth)]
 
     def spare(self) -> float:
         """Subtrees shrink several times over with each term that is fixed."""
@@ -138,19 +139,19 @@ class Brancher(Engine[Findings]):
         if not parts:
             return []
         tasks = self.pending()
-        self.search.counts[DEPTH] = 0
+        self.search.counts.depth = 0
         tasks.sort(key=lambda task: sum(word.bit_count() for word in task["fixed"]))
         self.queue, *gifts = (tasks[part :: parts + 1] for part in range(parts + 1))
         return gifts
 
     def outcome(self) -> Findings:
-        return Findings(ranking(self.search.top), len(self.search.top.keys), int(self.search.counts[BREACHES]))
+        return Findings(ranking(self.search.top), len(self.search.top.keys), int(self.search.counts.breaches))
 
     def bar(self) -> float:
-        return float(self.search.top.bar[0])
+        return float(self.search.top.bar.key)
 
     def _scores(self) -> np.ndarray:
-        return self.search.top.keys[: self.search.top.used[0]]
+        return self.search.top.keys[: self.search.top.used.slots]
 
     def pooled_bar(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
         """Each rank sees only its share of the best models, so its own bar lags."""
@@ -158,4 +159,4 @@ class Brancher(Engine[Findings]):
         return -math.inf if scores is None else self.job.bar_from(scores)
 
     def raise_bar(self, bar: float) -> None:
-        self.search.top.bar[0] = max(bar, self.bar())
+        self.search.top.bar.key = max(bar, self.bar())

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from mpibvs.errors import InputError
 from mpibvs.report.text import labels
 
 # From the palette of Okabe and Ito, which holds under the common kinds of colour blindness.
@@ -56,6 +57,7 @@ class Plot(Figure):
     """A figure that a notebook shows even though pyplot does not know of it."""
 
     for_browser = False  # a browser has fonts of its own for any script
+    has_room = True  # for more than one panel
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -83,6 +85,30 @@ class Plot(Figure):
 
     def key(self, handles: Sequence[Any]) -> None:
         self.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 4))
+
+
+class Panel(Plot):
+    """Stands in for the figure where a drawing goes on the user's own axes, whose size and layout are the user's."""
+
+    has_room = False
+
+    def __init__(self, target: Axes) -> None:
+        super().__init__()
+        self.target = target
+
+    def subplots(self, *grid: Any, **options: Any) -> Any:
+        if grid:
+            raise InputError("This figure has several panels, so it cannot be drawn on one. Leave out ax=.")
+        return self.target
+
+    def suptitle(self, t: str, **look: Any) -> Any:
+        return self.target.set_title(f"{t}\n{self.target.get_title()}".strip())
+
+    def colorbar(self, mappable: Any, *others: Any, **look: Any) -> Any:
+        return self.target.figure.colorbar(mappable, ax=self.target, **look)
+
+    def key(self, handles: Sequence[Any]) -> None:
+        self.target.legend(handles=handles, fontsize="small")
 
 
 def leading(weights: np.ndarray, most: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from mpibvs.model.refit import batches
 from mpibvs.report.plots.canvas import BLUE, GREY, INK, ORANGE, Plot, leading
 from mpibvs.report.wording import top_title
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _MODELS, _TERMS = 30, 45
 OUT, POSITIVE, NEGATIVE, SEVERAL = range(4)
@@ -19,7 +19,7 @@ _CELLS = {  # colour, marker, its colour, meaning
 }
 
 
-def signs(result: Result, models: np.ndarray) -> np.ndarray:
+def signs(result: Record, models: np.ndarray) -> np.ndarray:
     """By model and term. Shrinkage keeps the sign of least squares, so a refit gives that of the posterior mean."""
     problem, cells = result.subject.problem, np.full(models.shape, OUT)
     for fits in batches(problem, models):
@@ -28,7 +28,7 @@ def signs(result: Result, models: np.ndarray) -> np.ndarray:
     return cells
 
 
-def model_map(result: Result, plot: Plot) -> None:
+def model_map(result: Record, plot: Plot) -> None:
     models, odds = result.arrays["top_included"][:_MODELS], 10 ** result.arrays["top_log10_odds"][:_MODELS]
     used = int(models.any(axis=0).sum())
     rows = leading(np.maximum(odds, 1e-300) @ models, min(max(used, 1), _TERMS))

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mpibvs.report.plots.canvas import BLUE, GREY, INK, LONGEST_NAME, ORANGE, SKY, WIDTH, Plot, leading, say_cut
 from mpibvs.report.wording import qualified
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _ALL_ROWS, _LEADING_ROWS, _JOINT_ROWS = 70, 30, 35
 _PRIOR: dict[str, Any] = {"color": ORANGE, "mec": INK, "mew": 0.5, "ms": 4.5, "clip_on": False, "label": "Prior"}
@@ -27,10 +27,10 @@ def _all_terms(axes: Axes, chances: np.ndarray) -> None:
     axes.set(xlabel=f"All {len(chances):,} terms, in the order given", ylabel="Inclusion", ylim=(0, 1))
 
 
-def inclusion(result: Result, plot: Plot) -> None:
+def inclusion(result: Record, plot: Plot) -> None:
     arrays, chances = result.arrays, result.arrays["inclusion"]
     rows = _rows(chances)
-    places, cut = np.arange(len(rows)), len(rows) < len(chances)
+    places, cut = np.arange(len(rows)), len(rows) < len(chances) and plot.has_room
     plot.fit_rows(len(rows), extra=1.7 * cut)
     if cut:
         axes, overview = plot.subplots(2, height_ratios=(5, 1))
@@ -53,7 +53,7 @@ def inclusion(result: Result, plot: Plot) -> None:
     plot.suptitle(qualified(result, "Posterior inclusion probabilities"))
 
 
-def dimension(result: Result, plot: Plot) -> None:
+def dimension(result: Record, plot: Plot) -> None:
     arrays, posterior = result.arrays, result.arrays["dimension"]
     sizes = np.arange(len(posterior))
     if len(sizes) > _ALL_ROWS:  # the posterior would be a sliver of the whole range
@@ -73,7 +73,7 @@ def dimension(result: Result, plot: Plot) -> None:
     plot.suptitle(qualified(result, "Model size"))
 
 
-def joint(result: Result, plot: Plot) -> None:
+def joint(result: Record, plot: Plot) -> None:
     rows = leading(result.arrays["inclusion"], _JOINT_ROWS)
     both, names = result.arrays["joint_inclusion"][np.ix_(rows, rows)], [result.terms[row] for row in rows]
     margin = 0.07 * min(max(map(len, names)), LONGEST_NAME)  # inches that the names take beside and below the map
@@ -92,14 +92,14 @@ def joint(result: Result, plot: Plot) -> None:
     plot.suptitle(qualified(result, "Joint inclusion"))
 
 
-def _standardising(result: Result) -> np.ndarray:
+def _standardising(result: Record) -> np.ndarray:
     """What turns each candidate column's coefficient into sds of the response for one sd of the column."""
     design = result.subject.design
     spreads = np.hypot.reduce(design.root, axis=0)
     return spreads[len(design.always_columns) : -1] / spreads[-1]
 
 
-def coefficients(result: Result, plot: Plot) -> None:
+def coefficients(result: Record, plot: Plot) -> None:
     arrays, design = result.arrays, result.subject.design
     rows = _rows(np.repeat(arrays["inclusion"], [len(term.columns) for term in design.terms]))
     scale, held = _standardising(result)[rows], rows + 1 + len(design.always_columns)

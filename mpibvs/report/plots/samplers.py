@@ -1,19 +1,21 @@
 """Traces and diagnostics of chains, and the methods' estimates against the truth."""
 
+import itertools
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mpibvs.report.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, WIDTH, Plot
 from mpibvs.report.wording import METHODS, qualified
-from mpibvs.results.result import Result
+from mpibvs.results.record import Record
 
 _CHAINS = (BLUE, ORANGE, GREEN, PURPLE)
-_METHOD_LOOKS = {"gibbs": (BLUE, "o"), "bas": (ORANGE, "s"), "ssbm": (GREEN, "^")}
+_METHOD_LOOKS = dict(zip(METHODS, itertools.cycle(zip(_CHAINS, "os^D", strict=True))))
 _POINTS, _REPLICATES = 500, 50
 
 
-def traces(result: Result, plot: Plot) -> None:
+def traces(result: Record, plot: Plot) -> None:
     """A column for each chain, on shared scales, so that colour is not needed to tell them apart."""
     arrays = result.arrays
     total, length = arrays["draw_log10_score"].shape
@@ -38,7 +40,7 @@ def traces(result: Result, plot: Plot) -> None:
     plot.suptitle(qualified(result, "Gibbs traces"))
 
 
-def diagnostics(result: Result, plot: Plot) -> None:
+def diagnostics(result: Record, plot: Plot) -> None:
     arrays, poor = result.arrays, np.isin(result.terms, result.facts["unmixed"])
     plot.set_size_inches(WIDTH, 3.2)
     groups = ((~poor, "o", BLUE, "A term that has mixed"), (poor, "X", VERMILION, "A term that has not"))
@@ -72,7 +74,7 @@ def _against(axes: Axes, truth: np.ndarray, estimates: np.ndarray, method: str) 
     axes.grid()
 
 
-def replicates(result: Result, plot: Plot) -> None:
+def replicates(result: Record, plot: Plot) -> None:
     plot.set_size_inches(WIDTH, 3.6)
     axes = plot.subplots()
     _against(axes, result.arrays["inclusion"], result.arrays["chain_inclusion"], result.facts["method"])
@@ -80,7 +82,7 @@ def replicates(result: Result, plot: Plot) -> None:
     plot.suptitle(qualified(result, "Agreement between replicates"))
 
 
-def comparison(result: Result, plot: Plot) -> None:
+def comparison(result: Record, plot: Plot) -> None:
     arrays, methods, exact = result.arrays, result.facts["methods"], "exact_inclusion" in result.arrays
     plot.set_size_inches(WIDTH, 3.4)
     panels = plot.subplots(1, len(methods), sharey=True, squeeze=False)[0]
@@ -92,7 +94,7 @@ def comparison(result: Result, plot: Plot) -> None:
     plot.suptitle("Estimates of inclusion against " + ("the exact values" if exact else "the pooled estimate"))
 
 
-def top_sums(result: Result, plot: Plot) -> None:
+def top_sums(result: Record, plot: Plot) -> None:
     facts = result.facts
     plot.fit_rows(len(facts["methods"]), extra=0.5)
     axes = plot.subplots()

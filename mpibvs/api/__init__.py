@@ -1,0 +1,1 @@
+"""The Python front: the functions and the result classes of `mpibvs`."""

@@ -1,0 +1,226 @@
+"""From what the user asks for, and a survey of the table, to the response and the terms."""
+
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpibvs.design.learning import count_values, too_many_levels
+from mpibvs.errors import InputError
+from mpibvs.formulas.heredity import monomial
+from mpibvs.formulas.term_lists import name_list, parse_products
+from mpibvs.formulas.transforms import columns_in
+from mpibvs.formulas.variables import Product, Variable, check_size, columns_used, term_name, variables_in
+from mpibvs.limits import MAX_LEVELS
+from mpibvs.tables.cells import CellReader, Kind
+from mpibvs.tables.complete_rows import CompleteRows
+from mpibvs.tables.survey import Profile, survey
+from mpibvs.tables.table import RawTable, listing, tidy
+
+_LEFT_OUT = {
+    "empty": "Left out as empty: {}.",
+    "constant": "Left out as constant: {}.",
+    "mostly empty": "Left out as more than half empty: {}. Name a column among the candidates to use it.",
+    "dates": "Left out as dates or times: {}. Turn a date into a number to use it.",
+    "identifier": "Left out as identifiers of rows: {}.",
+    "levels": f"Left out as factors with more levels than the limit of {MAX_LEVELS:,}: {{}}.",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: str | None
+    response: Any
+    columns: Any
+    quadratic: bool
+    always: Any
+    weights: Any
+    factors: Any
+
+
+@dataclass(frozen=True)
+class Plan:
+    response: Variable
+    always: list[Product]
+    candidates: list[Product]
+    weights: str | None
+    profiles: dict[str, Profile]
+    rows: CompleteRows
+
+
+def left_out_note(reason: str, names: Iterable[str]) -> str:
+    return _LEFT_OUT[reason].format(listing(names))
+
+
+def make_plan(request: Request, reader: CellReader) -> Plan:
+    table = reader.table
+    weights = None if request.weights is None else tidy(str(request.weights))
+    factors = name_list(request.factors, table, "--factors")
+    table.require([*factors, *([weights] if weights is not None else [])])
+    response, candidates, named = _propose(request, table, weights)
+    always = parse_products(name_list(request.always, table, "--always"), table, candidates)
+    everything = [(response,), *always, *candidates]
+    table.require(columns_used(everything))
+    if weights is not None:
+        everything.append((Variable.of_column(weights),))
+    named |= set(columns_used([(response,), *always])) | {weights or ""}
+
+    as_levels = {variable.column for variable in variables_in(everything) if variable.factor and variable.column}
+    profiles = survey(reader, columns_used(everything), {*factors, *as_levels})
+    candidates = _without_unfit(candidates, named, profiles, table)
+    used = columns_used([(response,), *always, *candidates]) + ([weights] if weights is not None else [])
+    for name in used:
+        _check_column(profiles[name], reader)
+    _check_numeric(response, "The response", profiles, table)
+    if weights is not None:
+        _check_numeric(Variable.of_column(weights), "The column of weights", profiles, table)
+    if any(product == (response,) for product in [*always, *candidates]):
+        raise InputError(f"The response '{response.name}' cannot also be a term. Remove it from the terms.")
+
+    kinds: dict[str, Kind] = {name: profiles[name].kind for name in used}
+    rows = CompleteRows(reader, kinds)
+    resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}
+    always, candidates = ([tuple(resolved[v] for v in term) for term in terms] for terms in (always, candidates))
+    if request.quadratic:
+        candidates = _quadratic(candidates, rows, table.notes)
+    always, candidates = _split_always(always, candidates)
+    _note_readings([profiles[name] for name in kinds], table)
+    return Plan(response, always, candidates, weights, profiles, rows)
+
+
+def _propose(request: Request, table: RawTable, weights: str | None) -> tuple[Variable, list[Product], set[str]]:
+    """The response, the candidates, and the columns that the user names rather than takes with the rest."""
+    if request.formula is not None:
+        if request.response is not None or request.columns is not None or request.quadratic:
+            raise InputError("Give either --formula or --response with --columns and --quadratic, not both.")
+        from mpibvs.formulas.formula import Formula
+
+        formula = Formula(request.formula, table.names)
+        formula.expand([])
+        table.require([*columns_in(formula.response.tree), *formula.mentioned])
+        named = set(formula.mentioned)
+        taken = {*columns_in(formula.response.tree), weights}
+        candidates = formula.expand([name for name in table.names if name not in taken])
+        if formula.has_dot:
+            # In 'y ~ . + C(f)' the factor is meant to replace the plain column.
+            recoded = {term[0].column for term in candidates if len(term) == 1 and term[0].factor}
+            candidates = [term for term in candidates if term[1:] or term[0].factor or term[0].column not in recoded]
+        return formula.response, candidates, named
+    if request.response is None:
+        raise InputError(f"Name the response with --response or --formula. The columns are {listing(table.names, 12)}.")
+    response, *others = parse_products([tidy(str(request.response))], table)[0]
+    if others:
+        raise InputError(f"The response must be one column, not '{request.response}'.")
+    if request.columns is None:
+        taken = {*columns_in(response.tree), weights}
+        candidates = [(Variable.of_column(name),) for name in table.names if name not in taken]
+    else:
+        candidates = parse_products(name_list(request.columns, table, "--columns"), table)
+    check_size(len(candidates), "The candidates")
+    return response, candidates, set() if request.columns is None else set(columns_used(candidates))
+
+
+def _without_unfit(
+    candidates: Sequence[Product], named: set[str], profiles: Mapping[str, Profile], table: RawTable
+) -> list[Product]:
+    unfit = defaultdict(list)
+    for name, profile in profiles.items():
+        if name not in named and (reason := profile.objection(name in table.unnamed)):
+            unfit[reason].append(name)
+    for reason, names in unfit.items():
+        if shown := [name for name in names if reason != "empty" or name not in table.unnamed]:
+            table.notes.append(left_out_note(reason, shown))
+    gone = {name for names in unfit.values() for name in names}
+    return [term for term in candidates if not any(variable.column in gone for variable in term)]
+
+
+def _check_column(profile: Profile, reader: CellReader) -> None:
+    if not profile.n_present:
+        raise InputError(f"Column '{profile.name}' of {reader.table.name} is empty. Leave it out.")
+    profile.check(reader)
+
+
+def _check_numeric(variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable) -> None:
+    if variable.factor or variable.degree:
+        raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
+    for name in columns_in(variable.tree):
+        if profiles[name].kind == "text":
+            row, word = profiles[name].first_word
+            found = f"holds text, such as '{word[:60]}' in {table.place(row)}" if word else "is a factor"
+            raise InputError(f"{role} must be numeric, but column '{name}' {found}.")
+
+
+def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, Profile], table: RawTable) -> Variable:
+    """The variable as a factor, if it is a column of text or one that the user calls a factor."""
+    if variable.column is None:
+        _check_numeric(Variable(variable.name, variable.tree), f"The input of '{variable.name}'", profiles, table)
+        return variable
+    profile = profiles[variable.column]
+    if len(profile.words) > MAX_LEVELS and not profile.is_date:
+        raise too_many_levels(profile.name)
+    if not profile.forced and not profile.declared and (profile.is_date or profile.is_label):
+        found = "dates or times" if profile.is_date else "different text in most rows, as an identifier does"
+        raise InputError(
+            f"Column '{profile.name}' holds {found}, such as '{profile.first_word[1][:60]}'. Turn it into numbers, "
+            f"leave it out, or give --factors '{profile.name}' to make each value a level."
+        )
+    return replace(variable, factor=variable.factor or profile.kind == "text" or variable.column in factors)
+
+
+def _quadratic(mains: Sequence[Product], rows: CompleteRows, notes: list[str]) -> list[Product]:
+    if products := [term_name(term) for term in mains if len(term) > 1]:
+        raise InputError(f"--quadratic makes the squares and products itself. Remove {listing(products)}.")
+    variables = variables_in(mains)
+    check_size(len(variables) * (len(variables) + 1) // 2, f"The quadratic expansion of {len(variables):,} candidates")
+    n_values = dict(zip(variables, count_values(variables, rows), strict=True))
+    if constant := [variable.name for variable in variables if n_values[variable] == 1]:
+        notes.append(left_out_note("constant", constant))
+    variables = [variable for variable in variables if n_values[variable] > 1]
+    if two_valued := [variable.name for variable in variables if n_values[variable] == 2 and not variable.factor]:
+        notes.append(f"A column with two values gets no square, which would repeat it: {listing(two_valued)}.")
+    terms: list[Product] = [(variable,) for variable in variables]
+    for position, first in enumerate(variables):
+        squared = n_values[first] > 2 and not first.factor and not first.degree
+        terms += [(first, second) for second in variables[position if squared else position + 1 :]]
+    return terms
+
+
+def _split_always(always: Sequence[Product], candidates: Sequence[Product]) -> tuple[list[Product], list[Product]]:
+    """Move the terms named in `always` out of the candidates. A factor C(f) answers to the name f too."""
+    distinct: dict[Any, Product] = {}
+    for term in candidates:
+        distinct.setdefault(monomial(term), term)
+    fixed: dict[Any, Product] = {}
+    for term in always:
+        key = monomial(term)
+        if key not in distinct and len(term) == 1 and term[0].column:
+            other = monomial((replace(term[0], factor=not term[0].factor),))
+            if other in distinct and term[0].factor:
+                del distinct[other]
+            elif other in distinct:
+                key = other
+        fixed.setdefault(key, distinct.pop(key, term))
+    return list(fixed.values()), list(distinct.values())
+
+
+def _note_readings(profiles: Sequence[Profile], table: RawTable) -> None:
+    """Say how columns are read wherever the user may have meant otherwise."""
+    if names := [profile.name for profile in profiles if profile.name in table.unnamed]:
+        table.notes.append(f"Columns without a name are called after their position: {listing(names)}.")
+    unasked = [profile for profile in profiles if not profile.forced and not profile.declared]
+    if names := [p.name for p in unasked if p.kind == "text" and p.n_numbers]:
+        table.notes.append(f"Read as factors, because words are mixed with their numbers: {listing(names)}.")
+    if names := [p.name for p in unasked if p.kind != "text" and p.n_numbers and p.from_text and table.typed]:
+        table.notes.append(f"Read as numbers, though stored as text: {listing(names)}. --factors makes them factors.")
+    for profile in unasked:
+        spellings = defaultdict(list)
+        for word in profile.words if profile.kind == "text" else ():
+            spellings[unicodedata.normalize("NFKC", word).casefold().rstrip(".").replace(" ", "")].append(word)
+        if alike := [word for words in spellings.values() if len(words) > 1 for word in words]:
+            table.notes.append(f"Levels of '{profile.name}' that look alike are kept apart: {listing(alike)}.")
+        elif profile.kind == "text" and profile.n_words > 20:
+            if lone := [word for word, count in profile.words.items() if count == 1]:
+                table.notes.append(f"Levels of '{profile.name}' in only one row may be misspelt: {listing(lone)}.")
+    if names := [p.name for p in unasked if p.kind == "number" and p.counts_rows and p.n_numbers > 20]:
+        table.notes.append(f"Used as numbers, though they only count the rows: {listing(names)}.")

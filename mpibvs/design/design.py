@@ -1,0 +1,56 @@
+"""What is left of a table once it is read: names, and a square root of its cross-products."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mpibvs.formulas.recipe import Recipe, load_recipe
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns that enter or leave a model together."""
+
+    name: str
+    columns: tuple[str, ...]
+    parents: tuple[int, ...] = ()  # the candidate terms that strong heredity requires with this one
+
+
+@dataclass(frozen=True)
+class Design:
+    """A regression whose size does not depend on the number of rows.
+
+    `means` and the columns of `root` are ordered: columns of `always`, columns of `terms`, the response.
+    `root.T @ root` is the weighted cross-product matrix about the weighted means, in the data's units. It comes
+    from orthogonal transformations, so a residual taken from it is as accurate as one taken from the rows.
+    """
+
+    source: str  # the file's name, or a word such as "data frame"
+    response: str
+    terms: tuple[Term, ...]
+    always: tuple[Term, ...]  # in every model, as the intercept is
+    weights: str | None  # the column of precision weights
+    n_obs: int
+    n_dropped: int
+    weight_sum: float
+    means: np.ndarray
+    root: np.ndarray
+    recipe: dict[str, Any]  # plain JSON from which new rows are encoded
+    fingerprint: str  # SHA-256 of the numbers used, whatever file form they came in
+    notes: tuple[str, ...]  # sentences for the user: rows dropped, columns left out
+
+    @property
+    def term_names(self) -> list[str]:
+        return [term.name for term in self.terms]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms for column in term.columns]
+
+    @property
+    def always_columns(self) -> list[str]:
+        return [column for term in self.always for column in term.columns]
+
+    def load_recipe(self) -> Recipe:
+        return load_recipe(self.recipe, [len(term.columns) for term in (*self.always, *self.terms)])

@@ -1,0 +1,40 @@
+"""A digest of the numbers that a design uses."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+
+from mpibvs.formulas.transforms import columns_in, substitute
+from mpibvs.formulas.variables import Product, Variable
+from mpibvs.tables.complete_rows import Block
+
+
+class Fingerprint:
+    """Hashes each input column, then the way the terms are made from them.
+
+    Transformed values are left out, since the last bit of a logarithm may differ between the nodes of a cluster.
+    So are names and the spelling of levels.
+    """
+
+    def __init__(self, variables: Sequence[Variable]) -> None:
+        inputs = {variable: self._inputs(variable) for variable in variables}
+        self._hashes = {source: hashlib.sha256() for sources in inputs.values() for source in sources}
+
+    @staticmethod
+    def _inputs(variable: Variable) -> list[Variable]:
+        return [variable] if variable.factor else [Variable.of_column(name) for name in columns_in(variable.tree)]
+
+    def add(self, block: Block) -> None:
+        for source, digest in self._hashes.items():
+            values = source.codes(block.columns, block.locate) if source.factor else block.columns[source.name]
+            digest.update((values + 0.0).astype("<f8", copy=False).tobytes())  # adding zero turns -0 into 0
+
+    def _describe(self, variable: Variable) -> object:
+        if variable.factor:
+            return [self._hashes[variable].hexdigest(), variable.sum_coded]
+        digests = {source.tree: ("column", self._hashes[source].hexdigest()) for source in self._inputs(variable)}
+        return [substitute(variable.tree, digests), variable.degree]
+
+    def digest(self, *groups: Sequence[Product]) -> str:
+        described = [[[self._describe(variable) for variable in term] for term in group] for group in groups]
+        return hashlib.sha256(json.dumps(described).encode()).hexdigest()

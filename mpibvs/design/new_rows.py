@@ -1,0 +1,81 @@
+"""New rows encoded as the training rows were, from the recipe that a design carries."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpibvs.design.design import Design
+from mpibvs.errors import InputError
+from mpibvs.formulas.recipe import Recipe
+from mpibvs.formulas.variables import columns_used, design_columns
+from mpibvs.tables.cells import CellReader, Kind, gaps
+from mpibvs.tables.complete_rows import Block
+from mpibvs.tables.frames import as_frame
+from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
+from mpibvs.tables.sources import is_path, open_table
+from mpibvs.tables.table import listing
+
+
+@dataclass(frozen=True)
+class NewRows:
+    matrix: np.ndarray  # the columns always in the model, then the candidates'; all NaN in a row with a gap
+    weights: np.ndarray | None  # NaN where the weight itself is missing
+    index: pd.Index
+    notes: list[str]
+
+
+def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> NewRows:
+    """The design columns of new rows, in the data's units."""
+    recipe = design.load_recipe()
+    options = replace(
+        options,
+        missing=(*as_words(options.missing), *recipe.missing),
+        not_missing=(*as_words(options.not_missing), *recipe.not_missing),
+    )
+    notes: list[str] = []
+    frame = None if is_path(new) else _as_new_frame(new, recipe, len(design.always), notes)
+    width = len(design.always_columns) + len(design.columns)
+    matrices, weights = [np.empty((0, width))], [np.empty(0)]
+    with open_table(new if frame is None else frame, options, keep_empty=True) as table:
+        table.require(recipe.inputs)
+        weighted = design.weights if design.weights in table.names else None
+        kinds: dict[str, Kind] = recipe.inputs if weighted is None else {weighted: "number", **recipe.inputs}
+        for rows, columns in CellReader(table, options).typed(kinds):
+            block = Block(table, rows, columns)
+            complete = ~np.any([gaps(columns[name]) for name in recipe.inputs], axis=0)
+            usable = block.select(complete)
+            matrices.append(np.full((len(block), width), np.nan))
+            matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
+            if weighted is not None:
+                weights.append(block.weights(weighted))
+    matrix = np.concatenate(matrices)
+    index = pd.RangeIndex(len(matrix)) if frame is None else frame.index
+    return NewRows(matrix, None if weighted is None else np.concatenate(weights), index, notes)
+
+
+def _as_new_frame(new: Any, recipe: Recipe, n_always: int, notes: list[str]) -> pd.DataFrame:
+    """A frame of the new rows. The columns of a bare array are taken in the order of the training table."""
+    positional = recipe.positional
+    if isinstance(new, pd.Series) and positional[0] in new.index:
+        return as_frame(new.to_dict()).set_axis([new.name or 0])
+    records = isinstance(new, list | tuple) and new and isinstance(new[0], Mapping)
+    if records or not isinstance(new, np.ndarray | list | tuple) or (isinstance(new, np.ndarray) and new.dtype.names):
+        return as_frame(new)
+    array = np.asanyarray(new, dtype=None if isinstance(new, np.ndarray) else object)
+    if array.ndim == 1:
+        array = array[:, None] if len(positional) == 1 else array[None, :]
+    if array.ndim != 2 or array.shape[1] != len(positional):
+        raise InputError(
+            f"An array of new rows needs the {len(positional):,} columns {listing(positional)} in that order, "
+            f"not shape {array.shape}. A data frame is matched by name."
+        )
+    in_terms = columns_used(recipe.terms[n_always:])
+    if in_terms != [name for name in positional if name in in_terms]:
+        notes.append(
+            f"The array's columns are read in the order of the table, {listing(positional, 12)}, which is not that of "
+            "the terms. `input_columns` lists them, and a data frame is matched by name."
+        )
+    return pd.DataFrame(array, columns=list(positional))

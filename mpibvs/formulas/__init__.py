@@ -1,0 +1,1 @@
+"""Text to terms, and terms to columns of numbers."""

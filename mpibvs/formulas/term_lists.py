@@ -1,0 +1,99 @@
+"""Lists of columns and terms as users type them: a,b,C(f, Sum),x4,...,x10."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mpibvs.errors import InputError
+from mpibvs.formulas.variables import Product, Variable, term_name
+from mpibvs.tables.table import RawTable, tidy
+
+_ELLIPSES = ("...", "..", "\N{HORIZONTAL ELLIPSIS}")
+_NUMBERED = re.compile(r"(.*?)([0-9]{1,9})")
+_CALL = re.compile(r"[\w.]+\(.*\)", re.DOTALL)
+
+
+def _split(text: str, separator: str, known: set[str]) -> list[str]:
+    """Cut at separators outside brackets and quotes, except where the parts together are a column's name."""
+    parts = text.split(separator)
+    longest = 1 + max((name.count(separator) for name in known), default=0) if len(parts) > 1 else 1
+    entries, start = [], 0
+    while start < len(parts):
+        ends = range(min(len(parts), start + longest), start, -1)
+        end = next((end for end in ends if tidy(separator.join(parts[start:end])) in known), 0)
+        if not end:
+            end = start + 1
+            while end < len(parts) and _is_open(separator.join(parts[start:end])):
+                end += 1
+        entries.append(tidy(separator.join(parts[start:end])))
+        start = end
+    return [entry for entry in entries if entry]
+
+
+def _is_open(text: str) -> bool:
+    bare = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", text)
+    return "`" in bare or '"' in bare or bare.count("(") > bare.count(")")
+
+
+def _unquoted(entry: str, known: set[str]) -> str:
+    quoted = entry not in known and re.fullmatch(r"""`[^`]*`|"[^"]*"|'[^']*'""", entry)
+    return entry[1:-1] if quoted else entry
+
+
+def _between(first: str, last: str, table: RawTable) -> list[str]:
+    """x4,...,x10 counts; any other pair spans the columns between them in the table."""
+    table.require([first, last])
+    start, stop = _NUMBERED.fullmatch(first), _NUMBERED.fullmatch(last)
+    if start and stop and start[1] == stop[1] and 0 < int(stop[2]) - int(start[2]) < len(table.names):
+        return [f"{start[1]}{number:0{len(start[2])}}" for number in range(int(start[2]) + 1, int(stop[2]))]
+    low, high = table.names.index(first), table.names.index(last)
+    if low >= high:
+        raise InputError(f"In the range {first},...,{last}, '{first}' must come before '{last}' in the table.")
+    return table.names[low + 1 : high]
+
+
+def name_list(given: Any, table: RawTable, flag: str) -> list[str]:
+    """The entries of a sequence or of one comma-separated string, with ranges filled in."""
+    known = set(table.names)
+    if given is None:
+        return []
+    if isinstance(given, str):
+        entries = _split(given, ",", known)
+    elif isinstance(given, Iterable):
+        entries = ["..." if entry is ... else tidy(str(entry)) for entry in given]
+    else:
+        raise InputError(f"{flag} must be a list of names or one comma-separated string, not {given!r}.")
+    entries = [_unquoted(entry, known) for entry in entries]
+    names: list[str] = []
+    for position, entry in enumerate(entries):
+        if entry not in _ELLIPSES or entry in known:
+            names.append(entry)
+        elif 0 < position < len(entries) - 1:
+            names += _between(entries[position - 1], entries[position + 1], table)
+        else:
+            raise InputError(f"In {flag}, '...' needs a column on each side, as in x4,...,x10.")
+    return list(dict.fromkeys(names))
+
+
+def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Product] = ()) -> list[Product]:
+    """The term that each entry names: one of `terms`, a column, a transform, a square a^2 or a product a:b."""
+    known = set(table.names)
+
+    def variables(part: str) -> Product:
+        part = _unquoted(part, known)
+        if part not in known and part.endswith("^2"):
+            return variables(part[:-2]) * 2
+        if part not in known and _CALL.fullmatch(part):
+            from mpibvs.formulas.expressions import parse_variable
+
+            return (parse_variable(part, known),)
+        if part not in known:
+            table.require([part])
+        return (Variable.of_column(part),)
+
+    by_name = {term_name(term): term for term in terms}
+    products = []
+    for entry in entries:
+        parts = [entry] if entry in known else _split(entry, ":", known) or [entry]
+        products.append(by_name.get(entry) or tuple(variable for part in parts for variable in variables(part)))
+    return products

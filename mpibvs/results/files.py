@@ -1,0 +1,42 @@
+"""A record to a result file and back."""
+
+import json
+import os
+
+from mpibvs.results import netcdf
+from mpibvs.results.record import KINDS, Record
+from mpibvs.results.subject import Subject
+
+
+def content_of(record: Record) -> netcdf.Content:
+    tree, arrays = record.subject.to_tree()
+    attributes = {
+        "title": "Bayesian variable selection for linear regression",
+        "kind": record.kind,
+        "mpibvs_version": record.version,
+        "data_fingerprint": record.subject.design.fingerprint,
+        "n_obs": record.n_obs,
+        "prior": record.subject.prior.label,
+        "model_prior": record.subject.models.label,
+        **{name: value for name, value in record.facts.items() if name.startswith("log10_") and value is not None},
+        "settings": netcdf.as_json(record.settings),
+        "facts": netcdf.as_json({name: value for name, value in record.facts.items() if name != "settings"}),
+        "subject": netcdf.as_json(tree),
+    }
+    return netcdf.Content(attributes, record.arrays | arrays, record.coordinates())
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    netcdf.write(path, content_of(record))
+
+
+def load(path: str | os.PathLike[str]) -> Record:
+    attributes, arrays, _ = netcdf.read(path)
+    try:
+        if attributes["kind"] not in KINDS:
+            raise ValueError
+        subject = Subject.from_tree(json.loads(attributes["subject"]), arrays)
+        facts = json.loads(attributes["facts"]) | {"settings": json.loads(attributes["settings"])}
+        return Record(subject, arrays, facts, attributes["mpibvs_version"], kind=attributes["kind"])
+    except (KeyError, TypeError, ValueError):
+        raise netcdf.damaged(path) from None

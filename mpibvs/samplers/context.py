@@ -1,0 +1,71 @@
+"""What the replicates on one rank share: the problem in compiled form, its modes, and starting models."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mpibvs.errors import InputError
+from mpibvs.model.bayes_factors import evaluate
+from mpibvs.model.bitsets import pack
+from mpibvs.model.fit import new_fitter
+from mpibvs.model.heap import Ranking
+from mpibvs.model.problem import DEPENDENT, Problem, parents_first
+from mpibvs.samplers.modes import ModeSearch
+from mpibvs.samplers.partners import twins_of
+from mpibvs.samplers.swept_matrix import MOST_FULL
+
+
+class Context:
+    """One rank's view of the problem, which its replicates use in turn."""
+
+    def __init__(self, problem: Problem, seed: int = 0) -> None:
+        self.problem, self.space, self.seed = problem, problem.space(), seed
+        self.fitter = new_fitter(self.space)
+        self.order = np.array(parents_first(list(range(problem.n_terms)), problem.models.parents), np.int64)
+
+    @cached_property
+    def twins(self) -> np.ndarray:
+        return twins_of(self.problem, self.fitter.gram)
+
+    @cached_property
+    def unfit(self) -> np.ndarray:
+        """The log Bayes factor of each number of columns, if they explain nothing."""
+        counts = np.arange(self.problem.max_columns + 1)
+        return evaluate(self.space.bayes, counts, np.ones(len(counts)))[0]
+
+    @cached_property
+    def search(self) -> ModeSearch:
+        return ModeSearch(self.problem, self.fitter)
+
+    @cached_property
+    def modes(self) -> Ranking:
+        return self.search.from_scratch(np.random.default_rng(self.seed))
+
+    def starting_model(self, start: str, generator: np.random.Generator) -> np.ndarray:
+        """The wanted terms as far as they make a valid model, and more or fewer if the prior demands it."""
+        problem = self.problem
+        if start == "mode" and len(self.modes.keys):
+            return self.modes.models[0].copy()
+        chances = {"null": 0.0, "full": 1.0, "large": MOST_FULL / problem.n_columns}
+        chance = chances.get(start, min(0.5, min(problem.freedom / 4, 50) / problem.n_columns))
+        wanted = generator.random(problem.n_terms) < chance
+        shuffled = np.arange(problem.n_terms) if start in ("null", "full") else generator.permutation(problem.n_terms)
+        order = parents_first(shuffled.tolist(), problem.models.parents)
+        allowed = np.flatnonzero(np.isfinite(problem.models.size_weights))
+        model, span = np.zeros(problem.n_terms, bool), np.zeros((0, problem.vectors.shape[1]))
+        added: list[int] = []
+        for candidates, most in (([term for term in order if wanted[term]], problem.max_size), (order, allowed[0])):
+            for term in candidates:
+                if len(added) < most and not model[term] and model[list(problem.models.parents[term])].all():
+                    block = problem.vectors[problem.first[term] : problem.first[term + 1]]
+                    if len(span) + len(block) <= problem.max_columns:
+                        basis, root = np.linalg.qr((block - block @ span.T @ span).T)
+                        if (np.diag(root) ** 2 > 1e4 * DEPENDENT).all():
+                            model[term], span = True, np.vstack([span, basis.T])
+                            added.append(term)
+        if len(added) < allowed[0]:
+            raise InputError(
+                f"Found no model of {allowed[0]} independent terms to start from. Give smaller sizes weight."
+            )
+        model[added[allowed[allowed <= len(added)][-1] :]] = False
+        return pack(model)

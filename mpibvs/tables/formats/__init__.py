@@ -1,0 +1,64 @@
+"""The file formats. A file's format is told by its content, never by its name.
+
+A new format is one line of `FORMATS`, and a module here with `read(source: Source) -> RawTable`. A module is imported
+only when a file needs it, and with it its library.
+"""
+
+import importlib
+import re
+import shutil
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, NamedTuple
+
+from mpibvs.errors import InputError
+from mpibvs.tables.decoding import is_compressed, open_bytes
+from mpibvs.tables.options import ReadOptions
+from mpibvs.tables.table import RawTable
+
+# Each module, and how its files start. Any other file is read as text.
+FORMATS = {
+    "archive": rb"PK\x03\x04",
+    "parquet": rb"PAR1[\x00-\x1f]",
+    "netcdf": rb"CDF[\x01\x02\x05]|\x89HDF",
+    "stata": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01[\x00-\x08]",
+    "r_data": rb"RD[XAB][23]\n|[XB]\n[\x00\x02\x03]\x00\x00[\x00\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n",
+}
+_UNSUPPORTED = {
+    "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
+    "an SPSS file": rb"\$FL[23]",
+    "an Arrow file": rb"ARROW1\x00",
+    "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
+    "a PDF document": rb"%PDF-",
+    "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
+    "JSON": rb"\s*(\[\s*)?\{\s*\"",
+    "a Git LFS pointer, not the data": rb"version https://git-lfs",
+}
+
+
+class Source(NamedTuple):
+    path: Path
+    name: str  # as messages call it
+    options: ReadOptions
+    keep_empty: bool  # whether a row of empty cells counts as a row
+    stack: ExitStack  # closes what the reader opens
+
+
+def spool(stream: IO[bytes], stack: ExitStack) -> Path:
+    """A temporary copy, since the table is read more than once."""
+    path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mpibvs-"))) / "table"
+    with path.open("wb") as copy:
+        shutil.copyfileobj(stream, copy)
+    return path
+
+
+def read_file(source: Source) -> RawTable:
+    with open_bytes(source.path) as stream:
+        head = stream.read(256)
+    module = next((module for module, magic in FORMATS.items() if re.match(magic, head)), None)
+    if module is None and (what := next((what for what, magic in _UNSUPPORTED.items() if re.match(magic, head)), None)):
+        raise InputError(f"{source.name} is {what}, which cannot be read. Save the table as CSV, xlsx or Parquet.")
+    if module is not None and is_compressed(source.path):  # text alone is decompressed as it is read
+        source = source._replace(path=spool(source.stack.enter_context(open_bytes(source.path)), source.stack))
+    return importlib.import_module(f"{__name__}.{module or 'delimited'}").read(source)

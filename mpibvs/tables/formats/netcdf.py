@@ -1,0 +1,62 @@
+"""netCDF files whose variables lie along one dimension."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import netCDF4
+import numpy as np
+import pandas as pd
+
+from mpibvs.tables.formats import Source
+from mpibvs.tables.frames import series_cells
+from mpibvs.tables.table import Cells, Piece, RawTable, Words, choose, listing, name_columns, piece_rows
+
+
+def _netcdf_cells(variable: Any, rows: slice) -> Cells:
+    values = variable[rows]
+    if values.dtype.kind == "S":
+        characters = np.ma.filled(values, b"").reshape(len(values), -1)
+        return Words.of(b"".join(row).decode(errors="replace") for row in characters.tolist())
+    if values.dtype.kind not in "fiu":
+        return Words.of(map(str, values))
+    numbers = np.ma.filled(values.astype(float), np.nan)
+    if isinstance(variable.datatype, netCDF4.EnumType):
+        levels = {float(code): level for level, code in variable.datatype.enum_dict.items()}
+        return series_cells(pd.Series(numbers).map(levels).astype(pd.CategoricalDtype(list(levels.values()))))
+    if " since " in str(getattr(variable, "units", "")):
+        try:
+            dates = netCDF4.num2date(np.nan_to_num(numbers), variable.units, getattr(variable, "calendar", "standard"))
+        except (ValueError, OverflowError):
+            return numbers  # such as "years since diagnosis"
+        return Words.of(np.where(np.isnan(numbers), "", np.asarray(dates).astype(str)).tolist())
+    return numbers
+
+
+def read(source: Source) -> RawTable:
+    """The variables that lie along one dimension are the columns."""
+    dataset = source.stack.enter_context(netCDF4.Dataset(source.path))
+    along = {
+        key: variable.dimensions[0]
+        for key, variable in dataset.variables.items()
+        if variable.ndim == 1 or (variable.ndim == 2 and variable.dtype == "S1")
+    }
+    counts = Counter(along.values())
+    dimensions = [dimension for dimension in counts if counts[dimension] > 1 or source.options.sheet] or list(counts)
+    dimension = choose(dimensions, source.options.sheet, "dimension with columns along it", source.name)
+    variables = [dataset.variables[key] for key in along if along[key] == dimension]
+    notes: list[str] = []
+    if others := [key for key in dataset.variables if along.get(key) != dimension]:
+        notes.append(f"Left out as not columns along '{dimension}': {listing(others)}.")
+    names, _ = name_columns([variable.name for variable in variables], notes)
+    by_name = dict(zip(names, variables, strict=True))
+    n_rows = len(dataset.dimensions[dimension])
+
+    def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
+        step = piece_rows(len(wanted))
+        for start in range(0, n_rows, step):
+            rows = slice(start, min(n_rows, start + step))
+            columns = {column: _netcdf_cells(by_name[column], rows) for column in wanted}
+            yield Piece(np.arange(rows.start + 1, rows.stop + 1), columns)
+
+    return RawTable(source.name, names, pieces, notes=notes)

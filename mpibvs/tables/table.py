@@ -1,0 +1,142 @@
+"""What every file format is turned into: named columns of numbers or text, a piece of rows at a time."""
+
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from mpibvs.errors import InputError, suggestion
+from mpibvs.tables.spellings import number_label
+
+PIECE_CELLS = 1_000_000
+MAX_TABLE_COLUMNS = 100_000
+
+_INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"))
+
+
+def tidy(text: str) -> str:
+    """Text without the differences that cannot be seen."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE).replace("\N{NO-BREAK SPACE}", " "))
+    return text.strip()
+
+
+class NumberText(str):
+    """A true number among cells of text. Its point is a decimal point, however the text around it is written."""
+
+    @classmethod
+    def of(cls, value: float) -> "NumberText":
+        return cls(number_label(float(value)))
+
+
+@dataclass(frozen=True)
+class Words:
+    """A column of text: row i holds `labels[codes[i]]`. An empty label is a gap."""
+
+    codes: np.ndarray
+    labels: Sequence[str]
+    declared: bool = False  # the source calls it a factor, and `labels` are its levels in order
+
+    @classmethod
+    def of(cls, cells: Iterable[str]) -> "Words":
+        seen: dict[str, int] = {}
+        codes = np.array([seen.setdefault(cell, len(seen)) for cell in cells], dtype=np.intp)
+        return cls(codes, [label if isinstance(label, NumberText) else tidy(label) for label in seen])
+
+
+Cells = np.ndarray | Words  # an array holds floats, with NaN for a gap
+
+
+@dataclass(frozen=True)
+class Piece:
+    rows: np.ndarray  # the number by which the user finds each row in the source
+    columns: dict[str, Cells]
+
+    def without_last(self) -> "Piece":
+        columns: dict[str, Cells] = {
+            name: replace(cells, codes=cells.codes[:-1]) if isinstance(cells, Words) else cells[:-1]
+            for name, cells in self.columns.items()
+        }
+        return Piece(self.rows[:-1], columns)
+
+
+@dataclass
+class RawTable:
+    """A table that can be read more than once.
+
+    `pieces(wanted, verbatim)` yields the wanted columns. Those also in `verbatim` keep their text, if the source
+    has any, even where it looks like numbers.
+    """
+
+    name: str
+    names: list[str]
+    pieces: Callable[[Sequence[str], Collection[str]], Iterator[Piece]]
+    unit: str = "row"  # what `Piece.rows` counts
+    typed: bool = True  # whether the source itself tells numbers from text
+    separator: str | None = None
+    sample: Mapping[str, Sequence[str]] = field(default_factory=dict)  # some text of each column, to find decimal marks
+    unnamed: frozenset[str] = frozenset()
+    notes: list[str] = field(default_factory=list)
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {row} of {self.name}"
+
+    def require(self, names: Iterable[str]) -> None:
+        known = set(self.names)
+        for name in names:
+            if name not in known:
+                hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 12)}."
+                if any(name in cells[:5] for cells in self.sample.values()):
+                    hint += f" '{name}' is in a cell further down: if the names are there, give --header-row."
+                raise InputError(f"There is no column '{name}' in {self.name}.{hint}")
+
+
+def listing(names: Iterable[str], most: int = 6) -> str:
+    """Quoted names for a message, cut short if there are many."""
+    quoted = [f"'{name if len(name) <= 60 else name[:57] + '...'}'" for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def choose(parts: Sequence[str], given: str | int | None, what: str, source: str) -> str:
+    """The part of a file that --sheet names, or its only one."""
+    if given is None and len(parts) == 1:
+        return parts[0]
+    if given in parts:
+        return str(given)
+    if not parts:
+        raise InputError(f"{source} has no {what}.")
+    fault = f"has more than one {what}" if given is None else f"has no {what} called '{given}'"
+    raise InputError(f"{source} {fault}. Give --sheet with one of {listing(parts, 12)}.")
+
+
+def name_columns(header: Sequence[str], notes: list[str]) -> tuple[list[str], frozenset[str]]:
+    """A distinct name for each column, and the names made up for columns that had none."""
+    if len(header) > MAX_TABLE_COLUMNS:
+        raise InputError(
+            f"The table has {len(header):,} columns and the limit is {MAX_TABLE_COLUMNS:,}. "
+            "Observations go in rows, and variables in columns."
+        )
+    given = [tidy(cell).replace("\n", " ") for cell in header]
+    reserved = set(given)
+    names: dict[str, None] = {}
+    copies: dict[str, int] = {}
+    unnamed, renamed = set(), []
+    for position, cell in enumerate(given, 1):
+        name = stem = cell or f"column{position}"
+        while name in names or (name != cell and name in reserved):
+            copies[stem] = copies.get(stem, 0) + 1
+            name = f"{stem}.{copies[stem]}"
+        names[name] = None
+        if not cell:
+            unnamed.add(name)
+        elif name != cell:
+            renamed.append(name)
+    if renamed:
+        notes.append(f"Some column names are repeated. The first keeps its name; the others are {listing(renamed)}.")
+    return list(names), frozenset(unnamed)
+
+
+def piece_rows(n_columns: int) -> int:
+    return max(1, PIECE_CELLS // max(n_columns, 8))
