@@ -1,4 +1,4 @@
-"""Checks the main job's result, as an installed copy of the package computed it."""
+"""Checks a result, as an installed copy of the package computed it."""
 
 import platform
 import sys
@@ -10,11 +10,14 @@ from mpibvs.parallel.environment import allowed_cores
 
 result = mpibvs.load(sys.argv[1])
 assert mpibvs.__file__.startswith(sys.prefix), "the package was imported from outside its environment"
-assert result.facts["n_models"] == 2**35
+n_terms = len(result.terms)
+assert result.facts["n_models"] == 2**n_terms
 assert result.facts["run"]["ranks"] == allowed_cores(), "single-node mode did not start its ranks"
 # The kernel adds up the two sides separately, and each is the posterior mean of the model's size.
-np.testing.assert_allclose(result.array("inclusion").sum(), result.array("dimension") @ np.arange(36), rtol=1e-11)
+np.testing.assert_allclose(
+    result.array("inclusion").sum(), result.array("dimension") @ np.arange(n_terms + 1), rtol=1e-11
+)
 print(
-    f"Python {platform.python_version()}, from {sys.argv[2]}: 2^35 models in {result.facts['run']['seconds']:.0f} s, "
+    f"Python {platform.python_version()}, from {sys.argv[2]}: 2^{n_terms} models in {result.facts['run']['seconds']:.0f} s, "
     f"log10 evidence {result.facts['log10_evidence']:.9f}"
 )

@@ -125,8 +125,8 @@ def test_the_first_command_of_the_readme(capsys):
     assert "4,096 models" in run(blocks("README.md")[0][1], capsys)
 
 
-def test_ci_runs_the_main_job_of_the_readme():
-    (ours,) = commands(blocks("README.md")[-2][1])
+def test_ci_runs_the_first_command_of_the_readme_in_each_install():
+    (ours,) = commands(blocks("README.md")[0][1])
     script = text_of(".ci/run").replace(" venv/bin/mpibvs", " mpibvs")
     (theirs,) = (call for call in commands(script) if call[0] == "exact")
     assert set(ours) <= set(theirs)

@@ -88,6 +88,11 @@ def seven_together(random, n):
     return data.assign(y=_weak(random, hidden, 7)), list(data), {}
 
 
+def many_together(random, n):
+    data, hidden = _suppressed(random, n, 18, 18)
+    return data.assign(y=_weak(random, hidden, 17)), list(data), {}
+
+
 def together_against_the_prior(random, n):
     data, hidden = _suppressed(random, n, 10, 4)
     return data.assign(y=_weak(random, hidden, 4, 4 * math.log(99))), list(data), {"model_prior": "bernoulli:0.01"}

@@ -90,10 +90,6 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     recipes = [_recipe(analysis, settings, method, method == methods[0], tempering) for method in methods]
     if target is not None:  # doubling merges whole batches
         recipes[0] = replace(recipes[0], iterations=max(recipes[0].iterations, BATCHES * settings.thin))
-        if recipes[0].iterations > getattr(settings, "max_iterations", 0):
-            raise InputError(
-                f"--target-se starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that."
-            )
     sizes = [METHODS[recipe.method].load().bytes_needed(problem, recipe) for recipe in recipes]
     if (
         needed := max(running for running, _ in sizes) + settings.replicates * sum(kept for _, kept in sizes)
@@ -105,7 +101,13 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     seed, cap = secrets.randbits(32) if settings.seed is None else settings.seed, getattr(settings, "max_iterations", 0)
     open_ended = isinstance(settings, Sample) and recipes[0].tempering and bool(target or not settings.iterations)
     if cap not in (0, Sample.max_iterations) and not (open_ended or target):
-        raise InputError("--max-iterations caps --target-se, which is not set. For a fixed length use --iterations.")
+        raise InputError(
+            "--max-iterations caps a run that sets its own length, as with --target-se. "
+            "For a fixed length use --iterations alone."
+        )
+    if 0 < cap < recipes[0].iterations and (open_ended or target):
+        what = "--target-se" if target else "The run"
+        raise InputError(f"{what} starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that.")
     job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap, open_ended)
     job, standing = analysis.resume(job, job.identity())
     if settings.seed not in (None, job.seed):
@@ -136,7 +138,7 @@ def _check_precision(found: Estimates, job: Sampling) -> None:
             )
     elif job.open_ended and worst > job.precision:
         found.unsettle(
-            f"The run reached its bound on time with a largest standard error of {worst:.2g}. "
+            f"The run reached the most that it goes on by itself with a largest standard error of {worst:.2g}. "
             "Set --target-se for a more precise one."
         )
 

@@ -82,6 +82,12 @@ class Problem:
         sizes = np.flatnonzero(np.isfinite(self.models.size_weights[: self.max_size + 1]))
         return not 1 < len(sizes) == sizes[-1] - sizes[0] + 1
 
+    def log_mass_by_size(self) -> np.ndarray:
+        """The prior's, up to the largest size and a constant. It ignores heredity, and takes the terms' mean odds."""
+        sizes = np.arange(self.max_size + 1)
+        ways = np.append(0.0, np.cumsum(np.log((self.n_terms - sizes[:-1]) / sizes[1:])))
+        return ways + self.models.size_weights[: len(sizes)] + sizes * self.models.log_odds.mean()
+
     def nearest_sizes(self) -> np.ndarray:
         """For each size, the nearest that the prior allows."""
         allowed = np.flatnonzero(np.isfinite(self.models.size_weights))

@@ -56,15 +56,18 @@ class Voice:
     @contextlib.contextmanager
     def following(self, unit: str, has_checkpoint: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
         """Yields the listener for a job's events."""
-        next_line, warned = _FIRST_LINE, False
+        next_line, warned, preparing = _FIRST_LINE, False, 0.0
 
         def listen(event: dict[str, Any]) -> None:
-            nonlocal next_line, warned
+            nonlocal next_line, warned, preparing
             if "note" in event:
                 return self.say(event["note"])
             done, total, rate, seconds = (event[key] for key in ("done", "total", "rate", "seconds"))
-            if seconds < 0.9 or not rate:
+            if done < 1:  # a sampler that is still tuning says nothing of its rate
+                preparing = seconds
+            if seconds < preparing + 0.9 or not rate:
                 return None
+            rate *= seconds / (seconds - preparing)
             share, left = (min(done / total, 1), max(total - done, 0) / rate) if total else (None, 0)
             if left > _LONG and not warned:
                 advice = "More ranks shorten it" + (

@@ -62,10 +62,10 @@ def _doubts(verdict: Verdict, names: np.ndarray) -> list[str]:
             "The chains have missed a probable model that a search found. It differs from their best in "
             f"{listed(names[verdict.missed])}."
         )
-    if verdict.lacks_trips:
+    if verdict.lacks_trips and (trips := verdict.round_trips):
         doubts.append(
-            f"The chains made too few round trips of the tempering ladder ({sum(verdict.round_trips or ())} in all) "
-            "to show that they can pass between modes."
+            f"The chains made too few round trips of the tempering ladder ({sum(trips)} in all, and none in "
+            f"{trips.count(0)} of {len(trips)}) to show that they can pass between modes."
         )
     return doubts
 
@@ -81,7 +81,7 @@ def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
     }
     if not verdict.mixed:
         cures = [
-            "Raise --iterations",
+            f"Raise --iterations well above {found.facts['iterations']:,}",
             *["add --swaps"] * (not recipe.swaps),
             *["add --tempering"] * (not recipe.tempering),
         ]

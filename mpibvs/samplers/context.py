@@ -12,6 +12,7 @@ from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import DEPENDENT, Problem, parents_first
 from mpibvs.samplers.modes import ModeSearch
 from mpibvs.samplers.partners import twins_of
+from mpibvs.samplers.size_profile import SizeProfile
 from mpibvs.samplers.swept_matrix import MOST_FULL
 
 
@@ -21,6 +22,7 @@ class Context:
     def __init__(self, problem: Problem, seed: int = 0) -> None:
         self.problem, self.space, self.seed = problem, problem.space(), seed
         self.fitter = new_fitter(self.space)
+        self.profile: SizeProfile | None = None  # the first tempered chain makes it
         self.order = np.array(parents_first(list(range(problem.n_terms)), problem.models.parents), np.int64)
 
     @cached_property

@@ -2,101 +2,42 @@
 
 An iteration is one sweep of the posterior, and the state after it is the draw. With tempering, a pass down the ladder
 comes before some of the sweeps, and jumps between known modes follow each. The ladder is tuned before the burn-in.
+Where the posterior of size has a valley, a second chain runs with it filled in, and the two exchange their models.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from mpibvs.compiled.jit import inline, kernel
 from mpibvs.engine import Tree
-from mpibvs.model.bayes_factors import shrinkage
+from mpibvs.model.bitsets import unpack
 from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import Problem
+from mpibvs.model.refit import refit
 from mpibvs.samplers import trace as traces
 from mpibvs.samplers.context import Context
-from mpibvs.samplers.jumps import Jumps, jumps_between, offer_jumps, offer_resize
+from mpibvs.samplers.iteration import Options, iterate
+from mpibvs.samplers.jumps import jumps_between
 from mpibvs.samplers.ladder import (
     ROUNDS,
-    Ladder,
-    begin_pass,
-    descend,
     end_round,
-    heat_of,
     new_ladder,
 )
 from mpibvs.samplers.sampler import Recipe, Sampler, renormalised
-from mpibvs.samplers.scan import Scanner, new_scanner
-from mpibvs.samplers.sweep import Swaps, offer_swaps, sweep, update_g
-from mpibvs.samplers.trace import Trace, record_model, record_moments, record_terms
+from mpibvs.samplers.scan import new_scanner
+from mpibvs.samplers.size_profile import SizeProfile, size_profile
+from mpibvs.samplers.sweep import Swaps
 from mpibvs.samplers.walker import (
-    Walker,
     Workspace,
-    model_score,
-    n_columns,
     new_walker,
     new_workspace,
-    refresh,
-    residual_share,
 )
 
-_HOT_JUMPS = 0.25  # the share of a jump's rate at which a hot rung offers it
+_SETTLING, _HELD = 40, 160  # sweeps at each size of a profile
+_BETWEEN_EXCHANGES = 16  # sweeps, while the chain over the valley makes twice as many
 _CLIMBS = 16  # from a chain's best models, and as many from its draws
-
-
-class Options(NamedTuple):
-    burn_in: int
-    thin: int
-    moments: bool
-    draw_g: bool
-    resizes: bool
-    swaps: Swaps
-    jumps: Jumps
-    scanner: Scanner
-
-
-@inline
-def _record(work: Workspace, options: Options, walker: Walker, trace: Trace, draw: int, batch: int) -> None:
-    space, g = work.space, walker.g.value
-    record_model(trace, draw, batch, walker.model, model_score(space, walker), g)
-    record_terms(trace, batch, walker.members, walker.counts.n_terms)
-    if options.moments:
-        loss, squared_loss = 1 / (1 + g), 1 / ((1 + g) * (1 + g))
-        if not g:
-            loss, squared_loss = shrinkage(space.bayes, n_columns(walker), residual_share(walker))
-        record_moments(space, trace, batch, walker.swept, work.scratch.pivot_row, loss, squared_loss)
-
-
-@kernel
-def _run(work: Workspace, options: Options, walker: Walker, ladder: Ladder, trace: Trace, until: int) -> None:
-    """Sweep until that many are done in all, or the catalogue of best models is full."""
-    counts = walker.counts
-    while counts.sweeps < until and trace.best.used.entries < len(trace.visits):
-        counts.sweeps += 1
-        after_burn_in = counts.sweeps - options.burn_in
-        kept, draw = after_burn_in > 0 and after_burn_in % options.thin == 0, after_burn_in // options.thin - 1
-        batch, work.scratch.work.spent = max(draw, 0) * len(trace.sizes) // trace.plan.draws, 0
-        refresh(work, walker)
-        hottest = ladder.counts.rungs - 1 if counts.sweeps % ladder.counts.every == 0 else 0
-        if hottest:
-            begin_pass(work, ladder, walker)
-        for rung in range(hottest, -1, -1):
-            if not rung:
-                ladder.counts.pass_work += work.scratch.work.spent
-                if options.draw_g:
-                    counts.accepted += update_g(work.space, walker) and after_burn_in > 0
-            heat = heat_of(ladder, rung)
-            sweep(work, options.scanner, walker, heat, trace.conditional[batch], 1.0 * (kept and not rung))
-            offer_swaps(work, options.swaps, walker, heat)
-            offer_jumps(work, options.jumps, walker, heat, _HOT_JUMPS if rung else 1.0)
-            if options.resizes:
-                offer_resize(work, walker, heat)
-            if rung:
-                descend(work, ladder, walker, rung)
-        ladder.counts.work += work.scratch.work.spent
-        if kept:
-            _record(work, options, walker, trace, draw, batch)
 
 
 def _both_sides(halves: np.ndarray) -> np.ndarray:
@@ -105,23 +46,53 @@ def _both_sides(halves: np.ndarray) -> np.ndarray:
     return whole
 
 
+def _biased(context: Context, bias: np.ndarray) -> Workspace:
+    weights = context.space.size_weights.copy()
+    weights[: len(bias)] += bias
+    return new_workspace(context.space._replace(size_weights=weights), context.fitter)
+
+
+def _profile(context: Context) -> SizeProfile:
+    chain = Gibbs(context, Recipe("gibbs", _HELD, _SETTLING, swaps=True), np.random.SeedSequence(context.seed))
+    work = _biased(context, np.zeros(1))
+
+    def hold(bias: np.ndarray) -> tuple[float, int]:
+        work.space.size_weights[: len(bias)] = context.space.size_weights[: len(bias)] + bias
+        chain.walker.counts.sweeps = chain.ladder.counts.work = chain.trace.conditional[:] = 0
+        chain.trace.bars.best = math.inf
+        iterate(work, chain.options, chain.walker, chain.ladder, chain.trace, _SETTLING + _HELD)
+        return float(chain.trace.conditional.sum()) / _HELD, int(chain.ladder.counts.work)
+
+    return size_profile(context.problem, hold)
+
+
 class Gibbs(Sampler):
     def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
+        if recipe.tempering and context.profile is None:
+            context.profile = _profile(context)
+        profile = context.profile if recipe.tempering and context.profile else SizeProfile(None, False)
+        self.bias = profile.bias
+        if (
+            recipe.start == "large" and profile.complete and self.bias is None
+        ):  # no large model matters, and one may stick
+            recipe = replace(recipe, start="null")
         super().__init__(context, recipe, stream)
         problem, space, words = context.problem, context.space, len(self.model)
         self.work, self.walker = new_workspace(space, context.fitter), new_walker(space, self.model, self.random)
+        if self.bias is not None:
+            start = context.starting_model("null", np.random.default_rng(0))
+            self.other = new_walker(space, start, self.streams[2].generate_state(4, np.uint64))
+            self.other_work, self.no_ladder = _biased(context, self.bias), new_ladder(words, tempered=False)
         self.ladder = new_ladder(words, recipe.tempering)
         if recipe.tempering:
             self.work.unfit[:] = context.unfit
         n_draws = recipe.iterations // recipe.thin
         self.trace = traces.new_trace(space, words, n_draws, recipe.draws, recipe.top, recipe.moments)
-        self.state = (
-            self.walker._asdict() | {"trace": self.trace} | ({"ladder": self.ladder} if recipe.tempering else {})
-        )
         twins = context.twins if recipe.swaps else np.zeros((0, 2), np.int64)
         # Between gaps in the allowed sizes no single term can flip, so swaps do the work of a sweep.
         swaps = Swaps(problem.n_terms if problem.has_gaps else int(recipe.swaps), (len(twins) + 31) // 32, twins)
         modes = context.modes.models if recipe.tempering else np.zeros((0, words), np.uint64)
+        self.mode_share = float(refit(problem, unpack(modes[:1], problem.n_terms)).share.sum()) if len(modes) else 0.0
         jumps = jumps_between(problem, modes, context.search.clusters(modes) if len(modes) else modes)
         self.options = Options(
             recipe.burn_in,
@@ -133,6 +104,12 @@ class Gibbs(Sampler):
             jumps,
             new_scanner(space),
         )
+
+    @property
+    def state(self) -> Any:
+        parts = self.walker._asdict() | {"trace": self.trace}
+        parts |= {"ladder": self.ladder} if self.recipe.tempering else {}
+        return parts | ({} if self.bias is None else {"other": self.other})
 
     @staticmethod
     def units(recipe: Recipe) -> int:
@@ -162,10 +139,21 @@ class Gibbs(Sampler):
     def _tune(self, steps: int) -> None:
         counts, end = self.walker.counts, ROUNDS[self.ladder.counts.tuned_rounds]
         options = self.options._replace(burn_in=end)
-        _run(self.work, options, self.walker, self.ladder, self.trace, min(int(counts.sweeps) + steps, end))
+        iterate(self.work, options, self.walker, self.ladder, self.trace, min(int(counts.sweeps) + steps, end))
         if counts.sweeps == end:
-            end_round(self.ladder, self.walker, self.context.problem)
+            end_round(self.ladder, self.walker, self.context.problem, self.mode_share)
             counts.sweeps = 0
+
+    def _exchange(self, bias: np.ndarray) -> None:
+        """Run the chain over the valley, and offer its model for the posterior's."""
+        ours, other, options = self.walker, self.other, self.options._replace(burn_in=2 * _BETWEEN_EXCHANGES)
+        other.counts.sweeps = self.no_ladder.counts.work = 0
+        iterate(self.other_work, options, other, self.no_ladder, self.trace, options.burn_in)
+        self.ladder.counts.work += self.no_ladder.counts.work
+        odds = bias[ours.counts.n_terms] - bias[other.counts.n_terms]
+        if np.random.default_rng(other.random).logistic() < odds:
+            other.counts.sweeps, other.counts.accepted = ours.counts.sweeps, ours.counts.accepted
+            self.walker, self.other = other, ours
 
     def run(self, steps: int) -> bool:
         if self._is_tuning:
@@ -176,9 +164,13 @@ class Gibbs(Sampler):
             recipe.burn_in + int(draws) * recipe.thin for draws in (trace.plan.draws, trace.plan.reference_from)
         )
         until = min(int(self.done) + steps, fixing if int(self.done) < fixing else end)
-        _run(self.work, self.options, self.walker, self.ladder, trace, until)
-        if trace.best.used.entries == len(trace.visits):
-            traces.keep_best(trace)
+        while (done := int(self.done)) < until:
+            pause = until if self.bias is None else min(until, done + _BETWEEN_EXCHANGES - done % _BETWEEN_EXCHANGES)
+            iterate(self.work, self.options, self.walker, self.ladder, trace, pause)
+            if trace.best.used.entries == len(trace.visits):
+                traces.keep_best(trace)
+            if self.bias is not None and self.done % _BETWEEN_EXCHANGES == 0:
+                self._exchange(self.bias)
         if self.done == fixing and trace.plan.reference_from and not trace.reference.used.entries:
             traces.fix_reference(trace)
         return self.done < end

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
-from mpibvs.compiled.scalars import U, uniform
+from mpibvs.compiled.scalars import U, below, lowest_bit, uniform
 from mpibvs.model.bitsets import unpack
-from mpibvs.model.heap import copy, has
+from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Problem
 from mpibvs.samplers.walker import (
     Heat,
@@ -24,6 +24,7 @@ from mpibvs.samplers.walker import (
 
 _LINKED = 6  # the best modes are joined to each other, and the rest to the best
 _ALWAYS_OFFERED = 12  # jumps; a later one is offered less often, in proportion to its rank
+_HOT_OFFERS, _LARGE_SET = 3, 6
 _CHEAP = 16  # columns in a jump; a larger one is offered less often, in proportion to its cost
 
 
@@ -36,6 +37,8 @@ class Jumps(NamedTuple):
     ends: np.ndarray  # [jump, word] one of the modes
     masks: np.ndarray  # [jump, word] the terms
     rates: np.ndarray  # [jump] the chance that a sweep offers it
+    hot_share: float  # of that chance, on a hot rung
+    sets: np.ndarray  # [set, word] the masks of the large jumps between all of their terms and none
 
 
 def jumps_between(problem: Problem, modes: np.ndarray, clusters: np.ndarray) -> Jumps:
@@ -48,8 +51,34 @@ def jumps_between(problem: Problem, modes: np.ndarray, clusters: np.ndarray) -> 
     # Where the posterior has independent parts, many pairs of modes make the same jump.
     distinct = np.sort(np.unique(np.hstack([masks, np.minimum(ends & masks, others & masks)]), True, axis=0)[1])
     columns = unpack(masks[distinct], problem.n_terms) @ problem.widths
-    rates = np.minimum(_ALWAYS_OFFERED / (1 + np.arange(len(distinct))), 1) * np.clip((_CHEAP / columns) ** 2, 0.05, 1)
-    return Jumps(ends[distinct], masks[distinct], rates)
+    cheapest = max(0.05, 1 / max(len(distinct), 1))
+    rates = np.minimum(_ALWAYS_OFFERED / (1 + np.arange(len(distinct))), 1) * np.clip(
+        (_CHEAP / columns) ** 2, cheapest, 1
+    )
+    ends, masks = ends[distinct], masks[distinct]
+    whole = ~(ends & masks).any(axis=1) | ~(~ends & masks).any(axis=1)
+    sets = masks[whole & (np.bitwise_count(masks).sum(axis=1) >= _LARGE_SET)][:_HOT_OFFERS]
+    return Jumps(ends, masks, rates, float(np.clip(_HOT_OFFERS / max(rates.sum(), 1), 0.25, 1)), sets)
+
+
+@routine
+def offer_set(work: Workspace, jumps: Jumps, walker: Walker, heat: Heat) -> None:
+    """Between a whole set and a random part of it, since a hot model is seldom free of all of a large set's terms."""
+    terms, chance = jumps.sets[below(walker.random, len(jumps.sets))], uniform(walker.random) / 2
+    whole, log_chance = True, 0.0
+    for word in range(len(terms)):
+        whole &= walker.model[word] & terms[word] == terms[word]
+        work.target[word] = walker.model[word] | terms[word]
+    for word in range(len(terms)):
+        bits = terms[word]
+        while bits:
+            term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+            in_part = uniform(walker.random) < chance if whole else has(walker.model, term)
+            log_chance += math.log(chance if in_part else 1 - chance)
+            if whole and not in_part:
+                flip(work.target, term)
+    if uniform(walker.random) < barker(target_gain(work, walker, heat) + (-log_chance if whole else log_chance)):
+        move_to(work, walker, work.target)
 
 
 @inline

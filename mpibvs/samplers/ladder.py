@@ -69,8 +69,7 @@ def _hottest_charge(problem: Problem) -> float:
     so it is the usual half log N. It is more wherever the prior would still make hot models large.
     """
     sizes, width = np.arange(problem.max_size + 1), problem.n_columns / problem.n_terms
-    ways = np.append(0.0, np.cumsum(np.log((problem.n_terms - sizes[:-1]) / sizes[1:])))
-    masses = ways + problem.models.size_weights[: len(sizes)] + sizes * problem.models.log_odds.mean()
+    masses = problem.log_mass_by_size()
     room = problem.max_size / 4 if problem.max_size < problem.n_terms else math.inf  # for a set to enter at once
     goal = max(min(_HOT_COLUMNS / width, room), np.isfinite(masses).argmax() + 1)
     least = _LEAST_CHARGE if problem.n_columns <= MOST_FULL else math.log(problem.n_obs) / 2
@@ -107,12 +106,15 @@ def new_ladder(words: int, tempered: bool) -> Ladder:
     )
 
 
-def end_round(ladder: Ladder, walker: Walker, problem: Problem) -> None:
-    """Move the rungs by what the round has shown. After the last, settle how often a pass is worth its cost."""
+def end_round(ladder: Ladder, walker: Walker, problem: Problem, mode_share: float) -> None:
+    """Move the rungs by what the round has shown. After the last, settle how often a pass is worth its cost.
+
+    `mode_share` is the best mode's Q. A ladder built around the smaller Q of an overfitted start would hold it there.
+    """
     counts, barrier, passes = ladder.counts, ladder.barrier, ROUNDS[ladder.counts.tuned_rounds]
     ladder.models[0], ladder.columns[0], ladder.shares[0] = walker.model, *fit_of(walker)
     if not counts.tuned_rounds:
-        ladder.held.residual = max(ladder.shares[0], SMALLEST_SHARE) + 1 / problem.prior.g
+        ladder.held.residual = max(ladder.shares[0], mode_share, SMALLEST_SHARE) + 1 / problem.prior.g
     # A rung's place is the logarithm of its noise plus a floor, below which noise hardly changes a score.
     floor = 0.1 * min(ladder.held.residual, 1 / problem.n_obs)
     grid = np.linspace(math.log(floor), math.log(10 * problem.n_obs + floor), _GRID)

@@ -13,7 +13,7 @@ from mpibvs.model.bitsets import pack
 from mpibvs.model.fit import DOUBTFUL_PIVOT
 from mpibvs.model.problem import Problem, parents_first
 
-_MOST_PARTNERS, _PATIENCE = 16, 4
+_THOROUGH, _LONGEST = 600, 48  # up to so many columns, forward selection goes on for this many steps whatever it finds
 
 
 def twins_of(problem: Problem, gram: np.ndarray) -> np.ndarray:
@@ -30,8 +30,8 @@ def twins_of(problem: Problem, gram: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _regress_each(gram: np.ndarray, freedom: float, partners: np.ndarray, rows: np.ndarray) -> None:
-    """Explain each column by forward selection of the others, and keep the steps that an extended BIC does.
+def _regress_each(gram: np.ndarray, freedom: float, patience: int, partners: np.ndarray, rows: np.ndarray) -> None:
+    """Explain each column by forward selection of the others, until `patience` steps have not lowered an extended BIC.
 
     `rows` holds the Cholesky factor's rows, then each column's squared residual and its product with the target's.
     """
@@ -45,7 +45,7 @@ def _regress_each(gram: np.ndarray, freedom: float, partners: np.ndarray, rows: 
             for other in range(count):
                 if products[other] * products[other] > gain * norms[other] and norms[other] > DOUBTFUL_PIVOT:
                     best, gain = other, products[other] * products[other] / norms[other]
-            if best < 0 or taken >= kept + _PATIENCE or share < DOUBTFUL_PIVOT:
+            if best < 0 or taken >= kept + patience or share < DOUBTFUL_PIVOT:
                 break
             row, scale = rows[taken], 1 / math.sqrt(norms[best])
             for other in range(count):
@@ -62,16 +62,39 @@ def _regress_each(gram: np.ndarray, freedom: float, partners: np.ndarray, rows: 
             criterion = (freedom - taken) * math.log(share) + (taken + 1) * 2 * math.log(count)
             if criterion < lowest:
                 lowest, kept = criterion, taken + 1
-        for unused in range(kept, most):
-            partners[column, unused] = column
+
+
+def _pruned(gram: np.ndarray, freedom: float, partners: np.ndarray) -> np.ndarray:
+    """Forward selection takes wrong turns. Put each column's partners in order of their t, and keep what the BIC does.
+
+    -1 stands for no partner, here and in the result.
+    """
+    (count, most), own = partners.shape, np.arange(len(partners))[:, None]
+
+    def blocks(columns: np.ndarray) -> np.ndarray:
+        present = (columns >= 0)[:, :, None] & (columns >= 0)[:, None, :]
+        return np.where(present, gram[columns[:, :, None], columns[:, None, :]], 0) + np.where(
+            present, 1e-12, 1
+        ) * np.eye(columns.shape[1])
+
+    inverse = np.linalg.inv(blocks(partners))
+    slopes = np.einsum("cij,cj->ci", inverse, gram[own, partners] * (partners >= 0))
+    partners = np.take_along_axis(partners, np.argsort(-(slopes**2) / np.einsum("cii->ci", inverse), axis=1), axis=1)
+    along = np.linalg.cholesky(blocks(np.hstack([partners, own])))[:, -1, :-1]
+    shares, taken = np.maximum(1 - np.cumsum(along**2, axis=1), 1e-10), np.arange(1, most + 1)
+    criterion = np.pad((freedom - taken) * np.log(shares) + taken * 2 * math.log(count), ((0, 0), (1, 0)))
+    return np.where(taken <= criterion.argmin(axis=1)[:, None], partners, -1)
 
 
 def groups_of(problem: Problem, gram: np.ndarray) -> np.ndarray:
     """Models of two or more terms: each term with the ancestors that it needs, and with the terms that explain it."""
-    partners = np.zeros((problem.n_columns, min(_MOST_PARTNERS, problem.freedom // 2)), np.int64)
-    _regress_each(gram, float(problem.freedom), partners, np.zeros((partners.shape[1] + 2, problem.n_columns)))
-    owner = problem.owner
-    sets = [[term] for term in range(problem.n_terms)] + np.column_stack([owner, owner[partners]]).tolist()
+    count, freedom, owner = problem.n_columns, float(problem.freedom), problem.owner
+    patience, most = (_LONGEST, _LONGEST) if count <= _THOROUGH else (4, 16)
+    partners = np.full((count, min(most, count, 2 * problem.freedom // 3)), -1)
+    _regress_each(gram, freedom, patience, partners, np.zeros((partners.shape[1] + 2, count)))
+    partners = _pruned(gram, freedom, partners)
+    sets = [[term] for term in range(problem.n_terms)]
+    sets += [[term, *owner[row[row >= 0]].tolist()] for term, row in zip(owner.tolist(), partners, strict=True)]
     closed = sorted({tuple(sorted(parents_first(terms, problem.models.parents))) for terms in sets})
     groups = np.zeros((len(closed), problem.n_terms), bool)
     for group, terms in zip(groups, closed, strict=True):

@@ -13,7 +13,7 @@ from mpibvs.samplers.modes import best_distinct
 from mpibvs.samplers.trace import SCORE
 
 _WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
-_FEWEST_TRIPS = 10  # of all chains, each of which must have made one
+_FEWEST_TRIPS = 10  # of all chains, at least half of which must have made one
 _FEWEST_HITS = 30
 _MISSED_MASS, _MISSED_VISITS, _SHORTFALL = 0.002, 40, 8  # a mode due this much, and met this many times less often
 
@@ -30,7 +30,8 @@ class Verdict(NamedTuple):
 
     @property
     def lacks_trips(self) -> bool:
-        return self.round_trips is not None and (sum(self.round_trips) < _FEWEST_TRIPS or not all(self.round_trips))
+        trips = self.round_trips
+        return trips is not None and (sum(trips) < _FEWEST_TRIPS or 2 * trips.count(0) > len(trips))
 
     @property
     def mixed(self) -> bool:

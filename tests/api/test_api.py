@@ -119,7 +119,7 @@ def test_an_array_in_another_order_than_the_terms_is_pointed_out(fit):
     with pytest.warns(mpibvs.MpibvsWarning, match="order of the table, 'x1', 'x2', 'x3'"):
         assert fit.predict(FRAME[fit.input_columns].to_numpy()).equals(fit.predict(FRAME))
     with warnings.catch_warnings(action="error"):
-        mpibvs.exact(FRAME, "y ~ x1*x3").predict(FRAME[["x1", "x3"]].to_numpy())
+        mpibvs.exact(FRAME, "y ~ x1*x2 + x3").predict(FRAME[["x1", "x2", "x3"]].to_numpy())
 
 
 def test_the_summary_is_the_printed_text(fit):

@@ -47,6 +47,7 @@ def million():
     return x, y, precise_shares(x, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("prior", "tolerance"), [("g", 1e-8), ("bic", 1e-5), ("beta-prime", 1e-5)])
 def test_a_million_rows_fitted_to_ten_digits(million, prior, tolerance):
     x, y, shares = million

@@ -163,7 +163,7 @@ def test_every_rank_gets_the_error_and_can_go_on(world):
     x, y = table(4)
     with pytest.raises(mpibvs.InputError, match=r"absent\.csv"):
         mpibvs.exact("absent.csv", response="y", comm=world)
-    with pytest.raises(mpibvs.InputError, match="--ranks is"):
+    with pytest.raises(mpibvs.InputError, match="ranks= is"):
         mpibvs.exact(x, y, ranks=world.size + 1, comm=world)
     assert mpibvs.exact(*(x, y) if world.rank == 0 else (None,), comm=world).facts["n_models"] == 16
 

@@ -214,6 +214,7 @@ def test_many_terms_with_few_rows_match_enumeration():
     assert not any("precision" in note for note in chain.notes)
 
 
+@pytest.mark.slow
 def test_two_thousand_terms_find_a_sparse_truth():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(200, 2000))
@@ -233,6 +234,26 @@ def test_a_snapshot_resumes_exactly(small, chains, method, tempering):
     while straight.run(10**6):
         pass
     while hopping.run(97):
+        snapshot, hopping = hopping.snapshot(), start()
+        hopping.restore(snapshot)
+    np.testing.assert_equal(hopping.summary(), straight.summary())
+
+
+def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
+    x, y = oracle.regression(22, 14, 18)
+    weights = ",".join(str(10.0 ** -(3 * min(size, max(11 - size, 0))) / math.comb(18, size)) for size in range(19))
+    problem = mpibvs.exact(x, y, model_prior=f"size:{weights}").subject.problem
+
+    def start():
+        return METHODS["gibbs"].load()(
+            Context(problem), Recipe("gibbs", 400, 0, tempering=True), np.random.SeedSequence(1)
+        )
+
+    straight, hopping = start(), start()
+    assert straight.bias is not None
+    while straight.run(10**6):
+        pass
+    while hopping.run(150):
         snapshot, hopping = hopping.snapshot(), start()
         hopping.restore(snapshot)
     np.testing.assert_equal(hopping.summary(), straight.summary())

@@ -85,6 +85,26 @@ def test_the_shared_traps(shared):
     assert np.mean(hits) >= 0.9
 
 
+def test_a_large_set_that_matters_only_together_makes_round_trips():
+    random = np.random.default_rng(10)
+    arguments, truth = traps.pose(*traps.many_together(random, 300), random)
+    covered(mpibvs.sample(**arguments, iterations=10_000, seed=10), truth)
+
+
+def test_a_second_peak_among_models_that_fill_the_rows(monkeypatch):
+    """A prior with a deep valley makes one in a problem that can be enumerated."""
+    x, y = oracle.regression(22, 14, 18)
+    weights = [10.0 ** -(3 * min(size, max(11 - size, 0))) / math.comb(18, size) for size in range(19)]
+    settings = {"model_prior": "size:" + ",".join(map(str, weights)), "ranks": 1}
+    truth = mpibvs.exact(x, y, **settings)
+    assert 0.05 < truth.dimension[:5].sum() < 0.95 and truth.dimension[5:7].sum() < 1e-10
+    monkeypatch.setattr(modes, "MOST_MODES", 1)
+    monkeypatch.setattr(modes, "_CLUSTERED", 0)
+    result = mpibvs.sample(x, y, **settings, seed=1)
+    covered(result, truth)
+    assert_allclose(result.dimension, truth.dimension, atol=0.03)
+
+
 def test_the_exact_answer_among_idle_columns_is_that_of_enumeration():
     arguments, truth = traps.trap(traps.product, 100, 4, idle=6)
     expected = aligned(truth.inclusion)
@@ -138,8 +158,8 @@ def test_trapped_plain_chains_say_so_first_and_miss_their_target(valley, tmp_pat
 
 
 def test_chains_without_round_trips_are_not_called_mixed(valley):
-    result = mpibvs.sample(**valley, iterations=30, burn_in=0)
-    assert result.facts["iterations"] == 30
+    result = mpibvs.sample(**valley, iterations=10, burn_in=0, replicates=2)
+    assert result.facts["iterations"] == 10
     assert not result.facts["mixed"] and "too few round trips" in result.facts["unsettled"][0]
 
 
@@ -158,7 +178,7 @@ def test_a_default_run_goes_on_by_itself_within_a_bound(monkeypatch, tmp_path):
     assert (resumed.inclusion == longer.inclusion).all()
     monkeypatch.setattr(job, "_DEFAULT_SE", 1e-4)
     bounded = mpibvs.sample(**arguments, seed=9, max_iterations=20_000)
-    assert bounded.facts["iterations"] == 20_000 and "bound on time" in bounded.facts["unsettled"][0]
+    assert bounded.facts["iterations"] == 20_000 and "goes on by itself" in bounded.facts["unsettled"][0]
 
 
 @pytest.mark.parametrize("tempering", [True, False])
