@@ -17,7 +17,5 @@ assert result.facts["run"]["ranks"] == allowed_cores(), "single-node mode did no
 np.testing.assert_allclose(
     result.array("inclusion").sum(), result.array("dimension") @ np.arange(n_terms + 1), rtol=1e-11
 )
-print(
-    f"Python {platform.python_version()}, from {sys.argv[2]}: 2^{n_terms} models in {result.facts['run']['seconds']:.0f} s, "
-    f"log10 evidence {result.facts['log10_evidence']:.9f}"
-)
+seconds, evidence = result.facts["run"]["seconds"], result.facts["log10_evidence"]
+print(f"Python {platform.python_version()}, from {sys.argv[2]}: {seconds:.2f} s, log10 evidence {evidence:.9f}")
