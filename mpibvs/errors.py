@@ -1,7 +1,8 @@
 """The faults that reach a user as one message and an exit status."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 
 
 class MpibvsError(Exception):
@@ -31,8 +32,29 @@ class MpibvsWarning(UserWarning):
     """Something about the data or the answer that the user should know."""
 
 
+def as_known(name: str, known: Collection[str]) -> str:
+    """The one known name that differs from this in letter case alone, or else the name as it is."""
+    matches = [] if name in known else [option for option in known if option.casefold() == name.casefold()]
+    return matches[0] if len(matches) == 1 else name
+
+
+def _is_slip(typed: str, known: str) -> bool:
+    """Whether one could be a slip for the other. x2 is none for x1, lag for log, female for male, or 1/sd for sd."""
+    if re.sub(r"[^\W\d]|[ ._-]", "", typed) != re.sub(r"[^\W\d]|[ ._-]", "", known):
+        return False
+    ours, theirs = (re.findall(r"[^\W\d_]+", name) for name in (typed, known))
+    if len(ours) != len(theirs):  # a word may be left out or run on, but one more, as in log_dose, means something
+        return "".join(ours) == "".join(theirs) or all(any(word in other for other in theirs) for word in ours)
+    for short, long in (sorted(pair, key=len) for pair in zip(ours, theirs, strict=True)):
+        if len(long) <= 3 and sorted(short) != sorted(long) and short not in long:
+            return False
+        if long[2:].endswith(short) or difflib.SequenceMatcher(None, short, long).ratio() < 0.6:
+            return False
+    return True
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence offering the nearest known name, with a leading space, or nothing."""
+    """A sentence offering the known name that this may be a slip for, with a leading space, or nothing."""
     by_folded = {option.casefold(): option for option in known}
-    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1)
+    nearest = [one for one in difflib.get_close_matches(name.casefold(), by_folded) if _is_slip(name.casefold(), one)]
     return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""

@@ -100,7 +100,9 @@ class Common(ReadOptions):
     quadratic: bool = _setting(DATA, bool, "add squares and pairwise products of the raw candidates", False)
     formula: Any = _setting(DATA, str, "the response and the candidates, as in 'y ~ a*b + C(f)'", also=object)
     always: Names = _setting(DATA, str, "terms in every model", (), "A,B", also=object)
-    weights: Any = _setting(DATA, str, "the column of precision weights", None, "W", also=object)
+    weights: Any = _setting(
+        DATA, str, "precision weights: a column, or an expression such as 1/sd^2", None, "W", also=object
+    )
     prior: str = _setting(PRIORS, str, ", ".join(priors.FORMS), "g", "NAME", words=priors.NAMES)
     g: str | float | None = _setting(
         PRIORS,
@@ -125,7 +127,9 @@ class Common(ReadOptions):
     checkpoint: FilePath | None = _setting(RUNNING, str, "save progress here; the same command resumes", None, "PATH")
     checkpoint_every: float = _setting(RUNNING, float, "time between checkpoints", 60, "SECONDS", low=0)
     time_limit: float | None = _setting(RUNNING, float, "stop after this long", None, "SECONDS", low=0)
-    out: FilePath | None = _setting(RUNNING, str, "save the result as netCDF", None, "FILE.nc")
+    out: FilePath | None = _setting(
+        RUNNING, str, "save the result as netCDF, or as .html, .json, .csv or .tex", None, "FILE.nc"
+    )
     dry_run: bool = _setting(RUNNING, bool, "measure the rate and say how long --ranks would take, and stop", False)
     progress: bool = _setting(RUNNING, bool, "show progress on standard error", True)
 

@@ -4,6 +4,7 @@ import contextlib
 import glob
 import hashlib
 import json
+import mmap
 import os
 import secrets
 from collections.abc import Callable, Iterator, Mapping
@@ -87,6 +88,17 @@ def is_intact(path: Path) -> bool | None:
         length = file.seek(max(path.stat().st_size - _SEAL_LENGTH, 0))
         ending = file.read()
         return ending == _SEAL + _digest(file, length) if _SEAL in ending else None
+
+
+def open_netcdf(path: Path) -> Any:
+    """For reading. HDF5 takes a lock that some file systems refuse, and that a mapped file does not need."""
+    import netCDF4
+
+    try:
+        return netCDF4.Dataset(path)
+    except OSError:
+        with open(path, "rb") as file:
+            return netCDF4.Dataset("mapped", memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
 
 def flatten(tree: Any) -> tuple[str, dict[str, np.ndarray]]:

@@ -49,3 +49,8 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the reference data in ../shared is absent")
     return folder
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Archives hold the time of their making, and every worker must give a test the same name."""
+    return argname if isinstance(val, bytes) else None

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from mpibvs.parallel import environment
+from mpibvs.parallel import environment, launchers
 
 
 def peak_megabytes() -> float:
@@ -48,7 +48,7 @@ def attach_meters(readings: dict[str, Any], half_speed: bool, weigh: bool) -> No
 
 def main() -> int:
     os.environ.update(dict.fromkeys(environment.THREAD_VARIABLES, "1"))
-    options, started = json.loads(sys.argv[1]), environment.launch()
+    options, started = json.loads(sys.argv[1]), launchers.launch()
     rank = started.rank if started else 0
     if rank == options.get("cold"):  # as the first rank of another node, whose cache is empty
         os.environ["MPIBVS_CACHE_DIR"] = tempfile.mkdtemp(dir=".")

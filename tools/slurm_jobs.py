@@ -6,6 +6,7 @@ It needs the extra [mpich], and Debian's openmpi-bin and libpmix-dev.
 """
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -98,6 +99,30 @@ def check_open_mpi() -> None:
     require_same("open-mpi.nc", "plain.nc", 2)
 
 
+def typed_into_a_shell(interface: str, command: str) -> str:
+    """What the command prints inside `srun --pty bash`, and then its status."""
+    shell = ["srun", f"--mpi={interface}", "--ntasks=2", "--pty", "bash", "-c"]
+    line = f'[ "$SLURM_PROCID" != 0 ] || {{ {command}; echo "status $?"; }}'
+    return run("script", "--quiet", "--command", shlex.join([*shell, line]), os.devnull)
+
+
+def check_interactive_shells() -> None:
+    job, step = shlex.join([PROGRAM, "exact", *SMALL]), "srun --overlap --ntasks=2"
+    for interface in "none", "pmix":
+        printed = typed_into_a_shell("none", f"{step} --mpi={interface} {job}")
+        assert "status 2" in printed and printed.count("does not match the MPI") == 1, printed
+    typed_into_a_shell("none", f"MPI4PY_LIBMPI={OPEN_MPI['MPI4PY_LIBMPI']} {step} --mpi=pmix {job} --out pty-pmix.nc")
+    require_same("pty-pmix.nc", "plain.nc", 2)
+    plain = f"{PROGRAM} --version && {job} --ranks 1 --out pty-plain.nc"
+    typed_into_a_shell("pmi2", f"{plain} && {step} --mpi=pmi2 {job} --out pty-step.nc")
+    require_same("pty-plain.nc", "plain.nc", 1)
+    require_same("pty-step.nc", "plain.nc", 2)
+    typed_into_a_shell("none", f"sbatch --ntasks=2 --output=pty.out --wrap {shlex.quote(f'srun --mpi=none {job}')}")
+    drain()
+    assert Path("pty.out").read_text().count("does not match the MPI") == 1
+    print("Inside srun --pty, steps and batch jobs with the wrong --mpi are refused, once")
+
+
 def main() -> None:
     if os.getppid() != 1 or "SLURM_CONF" not in os.environ:
         sys.exit("Start this through tools/slurm_cluster.sh, so that it submits nothing to a real cluster.")
@@ -109,6 +134,7 @@ def main() -> None:
             check_requeued_job()
             check_open_mpi()
             check_mismatch()
+            check_interactive_shells()
         except Exception:
             for log in sorted(Path().glob("slurm-*.out")):
                 print(f"--- {log}\n{log.read_text()[:1500]}", file=sys.stderr)

@@ -15,6 +15,7 @@ from mpibvs.model.reduction import examine, listed
 from mpibvs.parallel import checkpoint, driver, environment
 from mpibvs.parallel.placement import measure_rate, run_job
 from mpibvs.parallel.team import Team
+from mpibvs.report import output
 from mpibvs.report.progress import Voice
 from mpibvs.results.estimates import Estimates
 from mpibvs.results.files import load
@@ -87,10 +88,11 @@ class Analysis:
             "the data": settings.data,
             **{f"--{name}": getattr(settings, name, None) for name in ("exact", "gibbs")},
         }
-        for flag, path in (("--checkpoint", settings.checkpoint), ("--out", settings.out)):
-            if path is not None:
-                check_output(path, flag, inputs)
-                inputs[flag] = path
+        if settings.checkpoint is not None:
+            check_output(settings.checkpoint, "--checkpoint", inputs)
+        if settings.out is not None:
+            shard = getattr(settings, "shard", None) is not None
+            output.check(settings.out, "--out", inputs | {"--checkpoint": settings.checkpoint}, shard)
 
     def check_table(self, flag: str, rows: int) -> None:
         n_terms = len(self.subject.design.terms)

@@ -15,6 +15,7 @@ from mpibvs.api.results import BestResult, CompareResult, ExactResult, Result, S
 from mpibvs.errors import Interrupted, MpibvsError
 from mpibvs.parallel import session
 from mpibvs.parallel.team import Team, team_of
+from mpibvs.report import output
 from mpibvs.results import files
 from mpibvs.settings import FilePath
 
@@ -53,7 +54,7 @@ def _lead(command: str, keywords: dict[str, Any], team: Team | None) -> Result:
     result = public(record)
     if keywords.get("out") is not None and not keywords.get("dry_run"):
         try:
-            result.save(keywords["out"])
+            output.write_or_rescue(record, keywords["out"])
         except MpibvsError as error:  # the caller still gets the result
             warn(str(error))
     if stopped is not None:

@@ -16,7 +16,7 @@ import numpy as np
 from mpibvs.api.keywords import names_keywords, warn, with_keywords
 from mpibvs.errors import InputError
 from mpibvs.model.refit import refit
-from mpibvs.report import terminal
+from mpibvs.report import output, terminal
 from mpibvs.results import as_json, files, netcdf
 from mpibvs.results.draws import Draws, Estimate, expectation, posterior_draws
 from mpibvs.results.jointness import jointness
@@ -124,8 +124,8 @@ class Result(Record):
 
     @names_keywords
     def save(self, path: FilePath) -> None:
-        """Write a netCDF file that `mpibvs.load` opens."""
-        files.save(self, path)
+        """Write a netCDF file that `mpibvs.load` opens, unless the name ends in .html, .json, .csv or .tex."""
+        output.write(self, path)
 
     def to_xarray(self) -> Any:
         """The Dataset that `xarray.open_dataset` makes of the saved file."""

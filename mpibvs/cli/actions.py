@@ -30,12 +30,12 @@ def _display(options: Options) -> tuple[bool, int]:
 
 def _deliver(result: Any, out: str | None, wants_json: bool, rows: int) -> None:
     """Save, then print; neither's failure prevents the other."""
-    from mpibvs.report import terminal
-    from mpibvs.results import as_json, files
+    from mpibvs.report import output, terminal
+    from mpibvs.results import as_json
 
     try:
         if out is not None:
-            files.save(result, out)
+            output.write_or_rescue(result, out)
     finally:
         text = json.dumps(as_json.as_json(result), allow_nan=False) if wants_json else terminal.render(result, rows)
         print(text, flush=True)
@@ -57,10 +57,11 @@ def analyse(options: Options, team: Team | None) -> None:
 
 def merge(options: Options, team: Team | None) -> None:
     from mpibvs.analyses.exact import merge_shards
+    from mpibvs.report import output
 
     display = _display(options)
     if options["out"] is not None:
-        check_output(options["out"], "--out", {f"the shard '{path}'": path for path in options["shards"]})
+        output.check(options["out"], "--out", {f"the shard '{path}'": path for path in options["shards"]})
     _deliver(merge_shards(options["shards"]), options["out"], *display)
 
 

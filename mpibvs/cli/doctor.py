@@ -4,13 +4,13 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-from mpibvs.parallel import environment, session
+from mpibvs.parallel import environment, launchers, session
 from mpibvs.parallel.team import Team
 from mpibvs.version import __version__
 
 
 def examine(team: Team | None) -> dict[str, Any]:
-    started, local = environment.launch(), environment.local_launcher()
+    started, local = launchers.launch(), environment.local_launcher()
     hosts: dict[str, dict[str, Any]] = {}
     for rank in session.survey(team or Team()):
         host = hosts.setdefault(rank["host"], {"ranks": 0, "vector_bits": rank["vector_bits"], "blas_threads": 0})

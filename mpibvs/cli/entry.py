@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 
 from mpibvs.errors import MpibvsError
-from mpibvs.parallel import environment
+from mpibvs.parallel import environment, launchers
 from mpibvs.parallel.team import Team, team_of
 from mpibvs.report.progress import Voice
 
@@ -52,7 +52,8 @@ def _lead(arguments: Sequence[str] | None, team: Team | None, voice: Voice) -> i
 
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(environment.THREAD_VARIABLES, "1"))
-    voice, started = Voice(progress=False), environment.launch()
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # a finished file is renamed into place
+    voice, started = Voice(progress=False), launchers.launch()
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     if started is None:
@@ -64,8 +65,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             team = team_of(environment.join_world(started))
         except MpibvsError as error:
-            if started.rank:
-                time.sleep(3)  # the launcher may end rank 0 before it has spoken, once another rank exits
+            # Where the launcher gives no count, rank 0 cannot know that it is not alone.
+            if started.rank != (launchers.fewest_ranks(started) == 1):
+                time.sleep(3)  # the launcher may end the rank that speaks, once another exits
             else:
                 voice.say(f"Error: {error}")
             return error.status

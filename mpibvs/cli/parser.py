@@ -89,7 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub[name].add_argument("data", metavar="DATA", help="a file, - for standard input, or la-ozone")
         _add_settings(sub[name], settings.keywords())
     sub["merge"].add_argument("shards", nargs="+", metavar="SHARD.nc")
-    sub["merge"].add_argument("--out", metavar="FILE.nc", help="save the result as netCDF")
+    sub["merge"].add_argument("--out", metavar="FILE.nc", help="save the result, as `exact` does")
     for name in ("show", "predict", "draws", "report", "plot", "export"):
         sub[name].add_argument("result", metavar="RESULT.nc", help="a result saved with --out")
     for name in (*COMMANDS, "merge", "show", "doctor"):

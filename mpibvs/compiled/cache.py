@@ -10,22 +10,22 @@ import fcntl
 import functools
 import hashlib
 import os
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 _KERNEL_PACKAGES = ("compiled", "model", "enumeration", "samplers", "search")
+_ROOM = 32 * 2**20  # bytes, several times what all kernels take
 
 
 def cpu_features() -> set[str]:
     """The instruction sets that numba compiles for."""
-    import llvmlite.binding
     from numba import config
+    from numba.core.codegen import get_host_cpu_features
 
-    features = config.CPU_FEATURES
-    if features is None:
-        features = llvmlite.binding.get_host_cpu_features().flatten()
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
     return {feature[1:] for feature in features.split(",") if feature.startswith("+")}
 
 
@@ -62,13 +62,15 @@ def _candidates() -> Iterator[Path]:
 
 @functools.cache
 def folder() -> Path | None:
-    """The first writable cache folder, or None where kernels must be compiled on every run."""
+    """The first cache folder that is writable and has room, or None where kernels must be compiled on every run."""
     key = _build_key()
     for base in _candidates():
         with contextlib.suppress(OSError):
             (base / key).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=base / key).close()
-            return base / key
+            with tempfile.TemporaryFile(dir=base / key, buffering=0) as probe:
+                probe.write(bytes(4096))  # a full quota shows only so
+            if shutil.disk_usage(base / key).free >= _ROOM:
+                return base / key
     return None
 
 

@@ -34,13 +34,22 @@ def _own_cache() -> Iterator[bool]:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and keep it on disk."""
     with _own_cache() as cached:
-        return numba.njit(cache=cached, pipeline_class=KernelCompiler, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=cached, pipeline_class=KernelCompiler, **_OPTIONS)(function)
+    save = dispatcher._cache.save_overload
+
+    def save_if_possible(*arguments: Any) -> None:
+        with contextlib.suppress(OSError):  # the disk may fill after the folder was chosen
+            save(*arguments)
+
+    dispatcher._cache.save_overload = save_if_possible
+    return dispatcher
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile at once a function that compiled code calls by its `address`, and keep it on disk."""
-    with _own_cache() as cached:
+    with _own_cache() as cached, contextlib.suppress(OSError):
         return numba.cfunc(signature, cache=cached, error_model="numpy", _nrt=False)(function)
+    return numba.cfunc(signature, error_model="numpy", _nrt=False)(function)
 
 
 def primitive(function: Callable[..., Any]) -> Any:

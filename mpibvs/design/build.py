@@ -2,19 +2,19 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mpibvs.design.aliasing import find_aliases
 from mpibvs.design.candidates import Plan, Request, left_out_note, make_plan
 from mpibvs.design.cross_products import RootAccumulator
 from mpibvs.design.design import Design, Term
 from mpibvs.design.fingerprint import Fingerprint
 from mpibvs.design.learning import learn
 from mpibvs.errors import InputError
-from mpibvs.formulas.heredity import find_parents, monomial
-from mpibvs.formulas.recipe import Recipe, dump_recipe
+from mpibvs.formulas.heredity import find_parents
+from mpibvs.formulas.recipe import Alias, Recipe, dump_recipe
 from mpibvs.formulas.variables import (
     Product,
     Variable,
@@ -69,18 +69,21 @@ def read_design(
 
 def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> Design:
     _require_candidates(plan.candidates, table)
-    variables = variables_in([(plan.response,), *plan.always, *plan.candidates])
+    variables = variables_in([(plan.response,), *plan.always, *plan.candidates, (plan.weights or plan.response,)])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
     asked = [*plan.always, *plan.candidates, (plan.response,)]
     terms = [tuple(learnt[variable] for variable in term) for term in asked]
     widths = [term_width(term) for term in terms]
     check_size(sum(widths) - 1, "The terms")
 
-    weights = [] if plan.weights is None else [(Variable.of_column(plan.weights),)]
+    weight = plan.weights and learnt[plan.weights]
+    weights = [(weight,)] if weight else []
     accumulator, fingerprint = RootAccumulator(sum(widths)), Fingerprint(variables_in([*terms, *weights]))
     for block in plan.rows:
         values = design_columns(terms, block.columns, len(block), block.locate)
-        accumulator.add(values, None if plan.weights is None else block.weights(plan.weights))
+        accumulator.add(
+            values, block.weights(weight.name, weight.values(block.columns, block.locate)) if weight else None
+        )
         fingerprint.add(block)
     if not accumulator.varies[-1]:
         raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
@@ -94,41 +97,65 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
     always, candidates = [terms[j] for j in fixed], [terms[j] for j in free]
     _require_candidates(candidates, table)
     _check_names([*always, *candidates])
-    _note_missing_margins([asked[j] for j in fixed + free], table.notes)
     if plan.rows.gaps:
         table.notes.append(plan.rows.dropped_note())
 
-    kept_columns = np.repeat(varies, widths)
-    parents = find_parents([*(asked[j] for j in free), *always])
+    means, root = accumulator.means[(varying := np.repeat(varies, widths))], accumulator.root[:, varying]
+    aliases = find_aliases([*always, *candidates], root, means)
+    kept = ~np.isin(np.arange(len(means)), left_out := [alias.column for alias in aliases])
+    parents = find_parents([*(asked[j] for j in free), *(asked[j] for j in fixed)])
     links = [tuple(parent for parent in found if parent < len(free)) for found in parents]
-    named = [replace(_term(term), parents=found) for term, found in zip([*candidates, *always], links, strict=True)]
+    named = _name_terms([*always, *candidates], links[len(free) :] + links[: len(free)], kept, table.notes)
     return Design(
         source=table.name if is_file else "data frame",
         response=plan.response.name,
-        terms=tuple(named[: len(free)]),
-        always=tuple(named[len(free) :]),
-        weights=plan.weights,
+        terms=tuple(named[len(fixed) :]),
+        always=tuple(named[: len(fixed)]),
+        weights=weight.name if weight else None,
         n_obs=accumulator.n_rows,
         n_dropped=plan.rows.n_read - accumulator.n_rows,
         weight_sum=float(accumulator.weight_sum),
-        means=accumulator.means[kept_columns],
-        root=np.ascontiguousarray(accumulator.root[:, kept_columns]),
-        recipe=_recipe([*always, *candidates], plan, table, options),
-        fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights),
+        means=means[kept],
+        root=np.ascontiguousarray(root[:, kept]),
+        recipe=_recipe([*always, *candidates], weight, aliases, plan, table, options),
+        fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, left_out=left_out),
         notes=tuple(dict.fromkeys(table.notes)),
     )
 
 
-def _term(product: Product) -> Term:
-    return Term(term_name(product), term_columns(product))
+def _name_terms(
+    products: list[Product], parents: list[tuple[int, ...]], kept: np.ndarray, notes: list[str]
+) -> list[Term]:
+    terms, flags = [], iter(kept.tolist())
+    for product, needed in zip(products, parents, strict=True):
+        terms.append(
+            term := Term(term_name(product), tuple(one for one in term_columns(product) if next(flags)), needed)
+        )
+        if len(term.columns) < term_width(product) - all(variable.indicators for variable in product):
+            notes.append(
+                f"'{term.name}' keeps {len(term.columns)} of its {term_width(product)} columns. The others follow from "
+                "these and its margins, as where a combination of levels has no rows."
+            )
+    return terms
 
 
-def _recipe(terms: list[Product], plan: Plan, table: RawTable, options: ReadOptions) -> dict[str, Any]:
+def _recipe(
+    terms: list[Product],
+    weights: Variable | None,
+    aliases: list[Alias],
+    plan: Plan,
+    table: RawTable,
+    options: ReadOptions,
+) -> dict[str, Any]:
     inputs = {name: plan.rows.kinds[name] for name in columns_used(terms)}
-    others = [name for name in table.names if name in inputs or name not in (plan.response.column, plan.weights)]
+    others = [
+        name for name in table.names if name in inputs or name not in (plan.response.column, weights and weights.column)
+    ]
     from_array = others == [f"x{j + 1}" for j in range(len(others))]
     positional = tuple(name for name in others if from_array or name in inputs)
-    return dump_recipe(Recipe(inputs, terms, positional, as_words(options.missing), as_words(options.not_missing)))
+    spellings = as_words(options.missing), as_words(options.not_missing)
+    calculated = weights if weights and not weights.column else None
+    return dump_recipe(Recipe(inputs, terms, positional, *spellings, calculated, tuple(aliases)))
 
 
 def _require_candidates(candidates: Sequence[Product], table: RawTable) -> None:
@@ -141,15 +168,3 @@ def _check_names(terms: Sequence[Product]) -> None:
     for names in (map(term_name, terms), (column for term in terms for column in term_columns(term))):
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise InputError(f"Two terms would both be called {listing(repeated)}. Rename the column of that name.")
-
-
-def _note_missing_margins(terms: Sequence[Product], notes: list[str]) -> None:
-    """R gives f:x a slope for each level when x is absent. Here a term means the same in every formula."""
-    crossed = [term for term in terms if len(term) > 1 and any(variable.factor for variable in term)]
-    present = {monomial(term) for term in terms} if crossed else set()
-    margins = [term[:j] + term[j + 1 :] for term in crossed for j, variable in enumerate(term) if variable.factor]
-    if absent := list(dict.fromkeys(term_name(margin) for margin in margins if monomial(margin) not in present)):
-        notes.append(
-            "A product with a factor holds only the differences between its levels. "
-            f"Add {listing(absent)} to the terms for the effect that the levels share."
-        )

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mpibvs.design.learning import count_values, too_many_levels
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.heredity import monomial
-from mpibvs.formulas.term_lists import name_list, parse_products
-from mpibvs.formulas.transforms import columns_in
+from mpibvs.formulas.term_lists import name_list, parse_products, parse_weights
+from mpibvs.formulas.transforms import LOGIC, columns_in, level_number, walk
 from mpibvs.formulas.variables import Product, Variable, check_size, columns_used, term_name, variables_in
 from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.cells import CellReader, Kind
@@ -44,7 +44,7 @@ class Plan:
     response: Variable
     always: list[Product]
     candidates: list[Product]
-    weights: str | None
+    weights: Variable | None
     profiles: dict[str, Profile]
     rows: CompleteRows
 
@@ -55,26 +55,28 @@ def left_out_note(reason: str, names: Iterable[str]) -> str:
 
 def make_plan(request: Request, reader: CellReader) -> Plan:
     table = reader.table
-    weights = None if request.weights is None else tidy(str(request.weights))
+    weights = None if request.weights is None else parse_weights(str(request.weights), table)
+    weighing = [] if weights is None else [(weights,)]
     factors = name_list(request.factors, table, "--factors")
-    table.require([*factors, *([weights] if weights is not None else [])])
+    table.require([*factors, *columns_used(weighing)])
     response, candidates, named = _propose(request, table, weights)
     always = parse_products(name_list(request.always, table, "--always"), table, candidates)
-    everything = [(response,), *always, *candidates]
+    everything = [(response,), *always, *candidates, *weighing]
     table.require(columns_used(everything))
-    if weights is not None:
-        everything.append((Variable.of_column(weights),))
-    named |= set(columns_used([(response,), *always])) | {weights or ""}
+    named |= set(columns_used([(response,), *always, *weighing]))
 
-    as_levels = {variable.column for variable in variables_in(everything) if variable.factor and variable.column}
-    profiles = survey(reader, columns_used(everything), {*factors, *as_levels})
+    variables = variables_in(everything)
+    as_levels = {variable.column for variable in variables if variable.factor and variable.column}
+    calculated = [one for one in variables if one.column is None or one in (response, weights)]
+    numeric = {name for variable in calculated for name in columns_in(variable.tree, levels=False)}
+    profiles = survey(reader, columns_used(everything), {*factors, *as_levels}, numeric)
     candidates = _without_unfit(candidates, named, profiles, table)
-    used = columns_used([(response,), *always, *candidates]) + ([weights] if weights is not None else [])
+    used = columns_used([(response,), *always, *candidates, *weighing])
     for name in used:
         _check_column(profiles[name], reader)
     _check_numeric(response, "The response", profiles, table)
     if weights is not None:
-        _check_numeric(Variable.of_column(weights), "The column of weights", profiles, table)
+        _check_numeric(weights, "The column of weights", profiles, table)
     if any(product == (response,) for product in [*always, *candidates]):
         raise InputError(f"The response '{response.name}' cannot also be a term. Remove it from the terms.")
 
@@ -85,11 +87,24 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     if request.quadratic:
         candidates = _quadratic(candidates, rows, table.notes)
     always, candidates = _split_always(always, candidates)
+    coded = _code_margins(_truths_as_factors([*always, *candidates], profiles, table.notes))
+    always, candidates = coded[: len(always)], coded[len(always) :]
     _note_readings([profiles[name] for name in kinds], table)
     return Plan(response, always, candidates, weights, profiles, rows)
 
 
-def _propose(request: Request, table: RawTable, weights: str | None) -> tuple[Variable, list[Product], set[str]]:
+def _other_columns(table: RawTable, response: Variable, weights: Variable | None) -> list[str]:
+    """Those that the user takes by naming none."""
+    weighing = [] if weights is None else columns_in(weights.tree)
+    if weights is not None and weights.column is None:
+        table.notes.append(f"Left out as part of the weights, unless named as a candidate: {listing(weighing)}.")
+    if shown := [name for name in table.index if not name.startswith("__index_level_")]:
+        table.notes.append(f"Left out as the table's index, unless named as a candidate: {listing(sorted(shown))}.")
+    taken = {*columns_in(response.tree), *weighing, *table.index}
+    return [name for name in table.names if name not in taken]
+
+
+def _propose(request: Request, table: RawTable, weights: Variable | None) -> tuple[Variable, list[Product], set[str]]:
     """The response, the candidates, and the columns that the user names rather than takes with the rest."""
     if request.formula is not None:
         if request.response is not None or request.columns is not None or request.quadratic:
@@ -100,8 +115,7 @@ def _propose(request: Request, table: RawTable, weights: str | None) -> tuple[Va
         formula.expand([])
         table.require([*columns_in(formula.response.tree), *formula.mentioned])
         named = set(formula.mentioned)
-        taken = {*columns_in(formula.response.tree), weights}
-        candidates = formula.expand([name for name in table.names if name not in taken])
+        candidates = formula.expand(_other_columns(table, formula.response, weights) if formula.has_dot else [])
         if formula.has_dot:
             # In 'y ~ . + C(f)' the factor is meant to replace the plain column.
             recoded = {term[0].column for term in candidates if len(term) == 1 and term[0].factor}
@@ -113,8 +127,7 @@ def _propose(request: Request, table: RawTable, weights: str | None) -> tuple[Va
     if others:
         raise InputError(f"The response must be one column, not '{request.response}'.")
     if request.columns is None:
-        taken = {*columns_in(response.tree), weights}
-        candidates = [(Variable.of_column(name),) for name in table.names if name not in taken]
+        candidates = [(Variable.of_column(name),) for name in _other_columns(table, response, weights)]
     else:
         candidates = parse_products(name_list(request.columns, table, "--columns"), table)
     check_size(len(candidates), "The candidates")
@@ -144,7 +157,12 @@ def _check_column(profile: Profile, reader: CellReader) -> None:
 def _check_numeric(variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable) -> None:
     if variable.factor or variable.degree:
         raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
-    for name in columns_in(variable.tree):
+    for _, name, label in (node for node in walk(variable.tree) if node[0] == "level"):
+        words = [*profiles[name].words, *profiles[name].gap_words]
+        if label not in words and (profiles[name].kind == "text" or level_number(label) is None):
+            hint = suggestion(label, words) or (f" Its levels are {listing(words, 10)}." if words else "")
+            raise InputError(f"In '{variable.name}', column '{name}' is never '{label}'.{hint}")
+    for name in columns_in(variable.tree, levels=False):
         if profiles[name].kind == "text":
             row, word = profiles[name].first_word
             found = f"holds text, such as '{word[:60]}' in {table.place(row)}" if word else "is a factor"
@@ -202,6 +220,38 @@ def _split_always(always: Sequence[Product], candidates: Sequence[Product]) -> t
                 key = other
         fixed.setdefault(key, distinct.pop(key, term))
     return list(fixed.values()), list(distinct.values())
+
+
+def _truths_as_factors(terms: Sequence[Product], profiles: Mapping[str, Profile], notes: list[str]) -> list[Product]:
+    """In f/x, a column of words such as yes and no needs a slope for each, which the numbers 1 and 0 would not give."""
+    spanned, factors = {monomial(term) for term in terms}, {}
+    for term in (term for term in terms if len(set(term)) > 1):
+        for j, one in enumerate(term):
+            is_truth = one.column and not one.factor and profiles[one.column].kind == "logical"
+            if (
+                (is_truth or one.tree[0] in LOGIC)
+                and not one.factor
+                and monomial(term[:j] + term[j + 1 :]) not in spanned
+            ):
+                if one.column and profiles[one.column].words:
+                    factors[one] = replace(one, factor=True, labels=("False", "True"))
+                elif monomial((one,)) in spanned:
+                    notes.append(
+                        f"'{term_name(term)}' has no slope where '{one.name}' is 0. For one at each of its values, "
+                        f"write C({one.name})."
+                    )
+    return [tuple(factors.get(variable, variable) for variable in term) for term in terms]
+
+
+def _code_margins(terms: Sequence[Product]) -> list[Product]:
+    """As in R, a factor in a product has a column for every level where the rest of the product is no term."""
+    spanned, coded = {monomial(term) for term in terms}, list(terms)
+    for place, term in sorted(enumerate(terms), key=lambda item: len(item[1])):
+        factors = [j for j, variable in enumerate(term) if variable.factor and len(term) > 1]
+        whole = [j for j in factors if monomial(term[:j] + term[j + 1 :]) not in spanned]
+        coded[place] = tuple(replace(one, indicators=True) if j in whole else one for j, one in enumerate(term))
+        spanned |= {monomial(term[:j] + term[j + 1 :]) for j in whole}
+    return coded
 
 
 def _note_readings(profiles: Sequence[Profile], table: RawTable) -> None:

@@ -3,8 +3,9 @@
 import hashlib
 import json
 from collections.abc import Sequence
+from dataclasses import astuple
 
-from mpibvs.formulas.transforms import columns_in, substitute
+from mpibvs.formulas.transforms import evaluate, substitute, walk
 from mpibvs.formulas.variables import Product, Variable
 from mpibvs.tables.complete_rows import Block
 
@@ -22,19 +23,29 @@ class Fingerprint:
 
     @staticmethod
     def _inputs(variable: Variable) -> list[Variable]:
-        return [variable] if variable.factor else [Variable.of_column(name) for name in columns_in(variable.tree)]
+        if variable.factor:
+            return [variable]
+        return [Variable(node[1], node) for node in walk(variable.tree) if node[0] in ("column", "level")]
 
     def add(self, block: Block) -> None:
         for source, digest in self._hashes.items():
-            values = source.codes(block.columns, block.locate) if source.factor else block.columns[source.name]
+            values = (
+                source.codes(block.columns, block.locate) if source.factor else evaluate(source.tree, block.columns)
+            )
             digest.update((values + 0.0).astype("<f8", copy=False).tobytes())  # adding zero turns -0 into 0
 
     def _describe(self, variable: Variable) -> object:
         if variable.factor:
-            return [self._hashes[variable].hexdigest(), variable.sum_coded]
+            return [self._hashes[variable].hexdigest(), variable.sum_coded, *["indicators"] * variable.indicators]
         digests = {source.tree: ("column", self._hashes[source].hexdigest()) for source in self._inputs(variable)}
-        return [substitute(variable.tree, digests), variable.degree]
+        return [
+            substitute(variable.tree, digests),
+            variable.degree,
+            *([astuple(variable.spline)] if variable.spline else []),
+        ]
 
-    def digest(self, *groups: Sequence[Product]) -> str:
-        described = [[[self._describe(variable) for variable in term] for term in group] for group in groups]
-        return hashlib.sha256(json.dumps(described).encode()).hexdigest()
+    def digest(self, *groups: Sequence[Product], left_out: Sequence[int] = ()) -> str:
+        described: list[object] = [
+            [[self._describe(variable) for variable in term] for term in group] for group in groups
+        ]
+        return hashlib.sha256(json.dumps([*described, *left_out]).encode()).hexdigest()

@@ -18,7 +18,7 @@ from mpibvs.tables.table import listing
 
 def learn(variables: Sequence[Variable], rows: CompleteRows, profiles: Mapping[str, Profile]) -> list[Variable]:
     """The same variables, ready to encode rows. Plain numeric columns cost no pass over the table."""
-    orthogonal = [variable.degree > 0 and variable.tree[0] == "scale" for variable in variables]
+    orthogonal = [variable.degree > 0 and variable.tree[0] == "scale" and not variable.spline for variable in variables]
     learnt = _without_state(variables, rows)
     labels: dict[int, set[str]] = {j: set() for j, variable in enumerate(learnt) if variable.factor}
     powers = {j: RootAccumulator(variable.degree) for j, variable in enumerate(learnt) if orthogonal[j]}
@@ -31,7 +31,8 @@ def learn(variables: Sequence[Variable], rows: CompleteRows, profiles: Mapping[s
             accumulator.add(learnt[j].encode(block.columns, True, block.locate))
     for j, seen in labels.items():
         column = learnt[j].column
-        learnt[j] = _with_levels(learnt[j], seen, list(profiles[column].declared) if column else [])
+        declared = list(profiles[column].declared) if column else learnt[j].labels if learnt[j].intervals else ()
+        learnt[j] = _with_levels(learnt[j], seen, declared)
     for j, accumulator in powers.items():
         learnt[j] = _with_basis(learnt[j], accumulator)
     return learnt
@@ -59,7 +60,25 @@ def _without_state(variables: Sequence[Variable], rows: CompleteRows) -> list[Va
     """One pass for each level of nesting of center() and scale()."""
     while replacements := _learn_moments(variables, rows):
         variables = [replace(variable, tree=substitute(variable.tree, replacements)) for variable in variables]
-    return list(variables)
+    return _with_knots(variables, rows)
+
+
+def _with_knots(variables: Sequence[Variable], rows: CompleteRows) -> list[Variable]:
+    """Knots are quantiles, so a spline's whole column is held for a moment."""
+    learnt = list(variables)
+    pending: dict[int, list[np.ndarray]] = {j: [] for j, one in enumerate(learnt) if one.spline or one.intervals}
+    for block in rows if pending else ():
+        for j, parts in pending.items():
+            values = Variable(learnt[j].name, learnt[j].tree).values(block.columns, block.locate)
+            parts.append(values if learnt[j].spline else np.array([values.min(), values.max()]))
+    for j, parts in pending.items():
+        variable, values = learnt[j], np.concatenate(parts)
+        if variable.spline is not None:
+            learnt[j] = replace(variable, spline=variable.spline.learnt(values, variable.name))
+        elif variable.intervals is not None:
+            intervals = variable.intervals.learnt(values)
+            learnt[j] = replace(variable, intervals=intervals, labels=variable.labels or intervals.labels())
+    return learnt
 
 
 def _learn_moments(variables: Sequence[Variable], rows: CompleteRows) -> dict[Tree, Tree]:

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mpibvs.design.design import Design
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, as_known
 from mpibvs.formulas.recipe import Recipe
-from mpibvs.formulas.variables import columns_used, design_columns
+from mpibvs.formulas.transforms import columns_in, evaluate
+from mpibvs.formulas.variables import Variable, columns_used, design_columns
 from mpibvs.tables.cells import CellReader, Kind, gaps
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.frames import as_frame
@@ -37,23 +38,44 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
     )
     notes: list[str] = []
     frame = None if is_path(new) else _as_new_frame(new, recipe, len(design.always), notes)
-    width = len(design.always_columns) + len(design.columns)
+    width = len(design.always_columns) + len(design.columns) + len(recipe.aliases)
     matrices, weights = [np.empty((0, width))], [np.empty(0)]
+    weight = recipe.weights or (Variable.of_column(design.weights) if design.weights else None)
     with open_table(new if frame is None else frame, options, keep_empty=True) as table:
-        table.require(recipe.inputs)
-        weighted = design.weights if design.weights in table.names else None
-        kinds: dict[str, Kind] = recipe.inputs if weighted is None else {weighted: "number", **recipe.inputs}
-        for rows, columns in CellReader(table, options).typed(kinds):
-            block = Block(table, rows, columns)
-            complete = ~np.any([gaps(columns[name]) for name in recipe.inputs], axis=0)
+        weighing = columns_in(weight.tree) if weight else []
+        spelt = {name: as_known(name, table.names) for name in [*recipe.inputs, *weighing]}
+        table.require(spelt[name] for name in recipe.inputs)
+        if not all(spelt[name] in table.names for name in weighing):
+            weight, weighing = None, []
+        numeric = columns_in(weight.tree, levels=False) if weight else []
+        kinds: dict[str, Kind] = {name: "number" if name in numeric else "text" for name in weighing}
+        kinds |= recipe.inputs
+        for rows, found in CellReader(table, options).typed({spelt[name]: kind for name, kind in kinds.items()}):
+            block = Block(table, rows, {name: found[spelt[name]] for name in kinds})
+            complete = ~np.any([gaps(block.columns[name]) for name in recipe.inputs], axis=0)
             usable = block.select(complete)
             matrices.append(np.full((len(block), width), np.nan))
             matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
-            if weighted is not None:
-                weights.append(block.weights(weighted))
-    matrix = np.concatenate(matrices)
+            if weight is not None:
+                weights.append(block.weights(weight.name, evaluate(weight.tree, block.columns)))
+    matrix = _without_aliases(np.concatenate(matrices), recipe, notes)
     index = pd.RangeIndex(len(matrix)) if frame is None else frame.index
-    return NewRows(matrix, None if weighted is None else np.concatenate(weights), index, notes)
+    return NewRows(matrix, None if weight is None else np.concatenate(weights), index, notes)
+
+
+def _without_aliases(matrix: np.ndarray, recipe: Recipe, notes: list[str]) -> np.ndarray:
+    unseen = np.zeros(len(matrix), bool)
+    for alias in recipe.aliases:
+        parts = matrix[:, alias.others] * alias.slopes
+        unseen |= np.abs(matrix[:, alias.column] - alias.constant - parts.sum(axis=1)) > 1e-6 * (
+            1 + np.abs(parts).sum(axis=1)
+        )
+    if unseen.any():
+        notes.append(
+            f"{unseen.sum():,} of the new rows, first row {unseen.argmax() + 1:,}, combine levels in a way that the "
+            "fitted rows did not. The data cannot tell their product's effect, so do not rely on those predictions."
+        )
+    return np.delete(matrix, [alias.column for alias in recipe.aliases], axis=1)
 
 
 def _as_new_frame(new: Any, recipe: Recipe, n_always: int, notes: list[str]) -> pd.DataFrame:

@@ -3,19 +3,22 @@
 import ast
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
-from mpibvs.errors import InputError, suggestion
+from mpibvs.errors import InputError, as_known, suggestion
+from mpibvs.formulas.intervals import FARTHEST, Intervals
+from mpibvs.formulas.splines import Spline
 from mpibvs.formulas.transforms import BINARY, MAX_DEPTH, STATEFUL, UNARY, Tree, columns_in
 from mpibvs.formulas.variables import MAX_DEGREE, Variable
+from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.spellings import number_label
 from mpibvs.tables.table import tidy
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"""
-    r"|(?P<name>[^\W\d][\w.]*)|\^|%%|\s+"
+    r"|(?P<name>[^\W\d][\w.]*)|\^|%%|@|&&?|\|\|?|!(?!=)|\s+"
 )
 _OPERATORS: dict[type, str] = {
     ast.Add: "+",
@@ -24,9 +27,8 @@ _OPERATORS: dict[type, str] = {
     ast.Div: "/",
     ast.Pow: "**",
     ast.Mod: "%",
+    ast.MatMult: "%",  # stands for R's %%
     ast.FloorDiv: "//",
-    ast.BitAnd: "&",
-    ast.BitOr: "|",
     ast.Lt: "<",
     ast.LtE: "<=",
     ast.Gt: ">",
@@ -47,11 +49,34 @@ _ALIASES = {
     "factor": "C",
     "as.factor": "C",
     "relevel": "C",
+    "where": "ifelse",
+    "if_else": "ifelse",
+}
+_SYMBOLS = {"^": "**", "%%": "@", "@": "$", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
+_ADVICE = {
+    **dict.fromkeys(("lag", "lead", "shift", "diff"), "rows have no order here. Add that column to the table first."),
+    **dict.fromkeys(("s", "te", "lo", "rcs", "cr", "pspline"), "for a smooth term write ns(x, df=4) or bs(x, df=5)."),
+    "offset": "subtract an offset from the response, as in 'I(y - a) ~ b'.",
+    "c": "in place of %in%, join comparisons, as in I(f == 'a' | f == 'b').",
+    "interaction": "write a product as f:g.",
 }
 _TRUTH = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
+_CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": FARTHEST, "np.inf": FARTHEST}
+_CONSTANTS |= {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
 _TREATMENT = ("Treatment", "contr.treatment")
 _SUM = ("Sum", "contr.sum")
-_FUNCTIONS = ["I", "Q", "C", "poly", *STATEFUL, *(name for name in [*UNARY, *BINARY] if name.isalnum())]
+_FUNCTIONS = [
+    "I",
+    "Q",
+    "C",
+    "poly",
+    "bs",
+    "ns",
+    "cut",
+    "ifelse",
+    *STATEFUL,
+    *(name for name in [*UNARY, *BINARY] if name.isalnum()),
+]
 
 
 def parse_variable(text: str, known: Collection[str]) -> Variable:
@@ -59,19 +84,29 @@ def parse_variable(text: str, known: Collection[str]) -> Variable:
     return _Parser(text.strip(), known).variable()
 
 
+def _bind_modulo(node: ast.expr) -> ast.expr:
+    """R's %% binds more tightly than * and /, so a * b %% c is a * (b %% c)."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult) and node.left.col_offset == node.col_offset:
+        left = _bind_modulo(node.left)  # it starts where the node does, so it has no brackets
+        if isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
+            return ast.BinOp(left.left, left.op, ast.BinOp(left.right, ast.Mod(), node.right))
+    return node
+
+
 class _Parser:
     def __init__(self, text: str, known: Collection[str]) -> None:
         self.text, self.known = text, known
         self.names: list[str] = []
+        self.chose_number = False
 
     def _refuse(self, reason: str) -> InputError:
         return InputError(f"Cannot use '{self.text[:200]}' in a formula: {reason}")
 
     def _as_python(self, match: re.Match[str]) -> str:
-        """Names become placeholders, so that M.F, lambda and `a b` parse; R's ^ becomes ** with its precedence."""
+        """Names become placeholders, so that M.F, lambda and `a b` parse; R's signs become those that bind alike."""
         name = match["name"] or match["quoted"]
         if name is None:
-            return " " if match[0].isspace() else {"^": "**", "%%": "%"}.get(match[0], match[0])
+            return " " if match[0].isspace() else _SYMBOLS.get(match[0], match[0])
         self.names.append(tidy(name))
         return f" _{len(self.names) - 1} "
 
@@ -117,10 +152,8 @@ class _Parser:
             raise self._refuse(
                 "it is not a valid expression. Put a name with spaces or signs in `backticks`."
             ) from None
-        if isinstance(node, ast.Call) and self._function(node) == "C":
-            variable = self._factor(node)
-        elif isinstance(node, ast.Call) and self._function(node) == "poly":
-            variable = self._polynomial(node)
+        if isinstance(node, ast.Call) and (make := self._makers().get(self._function(node) or "")):
+            variable = make(node)
         else:
             variable = Variable(self.text, self._tree(node, 0))
             if self._function(node) == "Q":
@@ -129,11 +162,88 @@ class _Parser:
             raise self._refuse("it uses no column.")
         return variable
 
+    def _makers(self) -> dict[str, Callable[[ast.Call], Variable]]:
+        """For the functions that may make more than one number a row."""
+        splines = dict.fromkeys(("bs", "ns"), self._spline)
+        return {"C": self._factor, "poly": self._polynomial, "cut": self._cut, "ifelse": self._choice, **splines}
+
+    def _items(self, node: ast.expr) -> list[ast.expr]:
+        if isinstance(node, ast.List | ast.Tuple):
+            return node.elts
+        return node.args if isinstance(node, ast.Call) and self._function(node) == "c" else [node]
+
+    def _numbers(self, node: ast.expr | None) -> tuple[float, ...]:
+        values = [] if node is None else [self._literal(item) for item in self._items(node)]
+        if not all(isinstance(value, float) for value in values):
+            raise self._refuse("knots and breaks must be numbers, as in c(10, 20).")
+        return tuple(sorted(values))
+
+    def _count(self, node: ast.expr, name: str, low: int, high: int) -> int:
+        if (value := self._literal(node)) not in range(low, high + 1):
+            raise self._refuse(f"{name} must be a whole number from {low} to {high}.")
+        return int(value)
+
+    def _spline(self, call: ast.Call) -> Variable:
+        natural = self._function(call) == "ns"
+        arguments = self._arguments(
+            call, "x", "df", "knots", *["degree"] * (not natural), "intercept", "Boundary.knots"
+        )
+        if "intercept" in arguments and self._literal(arguments["intercept"]):
+            raise self._refuse("every model has an intercept already. Leave out that argument.")
+        degree = self._count(arguments["degree"], "the degree", 1, MAX_DEGREE) if "degree" in arguments else 3
+        knots, boundary = (self._numbers(arguments.get(name)) for name in ("knots", "Boundary.knots"))
+        fewest = 1 if natural else degree
+        width = self._count(arguments["df"], "df", fewest, MAX_LEVELS) if "df" in arguments else fewest
+        spline = Spline(natural, degree, len(knots) or width - fewest, knots, boundary)
+        if len(boundary) not in (0, 2):
+            raise self._refuse("Boundary.knots must be two numbers.")
+        return Variable(self.text, self._tree(arguments["x"], 0), degree=spline.width, spline=spline)
+
+    def _cut(self, call: ast.Call) -> Variable:
+        arguments = self._arguments(call, "x", "breaks", "labels", "include.lowest", "right")
+        breaks = self._numbers(arguments.get("breaks"))
+        if len(set(breaks)) < max(len(breaks), 1):
+            raise self._refuse("cut() needs a number of intervals, or distinct breaks such as c(0, 18, 65, Inf).")
+        count = len(breaks) - 1 or self._count(arguments["breaks"], "the number of intervals", 2, MAX_LEVELS)
+        closed = "include.lowest" in arguments and bool(self._literal(arguments["include.lowest"]))
+        right = "right" not in arguments or bool(self._literal(arguments["right"]))
+        labels = tuple(map(self._level, self._items(arguments["labels"]))) if "labels" in arguments else ()
+        if len(labels) not in (0, count):
+            raise self._refuse(f"it has {count} intervals, and needs as many labels.")
+        intervals = Intervals(count, right, closed, breaks if len(breaks) > 1 else ())
+        return Variable(self.text, self._tree(arguments["x"], 0), True, intervals=intervals, labels=labels)
+
+    def _choice(self, call: ast.Call) -> Variable:
+        """ifelse() is a factor if it chooses among quoted words."""
+        words: list[str] = []
+        tree = self._if_else(call, 1, words)
+        return Variable(self.text, tree, factor=bool(words), labels=tuple(words))
+
+    def _if_else(self, call: ast.Call, depth: int, words: list[str] | None) -> Tree:
+        arguments = self._arguments(call, "test", "yes", "no")
+        if len(arguments) < 3:
+            raise self._refuse("ifelse() takes a test and two values.")
+        trees = [self._tree(arguments["test"], depth)]
+        for node in (arguments["yes"], arguments["no"]):
+            if isinstance(node, ast.Call) and self._function(node) == "ifelse":
+                trees.append(self._if_else(node, depth + 1, words))
+            elif words is not None and isinstance(node, ast.Constant) and isinstance(node.value, str):
+                words.append(tidy(node.value))
+                trees.append(("number", len(words) - 1.0))
+            else:
+                self.chose_number |= words is not None
+                trees.append(self._tree(node, depth))
+        if words and self.chose_number:
+            raise self._refuse("the values of ifelse() must be all numbers or all quoted words.")
+        return ("ifelse", *trees)
+
     def _factor(self, call: ast.Call) -> Variable:
         arguments = self._arguments(call, "x", "contrasts", "levels", "ref")
         inner = arguments["x"]
-        nested = isinstance(inner, ast.Call) and self._function(inner) == "C"
-        tree = self._factor(inner).tree if nested and isinstance(inner, ast.Call) else self._tree(inner, 0)
+        base = Variable(self.text, ())
+        if isinstance(inner, ast.Call) and (function := self._function(inner)) in ("C", "cut", "ifelse"):
+            base = self._makers()[function](inner)
+        tree = base.tree or self._tree(inner, 0)
         reference, sum_coded, levels = arguments.get("ref"), False, []
         if (contrasts := arguments.get("contrasts")) is not None:
             coding = self._function(contrasts) or self._name(contrasts)
@@ -145,20 +255,17 @@ class _Parser:
             elif isinstance(contrasts, ast.Call) and not sum_coded:
                 reference = next(iter(self._arguments(contrasts, "base", "reference").values()), reference)
         if (listed := arguments.get("levels")) is not None:
-            if isinstance(listed, ast.List | ast.Tuple):
-                levels = [self._level(item) for item in listed.elts]
-            elif isinstance(listed, ast.Call) and self._function(listed) == "c":
-                levels = [self._level(item) for item in listed.args]
-            else:
+            levels = [self._level(item) for item in self._items(listed)]
+            if len(levels) < 2:
                 raise self._refuse("levels must be a list, such as ['low', 'high'].")
-        base = None if reference is None else self._level(reference)
-        return Variable(self.text, tree, True, tuple(dict.fromkeys(levels)), base, sum_coded)
+        first = None if reference is None else self._level(reference)
+        return replace(
+            base, tree=tree, factor=True, levels=tuple(dict.fromkeys(levels)), reference=first, sum_coded=sum_coded
+        )
 
     def _polynomial(self, call: ast.Call) -> Variable:
         arguments = self._arguments(call, "x", "degree", "raw")
-        degree = self._literal(arguments["degree"]) if "degree" in arguments else 1
-        if degree not in range(1, MAX_DEGREE + 1):
-            raise self._refuse(f"the degree must be a whole number from 1 to {MAX_DEGREE}.")
+        degree = self._count(arguments["degree"], "the degree", 1, MAX_DEGREE) if "degree" in arguments else 1
         tree = self._tree(arguments["x"], 0)
         raw = "raw" in arguments and self._literal(arguments["raw"])
         return Variable(self.text, tree if raw else ("scale", tree), degree=int(degree))
@@ -167,9 +274,23 @@ class _Parser:
         # Each stateful transform adds two levels once it is learnt, and the result must still load from a recipe.
         if depth > MAX_DEPTH // 2 - 2:
             raise self._refuse("it is nested too deeply.")
-        match node:
+        match node := _bind_modulo(node):
             case ast.Name() if (name := self._name(node)) is not None:
-                return ("number", math.pi) if name in ("pi", "np.pi") and name not in self.known else ("column", name)
+                constant = None if name in self.known else _CONSTANTS.get(name)
+                return ("column", as_known(name, self.known)) if constant is None else ("number", constant)
+            case ast.UnaryOp(op=ast.Not()):
+                return ("==", self._tree(node.operand, depth + 1), ("number", 0.0))
+            case ast.BoolOp(op=op, values=[*others, last]):
+                rest = ast.BoolOp(op, others) if others[1:] else others[0]
+                return ("&" if isinstance(op, ast.And) else "|", *(self._tree(one, depth + 1) for one in (rest, last)))
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[right]) if words := [
+                side for side in (left, right) if isinstance(side, ast.Constant) and isinstance(side.value, str)
+            ]:
+                column = self._tree(left if right in words else right, depth + 1)
+                if column[0] != "column":
+                    raise self._refuse("only a column can be compared with a quoted word.")
+                test = ("level", column[1], self._level(words[0]))
+                return test if isinstance(op, ast.Eq) else ("==", test, ("number", 0.0))
             case ast.Constant(value=int(value) | float(value)) if abs(value) < 1e308:
                 return ("number", float(value))
             case ast.UnaryOp(op=ast.UAdd()):
@@ -188,7 +309,11 @@ class _Parser:
     def _call(self, call: ast.Call, depth: int) -> Tree:
         function = self._function(call) or ""
         if function == "Q":
-            return ("column", self._level(self._arguments(call, "x")["x"]))
+            return ("column", as_known(self._level(self._arguments(call, "x")["x"]), self.known))
+        if function == "as.numeric":  # a calculation, so that a labelled column gives its numbers
+            return ("+", self._tree(self._arguments(call, "x")["x"], depth), ("number", 0.0))
+        if function == "ifelse":
+            return self._if_else(call, depth, None)
         if function == "log" and len(call.args) + len(call.keywords) == 2:
             arguments = self._arguments(call, "x", "base")
             return ("/", *(("log", self._tree(arguments[name], depth)) for name in ("x", "base")))
@@ -199,7 +324,10 @@ class _Parser:
             return (function, *(self._tree(argument, depth) for argument in call.args))
         if function in BINARY:
             raise self._refuse(f"{function}() takes two arguments.")
-        if function in ("C", "poly"):
+        if function in _ADVICE:
+            raise self._refuse(f"there is no {function}(): {_ADVICE[function]}")
+        if function in self._makers():
             raise self._refuse(f"{function}() makes several columns, so it cannot be part of a calculation.")
-        hint = suggestion(function, _FUNCTIONS) or f" They are {', '.join(_FUNCTIONS)}."
+        alike = [name for name in _FUNCTIONS if abs(len(name) - len(function)) < 2 and len(name) > 1]
+        hint = suggestion(function, alike) or f" They are {', '.join(_FUNCTIONS)}."
         raise self._refuse(f"'{function}' is not among the allowed transforms.{hint}")

@@ -9,7 +9,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.algos.tokens_to_ast import tokens_to_ast
 from formulaic.parser.types import ASTNode, Token
 
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, as_known
 from mpibvs.formulas.expressions import parse_variable
 from mpibvs.formulas.transforms import columns_in
 from mpibvs.formulas.variables import Product, Variable, check_size
@@ -17,6 +17,10 @@ from mpibvs.tables.table import tidy
 
 MAX_CHARACTERS = 1_000_000
 MAX_PRODUCTS = 1_000_000  # pairs of terms multiplied in one expansion, most of which may coincide
+_NO_RANDOM_EFFECTS = (
+    "'|' has no meaning here, since there are no random effects. For (1|s), give each group its own intercept with "
+    "--always 'C(s)'. Put a logical test inside I()."
+)
 
 Terms = dict[frozenset[int], tuple[int, ...]]  # an ordered set: a:b is b:a, and keeps the order first written
 _INTERCEPT: Terms = {frozenset(): ()}
@@ -32,7 +36,11 @@ class Formula:
         self._known = set(known)
         try:
             tokens = list(tokenize(text))
+            if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
+                raise self._refuse(_NO_RANDOM_EFFECTS)
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
+        except InputError:
+            raise
         except (FormulaicError, ValueError, IndexError, KeyError, AttributeError) as error:
             reason = str(error).split("\n")[0].rstrip(".") if isinstance(error, FormulaicError) else "it is malformed"
             raise self._refuse(f"{reason}. Put a name with spaces or signs in `backticks`.") from error
@@ -53,7 +61,7 @@ class Formula:
     def _variable(self, token: Token) -> Variable:
         if token.kind is Token.Kind.PYTHON:
             return parse_variable(token.token, self._known)
-        return Variable.of_column(tidy(token.token))
+        return Variable.of_column(as_known(tidy(token.token), self._known))
 
     def expand(self, dot: Sequence[str]) -> list[Product]:
         """The terms without the intercept: main effects, then two-way products and so on, as R orders them."""

@@ -25,7 +25,7 @@ def monomial(product: Product) -> Monomial:
     powers: Counter[Hashable] = Counter()
     for variable in product:
         if variable.factor or variable.degree:
-            powers[variable.tree, variable.degree] += 1
+            powers[variable.tree, variable.degree, variable.spline, variable.intervals] += 1
         else:
             powers.update(_powers(variable.tree))
     return frozenset(powers.items())

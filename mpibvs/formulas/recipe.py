@@ -1,28 +1,43 @@
 """A recipe as the plain JSON that result files hold.
 
-    {"version": 1,
+    {"version": 1, or 2 if it needs what version 1 lacks,
      "inputs": {column: "number" | "logical" | "text"},
-     "variables": [{"name", "tree", and "levels", "sum_coded", "degree" or "basis" where they apply}],
+     "variables": [{"name", "tree", and "levels", "sum_coded", "degree" or "basis" where they apply;
+                    in version 2 also "spline", "intervals", "labels" and "indicators"}],
      "terms": [[position in variables, ...]],     those always in the model, then the candidates
      "positional": [column, ...],                 what the columns of a bare array stand for
-     "missing": [...], "not_missing": [...]}
+     "missing": [...], "not_missing": [...],
+     in version 2, "weights": a variable, and "aliases": [[column, constant, [columns], [slopes]]]}
 
 A recipe may come from a stranger's file. It is only ever interpreted, by `transforms`.
 """
 
 import json
-from dataclasses import dataclass
-from typing import Any, get_args
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from mpibvs.errors import InputError
+from mpibvs.formulas.intervals import Intervals
+from mpibvs.formulas.splines import Spline
 from mpibvs.formulas.transforms import checked, columns_in
 from mpibvs.formulas.variables import MAX_DEGREE, Product, Variable, term_width, variables_in
 from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
 from mpibvs.tables.cells import Kind
 
-VERSION = 1
+VERSION = 2
+_FIRST_FIELDS = ("name", "tree", "levels", "sum_coded", "degree", "basis")
+_LATER_FIELDS = ("spline", "intervals", "labels", "indicators")
+
+
+class Alias(NamedTuple):
+    """A column that is left out, since in the rows used it is this linear function of others."""
+
+    column: int
+    constant: float
+    others: list[int]
+    slopes: list[float]
 
 
 @dataclass(frozen=True)
@@ -32,15 +47,24 @@ class Recipe:
     positional: tuple[str, ...]
     missing: tuple[str, ...]
     not_missing: tuple[str, ...]
+    weights: Variable | None = None  # where they are calculated
+    aliases: tuple[Alias, ...] = ()
+
+
+def _dump_variable(variable: Variable) -> dict[str, Any]:
+    return {key: value for key, value in asdict(variable).items() if value and key in _FIRST_FIELDS + _LATER_FIELDS}
 
 
 def dump_recipe(recipe: Recipe) -> dict[str, Any]:
     position = {variable: j for j, variable in enumerate(variables_in(recipe.terms))}
-    fields = ("name", "tree", "levels", "sum_coded", "degree", "basis")
+    later = {"weights": recipe.weights and _dump_variable(recipe.weights), "aliases": recipe.aliases}
+    later = {key: value for key, value in later.items() if value}
+    needs_later = later or any(getattr(variable, key) for variable in position for key in _LATER_FIELDS)
     stored = {
-        "version": VERSION,
+        "version": VERSION if needs_later else 1,
+        **later,
         "inputs": recipe.inputs,
-        "variables": [{key: getattr(v, key) for key in fields if getattr(v, key)} for v in position],
+        "variables": list(map(_dump_variable, position)),
         "terms": [[position[variable] for variable in term] for term in recipe.terms],
         "positional": recipe.positional,
         "missing": recipe.missing,
@@ -52,16 +76,24 @@ def dump_recipe(recipe: Recipe) -> dict[str, Any]:
 def load_recipe(stored: dict[str, Any], expected: list[int]) -> Recipe:
     """`expected` are the numbers of columns that its terms must have."""
     try:
-        _expect(stored["version"] == VERSION, "it is from another version of mpibvs")
+        _expect(stored["version"] in (1, VERSION), "it is from another version of mpibvs")
         inputs = dict(stored["inputs"])
         _expect(all(kind in get_args(Kind) for kind in inputs.values()), "a column is of no known kind")
         variables = dict(enumerate(_load_variable(variable, inputs) for variable in stored["variables"]))
         terms = [tuple(variables[position] for position in term) for term in stored["terms"]]
         widths = [term_width(term) for term in terms]
-        _expect(all(terms) and widths == expected and 0 < sum(widths) <= MAX_COLUMNS, "its terms are not the result's")
+        _expect(all(terms) and 0 < sum(widths) <= MAX_COLUMNS, "its terms are not the result's")
+        aliases = tuple(_load_alias(Alias(*alias), sum(widths)) for alias in stored.get("aliases", ()))
+        kept = np.delete(np.repeat(np.arange(len(terms)), widths), [alias.column for alias in aliases])
+        _expect(np.bincount(kept, minlength=len(terms)).tolist() == expected, "its terms are not the result's")
+        weights = (
+            Variable(str(stored["weights"]["name"]), checked(stored["weights"]["tree"]))
+            if "weights" in stored
+            else None
+        )
         lists = [_words(stored[key]) for key in ("positional", "missing", "not_missing")]
         _expect(bool(lists[0] and _words(list(inputs))), "it names no columns")
-        return Recipe(inputs, terms, *lists)
+        return Recipe(inputs, terms, lists[0], lists[1], lists[2], weights, aliases)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = str(error) if type(error) is ValueError else "a part is missing or of the wrong type"
         raise InputError(f"The result's recipe for new rows cannot be used: {reason}. Fit the model again.") from error
@@ -77,10 +109,31 @@ def _words(stored: Any) -> tuple[str, ...]:
     return tuple(stored)
 
 
+def _load_alias(alias: Alias, n_columns: int) -> Alias:
+    known = all(type(column) is int and 0 <= column < n_columns for column in (alias.column, *alias.others))
+    _expect(known and len(alias.others) == len(alias.slopes), "it leaves out a column that is not there")
+    return alias._replace(constant=float(alias.constant), slopes=list(map(float, alias.slopes)))
+
+
+def _load_part(kind: Any, stored: dict[str, Any] | None) -> Any:
+    """A spline or intervals, whose lists are of numbers."""
+    parts = {
+        key: tuple(map(float, value)) if isinstance(value, list) else value for key, value in (stored or {}).items()
+    }
+    return kind(**parts) if stored else None
+
+
 def _load_variable(stored: dict[str, Any], inputs: dict[str, Kind]) -> Variable:
     levels, degree = _words(stored.get("levels", [])), stored.get("degree", 0)
     _expect(len(levels) <= MAX_LEVELS and len(levels) != 1, "a factor has too few or too many levels")
-    _expect(type(degree) is int and 0 <= degree <= MAX_DEGREE, "a polynomial's degree is out of range")
+    spline, intervals = _load_part(Spline, stored.get("spline")), _load_part(Intervals, stored.get("intervals"))
+    _expect(
+        type(degree) is int and 0 <= (spline or Spline(False, degree, 0)).degree <= MAX_DEGREE,
+        "a degree is out of range",
+    )
+    _expect(spline is None or (spline.is_sound and spline.width == degree), "a spline has the wrong knots")
+    labels = _words(stored.get("labels", []))
+    _expect(intervals is None or len(labels) == intervals.count == len(intervals.breaks) - 1, "it has the wrong breaks")
     basis = np.array(stored.get("basis", []), dtype=float)
     _expect(basis.shape in ((0,), (degree, degree + 1)), "a polynomial has the wrong number of coefficients")
     variable = Variable(
@@ -91,8 +144,12 @@ def _load_variable(stored: dict[str, Any], inputs: dict[str, Kind]) -> Variable:
         sum_coded=bool(stored.get("sum_coded")),
         degree=degree,
         basis=tuple(map(tuple, basis.tolist())),
+        spline=spline,
+        intervals=intervals,
+        labels=labels,
+        indicators=bool(stored.get("indicators")),
     )
-    kinds = {inputs[name] for name in columns_in(variable.tree)}
-    _expect(bool(kinds), "an expression uses no column")
+    _expect(bool({inputs[name] for name in columns_in(variable.tree)}), "an expression uses no column")
+    kinds = {inputs[name] for name in columns_in(variable.tree, levels=False)}
     _expect("text" not in kinds or (variable.factor and variable.column is not None), "it calculates with text")
     return variable

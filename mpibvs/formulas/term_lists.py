@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, as_known
 from mpibvs.formulas.variables import Product, Variable, term_name
 from mpibvs.tables.table import RawTable, tidy
 
@@ -57,13 +57,17 @@ def name_list(given: Any, table: RawTable, flag: str) -> list[str]:
     known = set(table.names)
     if given is None:
         return []
-    if isinstance(given, str):
+    if isinstance(given, str) and given.lstrip().startswith("~") and given not in known:  # a formula of one side
+        from mpibvs.formulas.formula import Formula
+
+        entries = list(map(term_name, Formula(f"response {given}", table.names).expand([])))
+    elif isinstance(given, str):
         entries = _split(given, ",", known)
     elif isinstance(given, Iterable):
         entries = ["..." if entry is ... else tidy(str(entry)) for entry in given]
     else:
         raise InputError(f"{flag} must be a list of names or one comma-separated string, not {given!r}.")
-    entries = [_unquoted(entry, known) for entry in entries]
+    entries = [as_known(_unquoted(entry, known), known) for entry in entries]
     names: list[str] = []
     for position, entry in enumerate(entries):
         if entry not in _ELLIPSES or entry in known:
@@ -80,13 +84,18 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
     known = set(table.names)
 
     def variables(part: str) -> Product:
-        part = _unquoted(part, known)
+        part = as_known(_unquoted(part, known), known)
         if part not in known and part.endswith("^2"):
             return variables(part[:-2]) * 2
         if part not in known and _CALL.fullmatch(part):
             from mpibvs.formulas.expressions import parse_variable
 
             return (parse_variable(part, known),)
+        if part not in known and re.search(r"\w *[+*/] *\w", part):
+            raise InputError(
+                f"There is no column '{part}' in {table.name}. Part terms with commas or start a formula with '~', "
+                f"and write a calculation as I({part})."
+            )
         if part not in known:
             table.require([part])
         return (Variable.of_column(part),)
@@ -95,5 +104,18 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
     products = []
     for entry in entries:
         parts = [entry] if entry in known else _split(entry, ":", known) or [entry]
-        products.append(by_name.get(entry) or tuple(variable for part in parts for variable in variables(part)))
+        products.append(
+            by_name.get(entry if entry in known else as_known(entry, by_name))
+            or tuple(variable for part in parts for variable in variables(part))
+        )
     return products
+
+
+def parse_weights(text: str, table: RawTable) -> Variable:
+    """A column, or an expression such as 1/sd^2."""
+    name = as_known(_unquoted(tidy(text), set(table.names)), table.names)
+    if name in table.names or not re.search(r"[(^*/+~`]|\d *-|- *\d| - ", name):
+        return Variable.of_column(name)
+    from mpibvs.formulas.expressions import parse_variable
+
+    return parse_variable(name.removeprefix("~"), table.names)

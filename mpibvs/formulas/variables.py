@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mpibvs.errors import InputError, suggestion
+from mpibvs.formulas.intervals import Intervals
+from mpibvs.formulas.splines import Spline
 from mpibvs.formulas.transforms import Tree, columns_in, evaluate
 from mpibvs.limits import MAX_COLUMNS
 from mpibvs.tables.spellings import decimal_shown, number_label, parse_number
@@ -21,7 +23,7 @@ Locate = Callable[[int], str]  # from a position in a block of rows to words tha
 
 @dataclass(frozen=True)
 class Variable:
-    """A column or an expression: one number a row, a factor, or a polynomial."""
+    """A column or an expression: one number a row, a factor, a polynomial or a spline."""
 
     name: str = field(compare=False)
     tree: Tree
@@ -31,6 +33,10 @@ class Variable:
     sum_coded: bool = False  # also as a main effect
     degree: int = 0
     basis: tuple[tuple[float, ...], ...] = ()  # coefficients of 1, x, x^2, ... in each orthogonal polynomial
+    spline: Spline | None = None  # then `degree` is its number of columns
+    intervals: Intervals | None = None  # then its values are their places
+    labels: tuple[str, ...] = ()  # of a factor whose values are 0, 1, ...
+    indicators: bool = False  # in a product, a column for every level
 
     @classmethod
     def of_column(cls, name: str) -> "Variable":
@@ -39,15 +45,17 @@ class Variable:
     @property
     def column(self) -> str | None:
         """The column that it stands for, unless it computes something."""
-        return self.tree[1] if self.tree[0] == "column" and not self.degree else None
+        return self.tree[1] if self.tree[0] == "column" and not self.degree and not self.intervals else None
 
     @property
     def width(self) -> int:
-        return max(0, len(self.levels) - 1) if self.factor else self.degree or 1
+        return max(0, len(self.levels) - (not self.indicators)) if self.factor else self.degree or 1
 
     def column_names(self, alone: bool) -> list[str]:
         if not self.factor:
             return [f"{self.name}[{power + 1}]" for power in range(self.degree)] or [self.name]
+        if self.indicators:
+            return [f"{self.name}[{level}]" for level in self.levels]
         if alone and not self.sum_coded:
             return [f"{self.name}[T.{level}]" for level in self.levels[1:]]
         return [f"{self.name}[S.{level}]" for level in self.levels[:-1]]
@@ -58,10 +66,19 @@ class Variable:
         if values.dtype != object and not (np.abs(values) <= MAX_MAGNITUDE).all():
             row = int(np.argmin(np.abs(values) <= MAX_MAGNITUDE))
             fault = "undefined" if np.isnan(values[row]) else "infinite" if np.isinf(values[row]) else "too large"
-            inputs = ", ".join(f"{name} is {columns[name][row]:g}" for name in columns_in(self.tree))
+            inputs = ", ".join(f"{name} is {columns[name][row]:g}" for name in columns_in(self.tree, levels=False))
             cure = "Correct the value, or leave the cell empty" if self.column else "Change the transform or the value"
             raise InputError(f"'{self.name}' is {fault} in {locate(row)}, where {inputs}. {cure}.")
-        return values
+        if self.intervals is not None:
+            places = self.intervals.places(values)
+            if np.isnan(places).any():
+                row = int(np.argmax(np.isnan(places)))
+                raise InputError(
+                    f"'{self.name}' has no interval for {values[row]:g}, in {locate(row)}. Widen the breaks, as with "
+                    "Inf, or add include.lowest=TRUE."
+                )
+            values = places
+        return np.array(self.labels, object)[values.astype(int)] if self.labels else values
 
     def codes(self, columns: Mapping[str, np.ndarray], locate: Locate) -> np.ndarray:
         """The position of each row's level."""
@@ -91,8 +108,12 @@ class Variable:
         if self.factor:
             codes = self.codes(columns, locate)
             indicators = (codes == np.arange(len(self.levels))[:, None]).astype(float)
+            if self.indicators:
+                return indicators
             return indicators[1:] if alone and not self.sum_coded else indicators[:-1] - indicators[-1]
         values = self.values(columns, locate)
+        if self.spline is not None:
+            return self.spline.columns(values)
         if not self.degree:
             return values[None, :]
         with np.errstate(all="ignore"):

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibvs.errors import InputError, suggestion
+from mpibvs.errors import InputError, as_known, suggestion
 from mpibvs.model.model_prior_names import FORMS, WRITTEN
+
+_ALIASES = {"constant": "uniform", "scottberger": "beta-binomial", "beta.binomial": "beta-binomial"}  # as in R
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,9 @@ def model_prior(
 ) -> ModelPrior:
     """Read `--model-prior`, `--max-size` and `--term-prior`. `parents` is given under heredity alone."""
     name, _, text = str(spec).strip().lower().partition(":")
-    if name not in FORMS:
+    if (name := _ALIASES.get(name, name)) not in FORMS:
         raise InputError(f"There is no model prior '{spec}'.{suggestion(name, FORMS)} Write {WRITTEN}")
-    values, by_term = _numbers(text, spec), dict(by_term or {})
+    values, by_term = _numbers(text, spec), {as_known(term, names): chance for term, chance in (by_term or {}).items()}
     if name == "bernoulli" and len(values) == len(names) > 1:
         name, values, by_term = "uniform", [], {**dict(zip(names, values, strict=True)), **by_term}
     label, size_weights = _by_size(name, values, len(names), spec)

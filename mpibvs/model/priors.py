@@ -48,6 +48,13 @@ MIXTURES: dict[str, Callable[[Sizes], Mixing]] = {
 }
 NAMES = ("g", *MIXTURES, "eb-local", "bic")
 FORMS = [name + "[:a]" * name.startswith("hyper-g") for name in NAMES]
+# The names that BAS, BayesVarSel and BMS give the same priors, and what to say of theirs that have no name here.
+_ALIASES = {"g-prior": "g", "gzellner": "g", "uip": "g", "liangetal": "hyper-g-n", "hyper": "hyper-g"}
+_ALIASES |= dict.fromkeys(("jzs", "zs-null", "zellnersiow"), "zellner-siow")
+_ELSEWHERE = dict.fromkeys(("fls", "bric"), " It is --prior g with --g bric.") | {
+    "ric": " It is --prior g with --g ric."
+}
+_ELSEWHERE |= dict.fromkeys(("aic", "eb-global", "zs-full", "hyper-g-laplace"), " None here is the same.")
 G_RULES: dict[str, Callable[[int, int], float]] = {
     "n": lambda n, p: n,
     "bric": lambda n, p: max(n, p * p),
@@ -89,8 +96,9 @@ def _number(text: str | float) -> float:
 def coefficient_prior(prior: str, g: str | float | None, n_obs: int, n_columns: int) -> CoefficientPrior:
     """Read `--prior` and `--g`."""
     name, colon, parameter = str(prior).strip().lower().partition(":")
-    if name not in NAMES:
-        raise InputError(f"There is no prior '{prior}'.{suggestion(name, NAMES)} Choose from {', '.join(NAMES)}.")
+    if (name := _ALIASES.get(name, name)) not in NAMES:
+        hint = _ELSEWHERE.get(name) or suggestion(name, NAMES)
+        raise InputError(f"There is no prior '{prior}'.{hint} Choose from {', '.join(NAMES)}.")
     if colon and not name.startswith("hyper-g"):
         raise InputError(f"The prior '{name}' takes no parameter after a colon. Set a fixed g with --g.")
     if name == "g":

@@ -1,6 +1,7 @@
 """From a `Design` to a `Problem` and back to the data's units, with the checks that must come before any work."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from mpibvs.model.problem import DEPENDENT, Problem
 
 _EPSILON = float(np.finfo(float).eps)
 _NEARLY_DEPENDENT = 1e-12
+_POWERS = " Raw powers of numbers far from zero are nearly alike: write poly(x, 3), or I(center(x)^3)."
 _CERTAIN_T = 100.0  # a coefficient this many standard errors from zero anchors the sums of moments
 
 
@@ -149,18 +151,20 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
         earlier = [other for other in basis if other < column]
         weights = np.linalg.lstsq(problem.vectors[earlier].T, problem.vectors[column])[0]
         partners = listed(names[other] for other, size in zip(earlier, weights, strict=True) if abs(size) > 1e-5)
+        cure = _POWERS if re.search(r"\^|\*\*|poly\(", names[column]) else ""
         if not partners:
             notes.append(
                 f"'{names[column]}' depends on the terms in every model, so models with it get probability zero."
             )
         elif norm <= DEPENDENT:
             notes.append(
-                f"'{names[column]}' is linearly dependent on {partners}. Models with all of them get probability zero."
+                f"'{names[column]}' is linearly dependent on {partners}. Models with all of them get probability "
+                f"zero.{cure}"
             )
         else:
             notes.append(
                 f"'{names[column]}' is nearly dependent on {partners} (1 - R^2 = {norm:.0e}), so models with all of "
-                "them lose precision. Centre the variables before taking powers, or drop one."
+                f"them lose precision.{cure or ' Drop one, or center() the variables of a product.'}"
             )
     if len(weak) > 10:
         notes.append(f"More columns are dependent or nearly so: {listed(names[c] for c in list(weak)[10:])}.")

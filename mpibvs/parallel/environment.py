@@ -1,41 +1,17 @@
-"""Which MPI library is here, which launcher started this process, and whether the two belong together."""
+"""Which MPI library is here, and whether it belongs with the launcher that started this process."""
 
 import functools
 import os
 import shutil
 import subprocess
 import sys
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpibvs.errors import InputError
+from mpibvs.parallel.launchers import OPEN_MPI, SRUN, Launch, fewest_ranks, stale_variables
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-OPEN_MPI = "Open MPI"
-
-
-class Launch(NamedTuple):
-    """What a launcher's environment says of this process."""
-
-    launcher: str
-    rank: int
-    size: int  # 0 if the launcher does not say
-
-
-def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
-    """None for a process started plainly, which includes a batch script's own commands and `srun --pty bash`."""
-    for launcher, rank, size in (
-        ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-        ("a PMI launcher (MPICH's mpiexec, or srun --mpi=pmi2)", "PMI_RANK", "PMI_SIZE"),
-        ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-    ):
-        if environment.get(size, "").isdigit() and environment.get(rank, "").isdigit():
-            found = Launch(launcher, int(environment[rank]), int(environment[size]))
-            return None if launcher == "srun" and (found.size == 1 or "SLURM_PTY_PORT" in environment) else found
-    if environment.get("PMIX_RANK", "").isdigit():
-        return Launch("a PMIx launcher", int(environment["PMIX_RANK"]), 0)
-    return None
 
 
 def _library() -> Any:
@@ -84,21 +60,28 @@ def join_world(started: Launch) -> Any:
     """
     if started.size == 1:
         return None
+    for name in stale_variables(os.environ):
+        del os.environ[name]
     mpi = _library()
     if mpi is None:
         raise _mismatch(started)
     is_open_mpi, has_pmix = mpi.get_vendor()[0] == OPEN_MPI, "PMIX_RANK" in os.environ
     if started.launcher.startswith(OPEN_MPI) and not is_open_mpi:
         raise _mismatch(started)
-    if is_open_mpi and not has_pmix and not (started.launcher != "srun" and "SLURM_STEP_ID" in os.environ):
+    if is_open_mpi and not has_pmix and not (started.launcher != SRUN and "SLURM_STEP_ID" in os.environ):
         raise _mismatch(started)
     # MPICH speaks PMIx only if it was built to, and most builds list their options.
     build = mpi.Get_library_version().lower()
-    if has_pmix and "PMI_RANK" not in os.environ and "mpich configure:" in build and "pmix" not in build:
+    if (
+        has_pmix
+        and not {"PMI_RANK", "PMI_PORT"} & os.environ.keys()
+        and "mpich configure:" in build
+        and "pmix" not in build
+    ):
         raise _mismatch(started)
     if not mpi.Is_initialized():
         mpi.Init()
-    if mpi.COMM_WORLD.size == 1 < started.size:
+    if mpi.COMM_WORLD.size < max(fewest_ranks(started), started.rank + 1):
         raise _mismatch(started)
     return mpi.COMM_WORLD
 

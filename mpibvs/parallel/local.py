@@ -21,11 +21,11 @@ from typing import Any
 
 from mpibvs.engine import Job
 from mpibvs.errors import MpibvsError
-from mpibvs.parallel import driver, environment, session, signals
+from mpibvs.parallel import driver, environment, launchers, session, signals
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import team_of
 
-_FOREIGN = ("SLURM_", "SLURMD_", "PMI_", "PMIX_", "PBS_", "LSB_", "OMPI_COMM_")  # these would widen the launch
+_FOREIGN = ("SLURM_", "SLURMD_", "PMI_", "PMIX_", "PBS_", "LSB_", "OMPI_COMM_", "PALS_")  # these would widen the launch
 _GLANCE = 0.02  # seconds
 
 
@@ -135,7 +135,7 @@ def _is_released(path: Path) -> bool:
 
 def work(name: str) -> None:
     """The program of each launched rank."""
-    folder, started = Path(name), environment.launch()
+    folder, started = Path(name), launchers.launch()
     with open(folder / f"rank-{os.getpid()}", "w") as lock, signals.deferred(until_exit=True):
         fcntl.flock(lock, fcntl.LOCK_EX)
         team = team_of(environment.join_world(started) if started else None)

@@ -4,7 +4,7 @@ import time
 from typing import Any
 
 from mpibvs.engine import Job
-from mpibvs.parallel import driver, environment
+from mpibvs.parallel import driver, environment, launchers
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import Team
 
@@ -23,7 +23,7 @@ def run_job(
         if ranks is None:
             left = 1 - standing.done / standing.total if standing.total else 1
             # A process that a launcher started has siblings, which use the other cores.
-            cores = 1 if environment.launch() else environment.allowed_cores()
+            cores = 1 if launchers.launch() else environment.allowed_cores()
             ranks = min(cores, job.most_ranks() or cores) if job.rough_seconds() * left > _WORTH_LAUNCHING else 1
         if ranks > 1:
             from mpibvs.parallel import local

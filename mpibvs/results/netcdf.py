@@ -9,7 +9,7 @@ import numpy as np
 
 from mpibvs.errors import InputError, MpibvsError
 from mpibvs.results.schema import FORMAT, VARIABLES
-from mpibvs.storage import is_intact, replacing, seal
+from mpibvs.storage import is_intact, open_netcdf, replacing, seal
 
 
 class Content(NamedTuple):
@@ -50,8 +50,16 @@ def write(path: str | os.PathLike[str], content: Content) -> None:
     try:
         with replacing(path) as temporary:
             temporary.touch()  # HDF5 reports every failure to create a file as a lack of permission
-            with netCDF4.Dataset(temporary, "w", format="NETCDF4") as dataset:
+            try:
+                dataset = netCDF4.Dataset(temporary, "w", format="NETCDF4")
+            except OSError:  # the file system may refuse HDF5's lock, which a file in memory does not take
+                dataset = netCDF4.Dataset("result", "w", format="NETCDF4", memory=0)
+            try:
                 _fill(dataset, content)
+            finally:
+                image = dataset.close()
+            if image is not None:
+                temporary.write_bytes(image)
             seal(temporary)
     except (OSError, RuntimeError) as error:
         reason = getattr(error, "strerror", None) or error
@@ -59,15 +67,13 @@ def write(path: str | os.PathLike[str], content: Content) -> None:
 
 
 def read(path: str | os.PathLike[str]) -> Content:
-    import netCDF4
-
     file = Path(path).absolute()  # netCDF would take some relative names for addresses
     if not file.is_file():
         raise InputError(f"There is no result file '{path}'. Give one that was saved with --out.")
     try:
         if is_intact(file) is False:
             raise ValueError
-        with netCDF4.Dataset(file) as dataset:
+        with open_netcdf(file) as dataset:
             dataset.set_auto_maskandscale(False)
             attributes = {name: dataset.getncattr(name) for name in dataset.ncattrs()}
             version = int(attributes.pop("mpibvs_format"))

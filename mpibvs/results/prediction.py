@@ -135,7 +135,7 @@ def predict(
     own_noise = np.full(len(rows.matrix), 1 / design.weight_sum)
     if interval == "response":
         if rows.weights is None and design.weights is not None:
-            message = f"The new rows have no column '{design.weights}', so each is taken to have weight 1."
+            message = f"The new rows lack the weights '{design.weights}', so each is taken to have weight 1."
             note(message)
         own_noise += 1 if rows.weights is None else 1 / rows.weights
     mean, covariance, variance = _moments(result, model, models, note)

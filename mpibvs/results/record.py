@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpibvs.errors import InputError, suggestion
+from mpibvs.errors import InputError, as_known, suggestion
 from mpibvs.results.subject import Subject
 from mpibvs.version import __version__
 
@@ -88,7 +88,7 @@ class Record:
 
     def mask(self, terms: str | Iterable[str]) -> np.ndarray:
         """The row of booleans that includes just these terms."""
-        wanted = [terms] if isinstance(terms, str) else list(terms)
+        wanted = [as_known(str(name), self.terms) for name in ([terms] if isinstance(terms, str) else terms)]
         if unknown := [str(name) for name in wanted if name not in self.terms]:
             raise InputError(f"'{unknown[0]}' is not a candidate term.{suggestion(unknown[0], self.terms)}")
         return np.array([name in wanted for name in self.terms])

@@ -99,6 +99,8 @@ class CellReader:
         cells = piece.columns[name]
         if not isinstance(cells, Words):
             return self._without_gap_numbers(cells), None
+        if cells.numbers is not None:
+            return self._without_gap_numbers(cells.numbers[cells.codes]), None
         labels = ["" if label in self.gap_words else label for label in cells.labels]
         written = ["" if isinstance(label, NumberText) else label for label in labels] if self.table.typed else labels
         decimal = self._decimal(name, written, cells, piece)

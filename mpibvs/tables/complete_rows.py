@@ -27,8 +27,8 @@ class Block:
     def locate(self, position: int) -> str:
         return self.table.place(self.rows[position])
 
-    def weights(self, name: str) -> np.ndarray:
-        values = self.columns[name]
+    def weights(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The values, if they can serve as weights."""
         bad = (values <= 0) | (values > MAX_WEIGHT)
         if bad.any():
             row = int(np.argmax(bad))

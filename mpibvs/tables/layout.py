@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from statistics import median_low
 
 from mpibvs.errors import InputError
@@ -23,6 +24,7 @@ _STATISTIC = re.compile(
     + _QUALIFIER,
     re.I,
 )
+PROSE = re.compile(r"#[^\W\d_]+:? .*[^\W\d_]{2}")  # two words or more, straight after the #
 _HEADER_SEARCH = 200
 
 
@@ -32,6 +34,23 @@ def n_filled(cells: Iterable[str]) -> int:
 
 def is_comment(cells: Sequence[str]) -> bool:
     return bool(cells) and cells[0].startswith("#") and cells[0][1:2] in ("", " ", "#")
+
+
+def _n_numbers(cells: Iterable[str]) -> int:
+    return sum(is_number(tidy(cell)) for cell in cells)
+
+
+def _is_prose(cells: Sequence[str]) -> bool:
+    """Whether a line that starts with # and no space may be a comment, and not a row that starts with #N/A or #1."""
+    starts = bool(cells) and cells[0].startswith("#") and cells[0].casefold() not in NUMERIC_GAPS
+    return starts and 2 * _n_numbers(cells[1:]) < max(len(cells) - 1, 1)
+
+
+def comment_lines(records: Sequence[Record]) -> set[int]:
+    """With no space after the #, a line is surely a comment only above the table."""
+    leading = list(takewhile(lambda record: is_comment(record[1]) or _is_prose(record[1]), records))
+    comments = {line for line, cells in records if is_comment(cells)}
+    return comments | {line for line, _ in leading if len(leading) < len(records)}
 
 
 def usual_width(records: Sequence[Record]) -> int:
@@ -45,7 +64,8 @@ def _find_header(records: Sequence[Record]) -> Record:
 
     A title may be as wide as the header, and then loses to it if an empty line parts them.
     """
-    width = usual_width(records)
+    comments = comment_lines(records)
+    width = usual_width([record for record in records if record[0] not in comments] or records)
     usual = median_low(n_filled(cells) for _, cells in records[len(records) // 2 :][:_HEADER_SEARCH])
     numeric = any(is_number(tidy(cell)) for _, cells in records[-5:] for cell in cells[1:])
     best, most = None, -1.0
@@ -54,7 +74,7 @@ def _find_header(records: Sequence[Record]) -> Record:
         filled = n_filled(cells)
         if 2 * filled <= usual and not (usual == 2 and len(cells) == 2 and not cells[0]):
             continue
-        if is_comment(cells):
+        if record[0] in comments:
             continue
         if best is not None and filled >= usual and any(map(is_number, cells)):
             break
@@ -67,12 +87,13 @@ def _find_header(records: Sequence[Record]) -> Record:
             best, most = record, score
     best = best or records[0]
     above = records[: records.index(best)]
-    if above and is_comment(cells := above[-1][1]) and any(is_number(tidy(cell)) for cell in best[1]):
+    if above and above[-1][0] in comments and _n_numbers(best[1]):
+        cells = above[-1][1]
         # numpy.savetxt writes the names as a comment.
         if len(cells) == width + 1 and cells[0] == "#":
             return above[-1][0], cells[1:]
         if len(cells) == width:
-            return above[-1][0], [cells[0].lstrip("# ") or "#", *cells[1:]]
+            return above[-1][0], [cells[0].lstrip("# ") or "#", *cells[1:]] if is_comment(cells) else cells
     return best
 
 
@@ -121,11 +142,29 @@ class Layout:
                     kept.append((line, [""] * width))
             elif (start == first_name or not start.isascii()) and self._is_header(cells):
                 self.notes.append(f"The header is repeated further down {self.source}; those lines are skipped.")
-            elif start[:1] == "#" and is_comment(cells) and (len(cells) != width or n_filled(cells) == 1):
+            elif start[:1] == "#" and self._is_comment(cells):
                 self.notes.append(f"Lines of {self.source} that start with # are skipped as comments.")
             else:
                 kept.append((line, cells if len(cells) == width else self._fit(line, cells)))
         return kept
+
+    def _is_comment(self, cells: Sequence[str]) -> bool:
+        width = len(self.names)
+        if PROSE.match(" ".join(cells)) and self._is_unlike_rows(cells):
+            return True
+        if not is_comment(cells) and not (_is_prose(cells) and width > 1):
+            return False
+        usual = median_low([_n_numbers(row) for _, row in self.sample[:20]] or [0])
+        wordy = sum(tidy(cell).casefold() not in NUMERIC_GAPS for cell in cells) - _n_numbers(cells)
+        return len(cells) != width or n_filled(cells) == 1 or wordy > width - usual / 2
+
+    def _is_unlike_rows(self, cells: Sequence[str]) -> bool:
+        """In the numbers after its first cell, or in having a space within that cell."""
+        rows = [row for _, row in self.sample[:20] if row and not row[0].startswith("#")]
+        if 2 * len(rows) <= len(self.sample[:20]) or any(tidy(cell).casefold() in NUMERIC_GAPS for cell in cells):
+            return False
+        spaced = " " in cells[0] and not any(" " in row[0].strip() for row in rows)
+        return spaced or all(_n_numbers(row[1:]) != _n_numbers(cells[1:]) for row in rows)
 
     def _is_header(self, cells: Sequence[str]) -> bool:
         return [tidy(cell) for cell in cells] == self.header and not all(map(is_number, self.header))

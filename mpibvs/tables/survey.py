@@ -11,14 +11,15 @@ from mpibvs.errors import InputError
 from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.cells import CellReader, Kind
 from mpibvs.tables.spellings import DATE, TRUTH
-from mpibvs.tables.table import Piece, Words, listing
-from mpibvs.tables.totals import Tally, summed_columns
+from mpibvs.tables.table import Piece, RawTable, Words, listing
+from mpibvs.tables.totals import Tally, subtotal_rows, summed_columns
 
 FEW = 12  # distinct numbers that may still be codes, as in 1, 2, 3+
 
 _ID = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[Dd]")
 _ROW_NUMBER = re.compile(r"(?i:#|index|obs|row([ _.]?(names?|num(ber)?))?|unnamed: 0|__index_level_0__|\.\.\.1)")
 _DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|fecha|datetime|timestamp))")
+_SUBTOTAL = re.compile(r"(?i:sub[ -]?totals?\b.*|zwischensumme.*|.+ total:?|total(:| (of|for) .+))")
 _WITH_UNIT = re.compile(r"[<>~≤≥]?\s?[+-]?[0-9][0-9.,]*\s?[^\s0-9]{0,8}")
 
 
@@ -28,6 +29,7 @@ class Profile:
 
     name: str
     forced: bool  # the user calls it a factor
+    numeric: bool = False  # a calculation needs its numbers, whatever labels they have
     n_rows: int = 0
     n_numbers: int = 0
     n_words: int = 0
@@ -47,6 +49,8 @@ class Profile:
     def add(self, reader: CellReader, piece: Piece) -> None:
         cells = piece.columns[self.name]
         self.n_rows += len(piece.rows)
+        if self.numeric and isinstance(cells, Words) and cells.numbers is not None:
+            cells = cells.numbers[cells.codes]
         if isinstance(cells, Words):
             self.from_text |= any(type(label) is str and label[-1:].isdigit() for label in cells.labels[:100])
             if cells.declared and len(self.declared) <= MAX_LEVELS:
@@ -204,13 +208,26 @@ class Profile:
         return called_id and len(self.values) > FEW and all(value.is_integer() for value in self.values)
 
 
-def survey(reader: CellReader, wanted: Sequence[str], factors: Collection[str]) -> dict[str, Profile]:
-    profiles = {name: Profile(name, name in factors) for name in wanted}
-    last_row = 0
+def _note_subtotals(table: RawTable, profiles: dict[str, Profile], rows: list[int]) -> None:
+    labels = [word for profile in profiles.values() for word in profile.words if _SUBTOTAL.fullmatch(word)]
+    if rows or labels:
+        found = f"{table.unit}s {', '.join(map(str, rows))} hold the sums of those above" if rows else ""
+        found = found or f"some rows are labelled {listing(labels)}"
+        table.notes.append(f"In {table.name}, {found}. They are used as data: delete them if they are subtotals.")
+
+
+def survey(
+    reader: CellReader, wanted: Sequence[str], factors: Collection[str], numeric: Collection[str] = ()
+) -> dict[str, Profile]:
+    profiles = {name: Profile(name, name in factors, name in numeric) for name in wanted}
+    last_row, subtotals = 0, []
     for piece in reader.pieces(wanted, [name for name in wanted if name in factors]):
-        last_row = int(piece.rows[-1])
         for profile in profiles.values():
             profile.add(reader, piece)
+        if not last_row:
+            columns = [reader.numbers(name, piece)[0] for name, profile in profiles.items() if profile.n_numbers]
+            subtotals = piece.rows[subtotal_rows(columns)].tolist()
+        last_row = int(piece.rows[-1])
     if not any(profile.n_rows for profile in profiles.values()):
         raise InputError(f"There are no rows of data in {reader.table.name}.")
     summed, certain = summed_columns({name: profile.tally for name, profile in profiles.items()})
@@ -219,6 +236,7 @@ def survey(reader: CellReader, wanted: Sequence[str], factors: Collection[str]) 
         if certain:
             reader.table.notes.append(f"{finding} It is skipped as a row of totals.")
             reader.totals_row = last_row
-            return survey(reader, wanted, factors)
+            return survey(reader, wanted, factors, numeric)
         reader.table.notes.append(f"{finding} It is used as data: delete it if it is a row of totals.")
+    _note_subtotals(reader.table, profiles, [row for row in subtotals if row != last_row])
     return profiles

@@ -37,6 +37,7 @@ class Words:
     codes: np.ndarray
     labels: Sequence[str]
     declared: bool = False  # the source calls it a factor, and `labels` are its levels in order
+    numbers: np.ndarray | None = None  # [code] the value that has this label, where the source has both
 
     @classmethod
     def of(cls, cells: Iterable[str]) -> "Words":
@@ -78,6 +79,8 @@ class RawTable:
     sample: Mapping[str, Sequence[str]] = field(default_factory=dict)  # some text of each column, to find decimal marks
     unnamed: frozenset[str] = frozenset()
     notes: list[str] = field(default_factory=list)
+    index: frozenset[str] = frozenset()  # columns that name the rows, and are used only if asked for
+    unreadable: frozenset[str] = frozenset()  # columns that are in the source and not among `names`
 
     def place(self, row: int) -> str:
         return f"{self.unit} {row} of {self.name}"
@@ -85,6 +88,8 @@ class RawTable:
     def require(self, names: Iterable[str]) -> None:
         known = set(self.names)
         for name in names:
+            if name in self.unreadable:
+                raise InputError(f"Column '{name}' of {self.name} holds neither numbers nor text. Convert it first.")
             if name not in known:
                 hint = suggestion(name, self.names) or f" Its columns are {listing(self.names, 12)}."
                 if any(name in cells[:5] for cells in self.sample.values()):

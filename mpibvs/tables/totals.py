@@ -1,12 +1,13 @@
-"""A last row that holds the sums of the others, known by its numbers whatever its label and the table's format."""
+"""Rows that hold the sums of those above, known by their numbers whatever their labels and the table's format."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 ROUNDING = 2e-3  # a spreadsheet saves what it shows, so a total and its parts are rounded apart
+_SEARCHED = 20_000  # rows, for subtotals
 
 
 @dataclass
@@ -47,3 +48,20 @@ def summed_columns(tallies: Mapping[str, Tally]) -> tuple[list[str], bool]:
     if not agreed:  # among many columns of few digits some match by chance, but then they do not stand out
         summed = [name for name in summed if abs(tallies[name].last) > tallies[name].largest]
     return summed, agreed and len(summed) > 1
+
+
+def subtotal_rows(columns: Sequence[np.ndarray], most: int = 5) -> list[int]:
+    """The first rows that, in most columns, hold the sum of the rows since the last such one."""
+    table = np.array([column[:_SEARCHED] for column in columns[:50]]).T
+    table = np.where(np.abs(table) < 1e290, table, 0)
+    found, matches = [-1], 0
+    while len(found) <= most and len(rest := table[found[-1] + 1 :]) > 2:
+        above, largest, here = np.cumsum(rest, axis=0)[1:-1], np.maximum.accumulate(np.abs(rest))[1:-1], rest[2:]
+        # As in `is_surely_sum`, a number that does not stand out must have decimals, and match closely.
+        tolerance = np.where(np.abs(here) > largest, ROUNDING, np.where(here % 1 == 0, -1, 1e-9))
+        counts = (np.abs(here - above) < tolerance * np.abs(here)).sum(axis=1)
+        if not len(rows := np.flatnonzero(counts >= max(2, table.shape[1] / 2))):
+            break
+        found.append(found[-1] + 3 + int(rows[0]))
+        matches += int(counts[rows[0]])
+    return found[1:] if matches > 3 else []

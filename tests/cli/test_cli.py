@@ -17,6 +17,7 @@ from oracle import frame_of, regression
 
 import mpibvs
 from mpibvs.cli import main
+from mpibvs.report import output
 from mpibvs.report.progress import Voice
 
 STORED = Path(__file__).resolve().parents[1] / "stored" / "1"
@@ -183,7 +184,7 @@ def test_doctor_and_version(cli):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda frame: frame.rename(columns={"y": "Y"}), ["'y'", "Did you mean 'Y'"]),
+        (lambda frame: frame.rename(columns={"y": "z"}), ["no column 'y'", "'z'"]),
         (lambda frame: frame.assign(y=2.5), ["'y'", "constant"]),
         (lambda frame: frame.assign(y=frame.x1 - 2 * frame.x3), ["exact linear function", "'x1'", "'x3'"]),
         (lambda frame: frame.assign(x2=frame.x2.mask(frame.index == 5, np.inf)), ["'x2'", "infinite"]),
@@ -340,3 +341,31 @@ def test_help_imports_nothing_heavy(line):
     imported = {text.rpartition("|")[2].strip().partition(".")[0] for text in done.stderr.splitlines()}
     assert "mpibvs" in imported and not imported & {"numpy", "numba", "pandas", "scipy", "mpi4py"}
     assert "examples:\n  mpibvs exact" in done.stdout
+
+
+@pytest.mark.parametrize(("ending", "start"), [("csv", "term,"), ("json", "{"), ("html", "<!"), ("tex", "")])
+def test_out_writes_what_its_ending_names(cli, ending, start):
+    Path(f"fit.{ending}").write_text("older")
+    assert cli(f"exact {DATA} --out fit.{ending}").status == 0
+    assert (text := Path(f"fit.{ending}").read_text()).startswith(start) and "x1" in text
+
+
+def test_out_leaves_a_strangers_file(refused):
+    Path("notes.txt").write_text("mine")
+    refused(f"exact {DATA} --out notes.txt", "not a result")
+    assert Path("notes.txt").read_text() == "mine"
+
+
+def test_out_replaces_what_is_empty_or_ours(cli):
+    Path("fit").touch()
+    assert [cli(f"exact {DATA} --out fit").status for _ in range(2)] == [0, 0]
+
+
+def test_a_result_that_cannot_be_written_is_saved_elsewhere(cli, monkeypatch):
+    Path("gone").mkdir()
+    check = output.check
+    monkeypatch.setattr(output, "check", lambda *given, **more: (check(*given, **more), Path("gone").rmdir()))
+    ended = cli(f"exact {DATA} --json --out gone/fit.nc")
+    (saved,) = Path().glob("fit-*.nc")
+    assert ended.status == 1 and saved.name in ended.err
+    assert cli(f"show {saved} --json").json()["inclusion"] == json.loads(ended.out)["inclusion"]

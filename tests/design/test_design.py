@@ -200,7 +200,7 @@ def test_a_column_that_is_constant_in_the_rows_used_is_left_out(frame):
 @pytest.mark.parametrize(
     ("change", "settings", "message"),
     [
-        ({}, {"response": "Y"}, "no column 'Y'.*Did you mean 'y'"),
+        ({}, {"response": "yy"}, "no column 'yy'"),
         ({}, {"response": None}, "Name the response"),
         ({}, {"response": "f"}, "response must be numeric.*'p' in row 1"),
         ({}, {"columns": "a,y"}, "cannot also be a term"),
@@ -250,7 +250,7 @@ def test_limits_on_columns_and_levels():
     with pytest.raises(InputError, match="more levels than the limit of 1,000"):
         read_design(table, "y ~ C(f)")
     assert "limit of 1,000: 'f'" in read_design(table.assign(f=table.f.map("f{}".format)), "y ~ .").notes[0]
-    with pytest.raises(InputError, match="39,601 columns"):
+    with pytest.raises(InputError, match="40,000 columns"):
         read_design(table.assign(f=table.f % 200), "y ~ C(f):C(g)")
 
 

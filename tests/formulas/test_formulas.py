@@ -1,6 +1,8 @@
 """Formulas against formulaic's own model matrices and against NumPy, and new rows against the training rows."""
 
 import json
+import shutil
+import subprocess
 from dataclasses import replace
 
 import formulaic
@@ -11,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import mpibvs
 from mpibvs.design.build import read_design
 from mpibvs.design.new_rows import encode
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, suggestion
 from mpibvs.tables import complete_rows
 from mpibvs.tables.options import ReadOptions
 
@@ -131,9 +134,120 @@ def test_no_term_depends_on_the_order_of_levels(f_levels, g_levels):
     assert_allclose(list(projections(reordered)), list(projections(TABLE)), atol=1e-12)
 
 
-def test_a_product_without_its_margin_gets_a_note():
-    assert "Add 'a'" in read_design(TABLE, "y ~ f / a").notes[0]
-    assert read_design(TABLE, "y ~ f * a").notes == ()
+def projection(columns):
+    left, lengths, _ = np.linalg.svd(np.column_stack([np.ones(len(columns)), columns]), full_matrices=False)
+    return (basis := left[:, lengths > 1e-9]) @ basis.T
+
+
+@pytest.mark.parametrize("terms", ["f / a", "f:a", "f / g", "f:g", "f:a + g:a", "f / g / a", "a %in% f + b", "f:g:a"])
+def test_a_product_without_its_margin_has_a_column_a_level(terms):
+    design, values = matrix(f"y ~ {terms}")
+    expected = formulaic.model_matrix(terms, TABLE).to_numpy(float)[:, 1:]
+    assert (values.shape, design.notes) == (expected.shape, ())
+    assert_allclose(projection(values), projection(expected), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("dose & a > 2", lambda t: t.a > 2),
+        ("a > 2 & b > 2 | dose == 5", lambda t: ((t.a > 2) & (t.b > 2)) | (t.dose == 5)),
+        ("dose == 5 || a > 2 && b != 2", lambda t: (t.dose == 5) | (t.a > 2)),
+        ("!a > 2 & !(b > 2)", lambda t: (t.a <= 2) & (t.b <= 2)),
+        ("(a > 2) & (b > 2) & c > 2", lambda t: (t.a > 2) & (t.b > 2) & (t.c > 2)),
+        (
+            "ifelse(f == 'top', a, ifelse(g != 'u', 1, -b))",
+            lambda t: t.a.where(t.f == "top", (-t.b).where(t.g == "u", 1)),
+        ),
+    ],
+)
+def test_logic_binds_as_in_r(text, expected):
+    assert_array_equal(matrix(f"y ~ I({text})")[1][:, 0], expected(TABLE))
+
+
+AS_IN_R = [
+    *("bs(a)", "bs(a, df = 6)", "bs(a, knots = c(1.5, 2), degree = 2)", "bs(log(a), 5, Boundary.knots = c(0.1, 1))"),
+    *("ns(a, 1)", "ns(a, df = 4)", "ns(a, knots = 2, Boundary.knots = c(1.2, 2.8))"),
+    *("cut(a, 3)", "cut(dose, c(-Inf, 5, 10, Inf))", "cut(dose, c(5, 10, 20), right = FALSE, include.lowest = TRUE)"),
+    *("cut(a, c(0, 2, 9), labels = c('lo', 'hi'))", "ifelse(a > 2, 'big', ifelse(b > 2, 'mid', 'low'))"),
+]
+
+
+@pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is not installed")
+def test_splines_and_intervals_are_rs(tmp_path):
+    new = TABLE.head(3).assign(a=[0.5, 2.0, 4.0])
+    TABLE.to_csv(tmp_path / "d.csv")
+    new.to_csv(tmp_path / "new.csv")
+    lines = ["library(splines); d <- read.csv('d.csv'); new <- read.csv('new.csv')"]
+    for index, term in enumerate(AS_IN_R):
+        lines.append(f"fit <- lm(y ~ {term}, d); x <- model.matrix(fit)")
+        lines.append("x <- rbind(x, model.matrix(delete.response(terms(fit)), new))" * ("s(" in term))
+        lines.append(f"write.csv(x[, -1, drop = FALSE], '{index}.csv', row.names = FALSE)")
+    (tmp_path / "script.R").write_text("\n".join(lines))
+    subprocess.run(["Rscript", "script.R"], cwd=tmp_path, check=True, capture_output=True)
+    for index, term in enumerate(AS_IN_R):
+        (design, values), expected = matrix(f"y ~ {term}"), pd.read_csv(tmp_path / f"{index}.csv")
+        values = np.vstack([values, encode(design, new).matrix]) if "s(" in term else values
+        assert design.term_names == [term]
+        assert_allclose(values, expected, atol=1e-11, err_msg=term)
+        if design.columns[0].startswith(f"{term}[T."):
+            for ours, theirs in zip(design.columns, expected, strict=True):
+                assert theirs.replace(", Inf]", ",Inf]").endswith(ours[len(term) + 3 : -1]), ours
+
+
+def test_a_spline_spans_the_truncated_powers():
+    knots = np.quantile(TABLE.a, [1 / 3, 2 / 3])
+    powers = np.column_stack([TABLE.a, TABLE.a**2, TABLE.a**3, *(np.maximum(TABLE.a - knot, 0) ** 3 for knot in knots)])
+    assert_allclose(projection(matrix("y ~ bs(a, df=5)")[1]), projection(powers), atol=1e-9)
+
+
+def test_a_product_with_an_empty_cell_keeps_its_independent_columns():
+    empty = (TABLE.f == "top") & (TABLE.g == "v")
+    design, values = matrix("y ~ f * g", table := TABLE[~empty])
+    assert values.shape[1] == 4 and "'f:g' keeps 1 of its 2 columns" in design.notes[0]
+    assert_allclose(projection(values), projection(pd.get_dummies(table.f + table.g)), atol=1e-12)
+    assert not encode(design, table).notes and "10 of the new rows" in encode(design, TABLE).notes[0]
+
+
+def test_weights_may_be_an_expression():
+    fit, expected = (mpibvs.exact(TABLE.assign(v=1 / TABLE.w**2), "y ~ a + f", weights=w) for w in ("1/w^2", "v"))
+    assert_allclose(fit.inclusion, expected.inclusion, rtol=1e-12)
+    assert_allclose(fit.predict(TABLE), expected.predict(TABLE.assign(v=1 / TABLE.w**2)), rtol=1e-9)
+    assert "w" not in read_design(TABLE, response="y", weights="1/w^2").term_names
+
+
+def test_names_in_another_case_and_lists_as_formulas():
+    design = read_design(TABLE, "Y ~ A + log(B) + C(DOSE)", weights="W", always="~ c + F")
+    assert design.fingerprint == read_design(TABLE, "y ~ a + log(b) + C(dose)", weights="w", always="c,f").fingerprint
+    assert_array_equal(encode(design, TABLE.rename(columns=str.upper)).matrix, encode(design, TABLE).matrix)
+    with pytest.raises(InputError, match="no column 'Dose'"):
+        read_design(TABLE.assign(DOSE=TABLE.a), "y ~ Dose")
+
+
+@pytest.mark.parametrize(
+    ("typed", "known"),
+    [("1/sdev^2", "sdev"), ("x11", "x1"), ("lag", "log"), ("log_dose", "dose"), ("female", "male"), ("min", "max")],
+)
+def test_a_name_that_means_something_else_is_not_suggested(typed, known):
+    assert not suggestion(typed, [known])
+
+
+def test_habits_from_r():
+    assert mpibvs.exact(TABLE, "y ~ a", prior="JZS").subject.prior.name == "zellner-siow"
+    with pytest.raises(InputError, match="None here is the same"):
+        mpibvs.exact(TABLE, "y ~ a", prior="AIC")
+    years = TABLE.assign(year=1990 + np.arange(60) / 2)
+    assert "write poly(x, 3)" in " ".join(mpibvs.exact(years, "y ~ year + I(year^2) + I(year^3) + I(year^4)").notes)
+
+
+def test_the_shared_cases(shared):
+    def inclusion(name, formula, **settings):
+        return pytest.approx(mpibvs.exact(shared / name, formula, **settings).inclusion.tolist(), abs=5e-5)
+
+    assert inclusion("cases/clinic.csv", "y ~ visits + I(smoker & dose > 5)") == [0.8784, 0.9898]
+    assert inclusion("cases/clinic.csv", "y ~ visits + I(dose > 5 & smoker == 1)") == [0.8784, 0.9898]
+    assert inclusion("cases/empty_cell.csv", "y ~ soil*crop", heredity=True) == [0.9934, 0.9910, 0.9897]
+    assert mpibvs.exact(shared / "data/whiteside.csv", "Gas ~ Insul/Temp").hpm.log10_bf == pytest.approx(26.312044)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +265,12 @@ def test_a_product_without_its_margin_gets_a_note():
         ("y ~ (a", "Cannot use the formula"),
         ("y ~ [)a * b", "Cannot use the formula"),
         ("y ~ a | b", "no meaning"),
+        ("y ~ a + (1|f)", "no random effects"),
+        ("y ~ lag(a)", "no order here"),
+        ("y ~ cut(a, c(1, 2))", "no interval for"),
+        ("y ~ bs(dose, df=9)", "must be distinct"),
+        ("y ~ I(f == 'tops')", "Did you mean 'top'"),
+        ("y ~ ifelse(a > 2, 'big', b)", "all numbers or all quoted"),
         ("y ~ 2:a", "not a term"),
         ("y ~ a^2", r"write I\(a\^2\)"),
         ("y ~ . - dosis", "Did you mean 'dose'"),
@@ -271,7 +391,7 @@ def test_bad_new_rows_are_named(fitted, new, message):
 @pytest.mark.parametrize(
     "change",
     [
-        {"version": 2},
+        {"version": 3},
         {"inputs": None},
         {"inputs": {"a": "text"}},
         {"terms": [[5]]},
@@ -287,3 +407,29 @@ def test_a_recipe_is_checked_before_use(change):
     design = read_design(TABLE, "y ~ log(a)")
     with pytest.raises(InputError, match="recipe"):
         encode(replace(design, recipe=design.recipe | change), TABLE)
+
+
+@pytest.mark.parametrize("words", [("No", "Yes"), ("TRUE", "FALSE")])
+def test_words_of_truth_get_a_slope_each(shared, words):
+    table = pd.read_csv(shared / "data" / "whiteside.csv")
+    result = mpibvs.exact(table.assign(Insul=np.where(table.Insul == "Before", *words)), "Gas ~ Insul/Temp")
+    assert result.arrays["top_log10_bf"][0] == pytest.approx(26.312044, abs=1e-6)
+
+
+def test_a_number_that_is_a_truth_says_that_it_has_one_slope():
+    assert "write C(I(a > 2))" in " ".join(read_design(TABLE, "y ~ I(a > 2)/b").notes)
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [("a * dose %% 3", "a * (dose % 3)"), ("(a * dose) %% 3", "(a * dose) % 3"), ("a / 9 %% 7 %% 5 * b", "a / 2 * b")],
+)
+def test_modulo_binds_as_in_r(text, meant):
+    assert_array_equal(matrix(f"y ~ I({text})")[1], matrix(f"y ~ I({meant})")[1])
+
+
+@pytest.mark.parametrize("call", ["logit(a)", "expit(a)", "rank(a)", "min(a)", "I(a %in% c(1, 2))"])
+def test_no_other_function_is_suggested(call):
+    with pytest.raises(InputError) as refusal:
+        read_design(TABLE, f"y ~ {call}")
+    assert "Did you mean" not in str(refusal.value)

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from mpibvs.parallel import checkpoint, environment
+from mpibvs.parallel import checkpoint, environment, launchers
 
 MARK = "MPIBVS_TEST_FOLDER"
 PATIENCE = 300  # seconds; only a hang takes this long
@@ -102,7 +102,7 @@ def leftovers():
 def rank_process(rank):
     for process in marked():
         with contextlib.suppress(psutil.Error):
-            if (started := environment.launch(process.environ())) and started.rank == rank:
+            if (started := launchers.launch(process.environ())) and started.rank == rank:
                 return process
     raise LookupError(f"rank {rank} is not running")
 

@@ -9,7 +9,7 @@ import pytest
 from launching import MPIBVS, assert_same_enumeration, in_own_mounts, is_open_mpi, mpiexec, program, run, write_table
 
 import mpibvs
-from mpibvs.parallel.environment import launch
+from mpibvs.parallel.launchers import launch
 
 slow = pytest.mark.slow
 
@@ -37,7 +37,7 @@ def test_the_command_line_prints_once_and_workers_stay_light():
     source = f"""
 import sys
 from mpibvs.cli import main
-from mpibvs.parallel.environment import launch
+from mpibvs.parallel.launchers import launch
 for command in "exact", "sample", "compare", "best":
     extra = ["--iterations", "100"] * (command in ("sample", "compare"))
     assert main([command, *{data}, *extra, "--json", "--out", command + ".nc"]) == 0
@@ -85,7 +85,7 @@ def test_an_exception_on_one_rank_ends_the_job(rank):
     source = f"""
 from mpibvs.cli import main
 from mpibvs.enumeration.job import Enumerator
-from mpibvs.parallel.environment import launch
+from mpibvs.parallel.launchers import launch
 if launch().rank == {rank}:
     Enumerator.advance = lambda self: 1 / 0
 exit(main({["exact", *write_table(46)]}))
@@ -128,7 +128,10 @@ def test_the_other_librarys_launcher_is_refused():
     [
         ({}, None),
         ({"SLURM_PROCID": "0", "SLURM_NTASKS": "150"}, None),  # a batch script's own commands
-        ({"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PTY_PORT": "1"}, None),
+        ({"PMI_ID": "1", "PMI_PORT": "host:1"}, (1, 0)),
+        ({"PMI_ID": "1"}, None),
+        ({"PALS_RANKID": "3", "PMI_RANK": "3"}, (3, 0)),
+        ({"PMI_RANK": "3"}, (3, 0)),
         ({"SLURM_PROCID": "2", "SLURM_STEP_NUM_TASKS": "4"}, (2, 4)),
         ({"SLURM_PROCID": "1", "SLURM_STEP_NUM_TASKS": "2", "PMI_RANK": "5", "PMI_SIZE": "8"}, (5, 8)),
         ({"OMPI_COMM_WORLD_RANK": "1", "OMPI_COMM_WORLD_SIZE": "3", "PMIX_RANK": "1"}, (1, 3)),
@@ -147,7 +150,7 @@ def test_a_cold_read_only_install_compiles_on_one_rank(tmp_path):
 from numba.core import event
 import mpibvs
 from mpibvs.cli import main
-from mpibvs.parallel.environment import launch
+from mpibvs.parallel.launchers import launch
 assert mpibvs.__file__.startswith({install!r})
 with event.install_recorder("numba:compile") as recorder:
     for command in ["exact"], ["compare", "--iterations", "200"], ["best"]:

@@ -344,3 +344,48 @@ def test_memory_does_not_grow_with_the_rows(save, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.2 * peaks[0]
+
+
+ROWS = ["1.5 2 7", "2.5 1 3", "4.25 8 1", "0.5 3 9", "3.5 5 2"]
+
+
+@pytest.mark.parametrize("separator", [" ", ",", "\t"])
+@pytest.mark.parametrize("comment", ["#Made by hand", "#wave 2, as sent", "#note", "#three more words"])
+def test_prose_after_a_hash_is_a_comment(separator, comment, tmp_path):
+    rows = [row.replace(" ", separator) for row in ["y a b", *ROWS]]
+    (tmp_path / "table").write_text("\n".join([*[comment] * 7, *rows[:3], comment, *rows[3:]]))
+    table = read_table(tmp_path / "table")
+    assert (list(table), table.b.tolist()) == (["y", "a", "b"], [7, 3, 1, 9, 2])
+
+
+@pytest.mark.parametrize(("header", "first"), [("#id", "#a"), ("colour", "#ff"), ("#id", ""), ("n", "#N/A,1,2,3\n")])
+def test_a_hash_may_start_a_header_or_a_cell(header, first, tmp_path):
+    rows = [f"{first * (n == 0 or len(first) < 5)}{n},{row.replace(' ', ',')}" for n, row in enumerate(ROWS)]
+    (tmp_path / "table").write_text("\n".join([f"{header},y,a,b", *rows]))
+    table = read_table(tmp_path / "table")
+    assert (list(table), table.b.tolist()[-5:]) == ([header, "y", "a", "b"], [7, 3, 1, 9, 2])
+
+
+def test_subtotals_get_a_note_and_clean_counts_get_none():
+    random = np.random.default_rng(0)
+    parts = np.split(random.uniform(1, 9, (12, 3)).round(2), 3)
+    table = pd.DataFrame(
+        np.vstack([row for part in parts for row in (*part, part.sum(axis=0))][:-1]), columns=list("yab")
+    )
+    assert "rows 5, 10 hold the sums" in read_design(table, response="y").notes[0]
+    labelled = table.assign(y=random.normal(size=14), a=random.normal(size=14), f=["N", "N total"] * 7)
+    assert "labelled 'N total'" in read_design(labelled, response="y").notes[0]
+    tables = (pd.DataFrame(random.poisson(3, (30, 3)), columns=list("yab")) for _ in range(200))
+    assert not any("subtotals" in note for table in tables for note in read_design(table, response="y").notes)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "f,g,y\nb,u,1\nc,v,2\n#second batch, measured in, 2020\nb,v,4\n",
+        "a b y\n1 2 1\n5 3 2\n#batch 2 starts\n2 9 4\n",
+        "#Data from 2020, 2021, 2022\na b y\n1 2 1\n5 3 2\n2 9 4\n",
+    ],
+)
+def test_prose_with_numbers_in_it_is_a_comment(content, save):
+    assert read_table(save(content)).y.tolist() == [1, 2, 4]

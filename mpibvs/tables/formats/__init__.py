@@ -23,11 +23,13 @@ FORMATS = {
     "parquet": rb"PAR1[\x00-\x1f]",
     "netcdf": rb"CDF[\x01\x02\x05]|\x89HDF",
     "stata": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01[\x00-\x08]",
+    "spss": rb"\$FL[23]",
+    "sas": rb"\x00{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
+    "sas_transport": rb"HEADER RECORD\*{7}LIB(RARY|V8)",
     "r_data": rb"RD[XAB][23]\n|[XB]\n[\x00\x02\x03]\x00\x00[\x00\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n",
 }
 _UNSUPPORTED = {
     "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "an SPSS file": rb"\$FL[23]",
     "an Arrow file": rb"ARROW1\x00",
     "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
     "a PDF document": rb"%PDF-",

@@ -14,7 +14,7 @@ from mpibvs.tables.table import Cells, Piece, Words, tidy
 RETRIES = 4  # each reads as text one more column that turns out to have words in it
 
 _FAILED_COLUMN = re.compile(r"In CSV column #([0-9]+)")
-_COMMENT = re.compile(r"^#(?:[ #]|$)", re.MULTILINE)
+_COMMENT = re.compile(r"^#(?!N/A)", re.MULTILINE)
 
 
 class RegularBlocks:

@@ -14,7 +14,7 @@ import numpy as np
 from mpibvs.errors import InputError
 from mpibvs.tables.decoding import text_blocks
 from mpibvs.tables.formats import Source
-from mpibvs.tables.layout import Record, find_layout, is_comment, n_filled, usual_width
+from mpibvs.tables.layout import PROSE, Record, comment_lines, find_layout, n_filled, usual_width
 from mpibvs.tables.options import ReadOptions
 from mpibvs.tables.spellings import is_number
 from mpibvs.tables.table import Piece, RawTable, Words
@@ -77,7 +77,9 @@ def _split_spaced(line: str) -> list[str]:
 
 def _regularity(lines: str, separator: str) -> float:
     """The share of lines that the separator cuts into the usual number of cells."""
-    records = [r for r in _split(lines, separator, 1, "", partial=True) if n_filled(r[1]) and not is_comment(r[1])]
+    records = [record for record in _split(lines, separator, 1, "", partial=True) if n_filled(record[1])]
+    comments = comment_lines(records)
+    records = [record for record in records if record[0] not in comments]
     if not records or (width := usual_width(records)) < 2:
         return 0
     widths = [len(cells) for _, cells in records]
@@ -100,7 +102,8 @@ def _find_separator(head: str, options: ReadOptions) -> str:
     if declared := _DECLARED.match(head):
         return declared[1]
     skipped = max(0, options.header_row - 1) if isinstance(options.header_row, int) else 0
-    lines = "\n".join(head.split("\n")[skipped : skipped + 300])
+    start = head.split("\n")[skipped : skipped + 300]
+    lines = "\n".join(rest if any(rest := [line for line in start if not PROSE.match(line)]) else start)
     scores = {separator: _regularity(lines, separator) for separator in _SEPARATORS if separator in lines}
     best = max(scores, key=scores.__getitem__, default="\t")
     return best if scores.get(best) else "\t"

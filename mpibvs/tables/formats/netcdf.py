@@ -8,13 +8,30 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
+from mpibvs.storage import open_netcdf
 from mpibvs.tables.formats import Source
 from mpibvs.tables.frames import series_cells
 from mpibvs.tables.table import Cells, Piece, RawTable, Words, choose, listing, name_columns, piece_rows
 
 
+def _values(variable: Any, rows: slice) -> np.ndarray:
+    """A byte has no default fill value, though some versions of netCDF4 mask 255 or -127 as if it had."""
+    values, declared = variable[rows], variable.__dict__
+    if variable.dtype not in (np.uint8, np.int8) or "_FillValue" in declared or not np.ma.is_masked(values):
+        return values
+    variable.set_auto_mask(False)
+    unmasked = variable[rows]
+    variable.set_auto_scale(False)
+    stored = variable[rows]
+    variable.set_auto_maskandscale(True)
+    low, high = declared.get("valid_range", (declared.get("valid_min", -np.inf), declared.get("valid_max", np.inf)))
+    is_fill = stored == netCDF4.default_fillvals[variable.dtype.str[1:]]
+    sound = is_fill & ~np.isin(stored, declared.get("missing_value", ())) & (low <= stored) & (stored <= high)
+    return np.ma.masked_array(unmasked, np.ma.getmaskarray(values) & ~sound)
+
+
 def _netcdf_cells(variable: Any, rows: slice) -> Cells:
-    values = variable[rows]
+    values = _values(variable, rows)
     if values.dtype.kind == "S":
         characters = np.ma.filled(values, b"").reshape(len(values), -1)
         return Words.of(b"".join(row).decode(errors="replace") for row in characters.tolist())
@@ -35,7 +52,7 @@ def _netcdf_cells(variable: Any, rows: slice) -> Cells:
 
 def read(source: Source) -> RawTable:
     """The variables that lie along one dimension are the columns."""
-    dataset = source.stack.enter_context(netCDF4.Dataset(source.path))
+    dataset = source.stack.enter_context(open_netcdf(source.path))
     along = {
         key: variable.dimensions[0]
         for key, variable in dataset.variables.items()

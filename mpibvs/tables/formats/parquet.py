@@ -19,6 +19,9 @@ def read(source: Source) -> RawTable:
     position = {column: j for j, column in enumerate(names)}
     plain = len(set(header)) == len(header) and not any(field.type.num_fields for field in file.schema_arrow)
 
+    stored_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    index = [name for name, stored in zip(names, header, strict=True) if stored in stored_index]
+
     def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
         stored = [header[position[column]] for column in wanted] if plain else None
         start = 0
@@ -28,4 +31,4 @@ def read(source: Source) -> RawTable:
             yield Piece(np.arange(start + 1, start + 1 + len(batch)), columns)
             start += len(batch)
 
-    return RawTable(source.name, names, pieces, unnamed=unnamed, notes=notes)
+    return RawTable(source.name, names, pieces, unnamed=unnamed, notes=notes, index=frozenset(index))
