@@ -37,7 +37,7 @@ class Context:
 
     @cached_property
     def search(self) -> ModeSearch:
-        return ModeSearch(self.problem, self.fitter)
+        return ModeSearch(self.problem, self.fitter, self.order)
 
     @cached_property
     def modes(self) -> Ranking:

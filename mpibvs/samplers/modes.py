@@ -14,7 +14,7 @@ from mpibvs.compiled.jit import inline, kernel, routine
 from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.fit import Fitter, new_fitter
 from mpibvs.model.heap import Ranking, copy, flip, has
-from mpibvs.model.problem import Problem, has_parents, parents_first
+from mpibvs.model.problem import Problem, has_parents
 from mpibvs.samplers.partners import groups_of
 from mpibvs.samplers.walker import (
     COLD,
@@ -139,10 +139,11 @@ def best_distinct(*rankings: Ranking) -> Ranking:
 
 
 class ModeSearch:
-    def __init__(self, problem: Problem, fitter: Fitter) -> None:
+    def __init__(self, problem: Problem, fitter: Fitter, order: np.ndarray) -> None:
+        """`order` has every term after its parents."""
         self.problem, self.space = problem, _relaxed(problem).space()
         self.fitter = new_fitter(self.space, fitter.gram)
-        self.order = np.array(parents_first(list(range(problem.n_terms)), problem.models.parents), np.int64)
+        self.order = order
         self.groups = groups_of(problem, fitter.gram)
         self.gains = np.zeros(len(self.groups))
 

@@ -224,19 +224,23 @@ def test_two_thousand_terms_find_a_sparse_truth():
     assert result.predict(x[:3])["mean"].to_numpy() == pytest.approx(x[:3, [5, 700, 1999]] @ [1, -1, 1], abs=0.7)
 
 
+def assert_resumes_exactly(start, steps):
+    straight, hopping = start(), start()
+    while straight.run(10**6):
+        pass
+    while hopping.run(steps):
+        snapshot, hopping = hopping.snapshot(), start()
+        hopping.restore(snapshot)
+    np.testing.assert_equal(hopping.summary(), straight.summary())
+
+
 @pytest.mark.parametrize(("method", "tempering"), [*((method, False) for method in METHODS), ("gibbs", True)])
 def test_a_snapshot_resumes_exactly(small, chains, method, tempering):
     def start():
         recipe = Recipe(method, 400, 100, swaps=True, moments=True, draws=50, tempering=tempering)
         return METHODS[method].load()(Context(chains.subject.problem), recipe, np.random.SeedSequence(1))
 
-    straight, hopping = start(), start()
-    while straight.run(10**6):
-        pass
-    while hopping.run(97):
-        snapshot, hopping = hopping.snapshot(), start()
-        hopping.restore(snapshot)
-    np.testing.assert_equal(hopping.summary(), straight.summary())
+    assert_resumes_exactly(start, 97)
 
 
 def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
@@ -249,14 +253,8 @@ def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
             Context(problem), Recipe("gibbs", 400, 0, tempering=True), np.random.SeedSequence(1)
         )
 
-    straight, hopping = start(), start()
-    assert straight.bias is not None
-    while straight.run(10**6):
-        pass
-    while hopping.run(150):
-        snapshot, hopping = hopping.snapshot(), start()
-        hopping.restore(snapshot)
-    np.testing.assert_equal(hopping.summary(), straight.summary())
+    assert start().bias is not None
+    assert_resumes_exactly(start, 150)
 
 
 def test_bas_draws_without_replacement_from_its_bernoullis(small):
