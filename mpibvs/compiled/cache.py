@@ -29,6 +29,7 @@ def cpu_features() -> set[str]:
     return {feature[1:] for feature in features.split(",") if feature.startswith("+")}
 
 
+@functools.cache
 def vector_bits() -> int:
     features = cpu_features()
     return 512 if {"avx512f", "avx512dq"} <= features else 256 if "avx" in features else 128

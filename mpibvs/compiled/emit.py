@@ -2,7 +2,8 @@
 
 A `Vector` holds one or more registers of eight doubles and applies each operation to all of them in turn. That
 interleaves independent chains, which a processor needs to hide the latency of a polynomial. On processors with
-narrower registers LLVM splits each operation.
+narrower registers LLVM splits each operation, which long code cannot afford: it runs out of registers. Such code is
+emitted for `NATIVE` lanes, and run on each part of the eight in turn.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from mpibvs.compiled import cache
 
 WIDTH = 8
 AVX512 = cache.vector_bits() == 512
+NATIVE = WIDTH if AVX512 else 4
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 DOUBLES, INTEGERS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(INT64, WIDTH)
 _FUSE = ("contract",)
@@ -31,17 +33,9 @@ def shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: Seque
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
 
 
-def broadcast(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
-    first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined), scalar, INT32(0))
-    return shuffle(builder, first, first, [0] * WIDTH)
-
-
-def align_stack(builder: ir.IRBuilder) -> None:
-    """Put spilled registers on cache lines, which LLVM does only in a frame that holds an aligned object."""
-    with builder.goto_entry_block():
-        slot = builder.alloca(DOUBLE)
-        slot.align = 8 * WIDTH
-        builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int = WIDTH) -> ir.Value:
+    first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined), scalar, INT32(0))
+    return shuffle(builder, first, first, [0] * width)
 
 
 class Vector:
@@ -50,6 +44,7 @@ class Vector:
     def __init__(self, builder: ir.IRBuilder, *registers: ir.Value) -> None:
         self.builder = builder
         self.registers = registers
+        self.width: int = registers[0].type.count
 
     @staticmethod
     def join(parts: Sequence[Vector]) -> Vector:
@@ -59,8 +54,8 @@ class Vector:
         return [Vector(self.builder, register) for register in self.registers]
 
     def constant(self, value: float | Sequence[float]) -> Vector:
-        lanes = list(value) if isinstance(value, Sequence) else [value] * WIDTH
-        return Vector(self.builder, ir.Constant(DOUBLES, [float(lane) for lane in lanes]))
+        lanes = list(value) if isinstance(value, Sequence) else [value] * self.width
+        return Vector(self.builder, ir.Constant(self.registers[0].type, [float(lane) for lane in lanes]))
 
     def map(self, operation: Callable[..., ir.Value], *others: Vector | float) -> Vector:
         operands = [self, *(other if isinstance(other, Vector) else self.constant(other) for other in others)]
@@ -89,10 +84,10 @@ class Vector:
         LLVM's scheduler otherwise finishes one chain before it starts the next, and the processor's window is too
         short to overlap them again. An empty assembly statement that claims to change the register prevents that.
         """
-        if not AVX512:
+        if 64 * self.width != cache.vector_bits():
             return self
-        signature = ir.FunctionType(DOUBLES, [DOUBLES])
-        return self.map(lambda a: self.builder.asm(signature, "", "=v,0", [a], side_effect=True))
+        signature = ir.FunctionType(self.registers[0].type, [self.registers[0].type])
+        return self.map(lambda a: self.builder.asm(signature, "", "=v,0" if AVX512 else "=x,0", [a], side_effect=True))
 
     def reciprocal(self) -> Vector:
         return self.constant(1.0) / self
@@ -109,24 +104,20 @@ class Vector:
     def all_below(self, other: Vector) -> ir.Value:
         """Whether every lane of a single register is below the other's."""
         mask = self.builder.fcmp_ordered("<", self.registers[0], other.registers[0])
-        return self.builder.icmp_unsigned("==", self.builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(-1))
+        bits = ir.IntType(self.width)
+        return self.builder.icmp_unsigned("==", self.builder.bitcast(mask, bits), bits(-1))
 
     def bitwise(self, operation: str, other: Vector | int) -> Vector:
         """An integer instruction (`add`, `shl`, `lshr`, `and_`, `or_`) on the bit patterns."""
-        builder = self.builder
+        builder, integers = self.builder, ir.VectorType(INT64, self.width)
         if isinstance(other, int):
-            other = Vector(builder, ir.Constant(INTEGERS, [other] * WIDTH))
+            other = Vector(builder, ir.Constant(integers, [other] * self.width))
 
         def apply(a: ir.Value, b: ir.Value) -> ir.Value:
-            bits = getattr(builder, operation)(builder.bitcast(a, INTEGERS), builder.bitcast(b, INTEGERS))
-            return builder.bitcast(bits, DOUBLES)
+            bits = getattr(builder, operation)(builder.bitcast(a, integers), builder.bitcast(b, integers))
+            return builder.bitcast(bits, a.type)
 
         return self.map(apply, other)
-
-    def lanes(self) -> list[ir.Value]:
-        """The bit pattern of each lane of a single register."""
-        bits = self.builder.bitcast(self.registers[0], INTEGERS)
-        return [self.builder.extract_element(bits, INT32(lane)) for lane in range(WIDTH)]
 
 
 def polynomial(x: Vector, coefficients: Sequence[Vector | float]) -> Vector:
@@ -138,18 +129,30 @@ def polynomial(x: Vector, coefficients: Sequence[Vector | float]) -> Vector:
 
 
 class Memory:
-    """Doubles in memory, indexed in whole registers."""
+    """Doubles in memory, as registers of `width` lanes that lie `pitch` doubles apart."""
 
-    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value) -> None:
-        self.builder = builder
+    def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, width: int = WIDTH, pitch: int = WIDTH) -> None:
+        self.builder, self.width, self.pitch = builder, width, pitch
         self.pointer = builder.bitcast(pointer, DOUBLE.as_pointer())
 
+    @staticmethod
+    def on_stack(builder: ir.IRBuilder, count: int, width: int) -> Memory:
+        """It also puts spilled registers on cache lines, which LLVM does only in a frame with an aligned object."""
+        with builder.goto_entry_block():
+            slot = builder.alloca(DOUBLE, count * width)
+            slot.align = 8 * WIDTH
+            builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
+        return Memory(builder, slot, width, width)
+
+    def shifted(self, doubles: ir.Value) -> Memory:
+        return Memory(self.builder, self.builder.gep(self.pointer, [doubles], inbounds=True), self.width, self.pitch)
+
     def at(self, index: int | ir.Value, stride: int = 1) -> Memory:
-        offset = self.builder.mul(INT64(index) if isinstance(index, int) else index, INT64(stride * WIDTH))
-        return Memory(self.builder, self.builder.gep(self.pointer, [offset], inbounds=True))
+        index = INT64(index) if isinstance(index, int) else index
+        return self.shifted(self.builder.mul(index, INT64(stride * self.pitch)))
 
     def _register(self, index: int | ir.Value) -> ir.Value:
-        return self.builder.bitcast(self.at(index).pointer, DOUBLES.as_pointer())
+        return self.builder.bitcast(self.at(index).pointer, ir.VectorType(DOUBLE, self.width).as_pointer())
 
     def __getitem__(self, index: int | ir.Value) -> Vector:
         return Vector(self.builder, self.builder.load(self._register(index), align=8))
@@ -161,7 +164,7 @@ class Memory:
     def integers(self) -> list[ir.Value]:
         """The first register's lanes, as scalars."""
         pointer = self.builder.bitcast(self.pointer, INT64.as_pointer())
-        return [self.builder.load(self.builder.gep(pointer, [INT64(lane)])) for lane in range(WIDTH)]
+        return [self.builder.load(self.builder.gep(pointer, [INT64(lane)])) for lane in range(self.width)]
 
     def read(self, count: int) -> list[Vector]:
         return [self[index] for index in range(count)]

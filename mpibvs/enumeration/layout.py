@@ -42,17 +42,21 @@ STEP = _work.take(MAX_TERMS + 1)  # [size] the weight's factor from this size to
 ROW = _work.take(MAX_TERMS + 1)  # [size] as integers, the table's row less the bits of its floor
 KINK = _work.take(MAX_TERMS + 1)  # [size] 1 + kink
 ODDS = _work.take(GROUP + GROUPS)  # [leaf of a group], then [group]: log2 prior odds
-# A tile's scratch space and results:
+# A tile's results:
 PEAK = _work.take()  # no log2 weight in the tile is above it
-SCALED_SERIES = _work.take(DEGREE + 1)
-FACTORS = _work.take(TILE_TERMS + 1)
-MATRICES = _work.take(GROUPS * GROUP_TRIANGLE)
-LEAVES = _work.take(2 * GROUP)
-ROWS = _work.take(GROUP)
-RECORDS = _work.take(GROUPS * GROUP_RECORD)
+RUNNING = _work.take(TILE)  # [leaf of the tile] the sum of the weights so far
 LOG_WEIGHTS, WEIGHTS = _work.take(TILE), _work.take(TILE)  # [leaf of the tile]
 # Sums, which start each cube at zero:
 BY_SIZE = _work.take((MAX_TERMS + 1) * GROUP)  # [size above the group, leaf of the group]
 JOINT = _work.take(TRIANGLE)  # in the rows above the group's terms
 LOSS, SQUARED_LOSS, VARIANCE = _work.take(), _work.take(), _work.take()  # d, d^2 and sigma^2
 WORKSPACE = _work.size
+
+_scratch = _Block()  # of a tile, on its stack
+SCALED_SERIES = _scratch.take(DEGREE + 1)
+FACTORS = _scratch.take(TILE_TERMS + 1)
+MATRICES = _scratch.take(GROUPS * GROUP_TRIANGLE)
+LEAVES = _scratch.take(2 * GROUP)
+ROWS = _scratch.take(GROUP)
+RECORDS = _scratch.take(GROUPS * GROUP_RECORD)
+SCRATCH = _scratch.size

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from mpibvs.compiled.emit import INT64, Memory, Vector, align_stack, broadcast
+from mpibvs.compiled.emit import INT64, NATIVE, WIDTH, Memory, Vector, broadcast
 from mpibvs.compiled.jit import c_function, primitive
 from mpibvs.compiled.vector_math import exp2
 from mpibvs.enumeration import layout as L
@@ -31,6 +31,7 @@ class _Tile(NamedTuple):
     work: Memory
     matrix: Memory
     record: Memory
+    scratch: Memory
     size: ir.Value  # terms included above the tile, the lanes' own aside
     odds: Vector  # their log2 prior odds
 
@@ -38,11 +39,11 @@ class _Tile(NamedTuple):
         """Store each group's matrix."""
         matrix = self.matrix.read(at(L.TILE_TERMS + 1, 0))
         groups, steps = expand(matrix, L.TILE_TERMS, L.TILE_TERMS - L.GROUP_TERMS)
-        self.work.at(L.MATRICES).write([entry for group in groups for entry in group])
+        self.scratch.at(L.MATRICES).write([entry for group in groups for entry in group])
         return steps
 
     def group(self, index: int | ir.Value) -> list[Vector]:
-        return self.work.at(L.MATRICES).at(index, L.GROUP_TRIANGLE).read(L.GROUP_TRIANGLE)
+        return self.scratch.at(L.MATRICES).at(index, L.GROUP_TRIANGLE).read(L.GROUP_TRIANGLE)
 
     def leaves(self, index: int | ir.Value, weigher: Power) -> list[Vector]:
         fit, *others = self.group(index)
@@ -57,24 +58,28 @@ class _Tile(NamedTuple):
 
 
 def _sum(tile: _Tile, steps: list[list[Step]], weigher: Power, moments: bool) -> None:
-    work = tile.work
-    work.at(L.LEAVES).write(tile.leaves(0, weigher))
+    work, scratch = tile.work, tile.scratch
+    scratch.at(L.LEAVES).write(tile.leaves(0, weigher))
     for group, size, odds in tile.groups():
         following = work.builder.add(group, INT64(1))
         with work.builder.if_then(work.builder.icmp_signed("<", following, INT64(L.GROUPS))):
-            work.at(work.builder.and_(following, INT64(1)), L.GROUP).at(L.LEAVES).write(tile.leaves(following, weigher))
+            scratch.at(work.builder.and_(following, INT64(1)), L.GROUP).at(L.LEAVES).write(
+                tile.leaves(following, weigher)
+            )
         records = []
         for leaves in _BATCHES:
-            t = Vector.join([work.at(work.builder.and_(group, INT64(1)), L.GROUP)[L.LEAVES + leaf] for leaf in leaves])
+            t = Vector.join(
+                [scratch.at(work.builder.and_(group, INT64(1)), L.GROUP)[L.LEAVES + leaf] for leaf in leaves]
+            )
             weights = weigher.weights(t, leaves, size, odds)
             for leaf, weight in zip(leaves, weights.split(), strict=True):
                 work.at(size, L.GROUP)[L.BY_SIZE + leaf] += weight
             records += weigher.moments(t, weights) if moments else [Record([w], [], [], []) for w in weights.split()]
         folded = fold(records, expand(tile.group(group), L.GROUP_TERMS, L.GROUP_TERMS)[1])
-        work.at(L.RECORDS).at(group, L.GROUP_RECORD).write([value for part in folded for value in part])
+        scratch.at(L.RECORDS).at(group, L.GROUP_RECORD).write([value for part in folded for value in part])
     stored = []
     for index in range(L.GROUPS):
-        values = iter(work.at(L.RECORDS + index * L.GROUP_RECORD).read(L.GROUP_RECORD))
+        values = iter(scratch.at(L.RECORDS + index * L.GROUP_RECORD).read(L.GROUP_RECORD))
         stored.append(Record(*([next(values) for _ in part] for part in folded)))
     for start, part in zip((L.MASSES, L.NOISE, L.FIRST, L.SECOND), fold(stored, steps, work.at(L.JOINT)), strict=True):
         tile.record.at(start).write(part)
@@ -82,7 +87,7 @@ def _sum(tile: _Tile, steps: list[list[Step]], weigher: Power, moments: bool) ->
 
 def _sum_power(tile: _Tile, moments: bool) -> None:
     worst = tile.matrix[0]
-    narrow = Narrow(tile.work, worst, tile.size, tile.odds)
+    narrow = Narrow(tile.work, tile.scratch, worst, tile.size, tile.odds)
     steps = tile.split()
     full: Matrix = tile.group(L.GROUPS - 1)
     for m in range(L.GROUP_TERMS, 0, -1):
@@ -91,7 +96,7 @@ def _sum_power(tile: _Tile, moments: bool) -> None:
         with if_narrow:
             _sum(tile, steps, narrow, moments)
         with otherwise:
-            _sum(tile, steps, Power(tile.work).started(), moments)
+            _sum(tile, steps, Power(tile.work, tile.scratch).started(), moments)
 
 
 def _list(tile: _Tile, weigher: Power) -> None:
@@ -107,7 +112,7 @@ def _list(tile: _Tile, weigher: Power) -> None:
 def _emit(tile: _Tile, table: Table, variant: int) -> None:
     moments = bool(variant & MOMENTS)
     if variant & LISTING:
-        _list(tile, table if variant & TABULATED else Power(tile.work))
+        _list(tile, table if variant & TABULATED else Power(tile.work, tile.scratch))
     elif variant & TABULATED:
         _sum(tile, tile.split(), table.started(), moments)
     else:
@@ -119,10 +124,15 @@ def _body(
     _: Any, variant: Any, work: Any, matrix: Any, record: Any, table: Any, plane: Any, size: Any, odds: Any
 ) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        align_stack(builder)
-        arrays = [Memory(builder, pointer) for pointer in values[1:5]]
-        tile = _Tile(arrays[0], arrays[1], arrays[2], values[6], Vector(builder, broadcast(builder, values[7])))
-        _emit(tile, Table(tile.work, arrays[3], values[5]), variant.literal_value)
+        scratch, odds = (
+            Memory.on_stack(builder, L.SCRATCH, NATIVE),
+            Vector(builder, broadcast(builder, values[7], NATIVE)),
+        )
+        work, matrix, record, table = (Memory(builder, pointer, NATIVE) for pointer in values[1:5])
+        with cgutils.for_range(builder, INT64(WIDTH // NATIVE)) as loop:
+            lane = builder.mul(loop.index, INT64(NATIVE))
+            tile = _Tile(work.shifted(lane), matrix.shifted(lane), record.shifted(lane), scratch, values[6], odds)
+            _emit(tile, Table(tile.work, scratch, table, values[5]), variant.literal_value)
 
     return types.void(variant, *_SIGNATURE.args), emit
 

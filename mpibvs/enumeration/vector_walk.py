@@ -90,7 +90,7 @@ def _harvest(
     mass = 0.0
     for leaf in range(L.TILE):
         mass += total(load(work, L.WEIGHTS + leaf))
-        store(work, L.RECORDS + leaf, splat(mass))
+        store(work, L.RUNNING + leaf, splat(mass))
         if scale + largest(load(work, L.LOG_WEIGHTS + leaf)) / LOG2_E >= books.top.bar.key:
             for lane in range(8):
                 key = scale + work[L.LOG_WEIGHTS + leaf, lane] / LOG2_E
@@ -104,10 +104,10 @@ def _harvest(
             return
         stream = scramble(stream)
         point, leaf, lane = unit(stream) * mass, 0, 7
-        while work[L.RECORDS + leaf, 0] < point:
+        while work[L.RUNNING + leaf, 0] < point:
             leaf += 1
         point += work[L.WEIGHTS + leaf, 7]
-        while lane and point < work[L.RECORDS + leaf, 0]:
+        while lane and point < work[L.RUNNING + leaf, 0]:
             lane -= 1
             point += work[L.WEIGHTS + leaf, lane]
         _offer(books.draws, key, model, cube.terms, cube.candidate, lane << lane_shift | high_bits | leaf)

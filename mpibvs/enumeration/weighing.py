@@ -42,8 +42,8 @@ def narrow_series(exponent: float) -> tuple[np.ndarray, float]:
 class Power:
     """Weighs some leaves of a group, which has `size` terms above it and their log2 prior odds `odds`."""
 
-    def __init__(self, work: Memory) -> None:
-        self.work = work
+    def __init__(self, work: Memory, scratch: Memory) -> None:
+        self.work, self.scratch = work, scratch
 
     def started(self) -> "Power":
         self.work[L.PEAK] = self.work[L.PEAK].constant(-math.inf)
@@ -80,28 +80,28 @@ class Power:
 class Narrow(Power):
     """It needs equal prior odds within the tile."""
 
-    def __init__(self, work: Memory, worst: Vector, size: ir.Value, odds: Vector) -> None:
-        super().__init__(work)
+    def __init__(self, work: Memory, scratch: Memory, worst: Vector, size: ir.Value, odds: Vector) -> None:
+        super().__init__(work, scratch)
         self.worst, self.tile_size = worst, size
         inverse = scale = worst.reciprocal()
-        work[L.SCALED_SERIES] = work[L.SERIES]
+        scratch[L.SCALED_SERIES] = work[L.SERIES]
         for degree in range(1, L.DEGREE + 1):
-            work[L.SCALED_SERIES + degree] = work[L.SERIES + degree] * scale
+            scratch[L.SCALED_SERIES + degree] = work[L.SERIES + degree] * scale
             scale *= inverse
         anchor = scaled_log2(worst, work.at(L.CONSTANTS), work.at(size)[L.BASE] + odds)
         work[L.PEAK] = anchor + (L.TILE_TERMS * LARGEST_STEP + 20)
-        work[L.FACTORS] = factor = exp2(anchor)
+        scratch[L.FACTORS] = factor = exp2(anchor)
         for extra in range(L.TILE_TERMS):
-            work[L.FACTORS + extra + 1] = factor = factor * work.at(size)[L.STEP + extra]
+            scratch[L.FACTORS + extra + 1] = factor = factor * work.at(size)[L.STEP + extra]
 
     def leaf(self, t: Vector) -> Vector:
         return t - self.worst
 
     def weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
-        value = polynomial(t, self.work.at(L.SCALED_SERIES).read(L.DEGREE + 1))
+        value = polynomial(t, self.scratch.at(L.SCALED_SERIES).read(L.DEGREE + 1))
         for _ in range(L.SQUARINGS):
             value = (value * value).pinned()
-        factors = self.work.at(L.FACTORS).at(self.work.builder.sub(size, self.tile_size))
+        factors = self.scratch.at(L.FACTORS).at(self.work.builder.sub(size, self.tile_size))
         return (value * Vector.join([factors[leaf.bit_count()] for leaf in leaves])).pinned()
 
     def _variance(self, t: Vector) -> Vector:
@@ -110,8 +110,8 @@ class Narrow(Power):
 
 
 class Table(Power):
-    def __init__(self, work: Memory, table: Memory, plane: ir.Value) -> None:
-        super().__init__(work)
+    def __init__(self, work: Memory, scratch: Memory, table: Memory, plane: ir.Value) -> None:
+        super().__init__(work, scratch)
         self.planes = [table.at(plane, quantity) for quantity in range(3)]
         self.places: list[tuple[Memory, Vector]] = []
 
@@ -129,9 +129,9 @@ class Table(Power):
         rows = v.bitwise("lshr", PIECE_SHIFT).bitwise("add", first_rows)
         x = v.bitwise("and_", (1 << PIECE_SHIFT) - 1).bitwise("or_", ONE_BITS) - PIECE_CENTRE
         # Through memory, since the load ports extract lanes faster than the shuffle units do.
-        work.at(L.ROWS).write(rows.split())
+        self.scratch.at(L.ROWS).write(rows.split())
         x = x.pinned()
-        self.places = [(work.at(L.ROWS + index), part) for index, part in enumerate(x.split())]
+        self.places = [(self.scratch.at(L.ROWS + index), part) for index, part in enumerate(x.split())]
         return self._read(0) * (1 / math.log(2)) + self._offsets(leaves, size, odds)
 
     def moments(self, t: Vector, weights: Vector) -> list[Record]:

@@ -8,7 +8,7 @@ import pytest
 
 @pytest.mark.slow
 def test_the_kernels_without_avx512():
-    """Narrower processors take other instructions for the logarithm, the exponential and their tables."""
+    """Narrower processors take other instructions for the logarithm and the exponential, and a narrower tile."""
     folder = Path(__file__).parents[1]
     tests = [
         f"{folder}/enumeration/test_exact.py::test_the_vector_kernel_under_each_prior[g]",
