@@ -1,10 +1,13 @@
-"""Random analyses that mix priors, factors, weights and constraints, each with the oracle's answer."""
+"""Random analyses that mix priors, factors, weights and constraints, each with the oracle's answer to match."""
 
 import math
 
 import numpy as np
 import oracle
 import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import logsumexp
 
 PRIORS = ("g", "zellner-siow", "hyper-g", "hyper-g-n", "robust", "intrinsic", "beta-prime", "eb-local", "bic")
 
@@ -71,3 +74,22 @@ def mix(seed, plain=4, solve=True):
         model_weight=weight,
     )
     return frame, keywords, names, truth
+
+
+def assert_matches(result, truth, tolerance=1e-10):
+    arrays = result.arrays
+    assert_allclose(arrays["joint_inclusion"], truth.joint, atol=tolerance)
+    assert_allclose(result.inclusion, truth.inclusion, atol=tolerance)
+    assert_allclose(result.dimension, truth.dimension, atol=tolerance)
+    assert result.log10_evidence * math.log(10) == pytest.approx(logsumexp(truth.score), abs=tolerance)
+    assert result.facts["n_models"] == np.isfinite(truth.score).sum()
+    assert_allclose(result.prior_inclusion, np.exp(truth.log_prior) @ truth.models, atol=1e-12)
+    places = truth.places(arrays["top_included"])
+    assert len(set(places)) == len(places) == min(1000, result.facts["n_models"])
+    assert_allclose(truth.score[places], np.sort(truth.score)[::-1][: len(places)], atol=10 * tolerance)
+    assert_allclose(arrays["top_log10_bf"] * math.log(10), truth.log_bf[places], atol=10 * tolerance)
+    assert_allclose(arrays["top_probability"], truth.probability[places], atol=tolerance)
+    sd = np.sqrt(np.diag(truth.covariance)) + 1e-12
+    assert_allclose(arrays["coefficient_mean"] / sd, truth.mean / sd, atol=100 * tolerance)
+    scale = np.outer(sd, sd)
+    assert_allclose(arrays["coefficient_covariance"] / scale, truth.covariance / scale, atol=100 * tolerance)

@@ -80,8 +80,20 @@ class Truth:
         apart = self.means - self.mean
         return np.tensordot(self.probability, self.covariances, 1) + apart.T * self.probability @ apart
 
+    def places(self, models):
+        known = {model.tobytes(): place for place, model in enumerate(self.models)}
+        return np.array([known[model.tobytes()] for model in models])
 
-def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=lambda model: 1.0):
+
+def subsets(n_terms, most=None):
+    """All in index order, or those of at most so many terms by size."""
+    if most is None:
+        return np.array(list(itertools.product([False, True], repeat=n_terms)))
+    chosen = (terms for size in range(most + 1) for terms in itertools.combinations(range(n_terms), size))
+    return np.array([[term in terms for term in range(n_terms)] for terms in chosen])
+
+
+def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=lambda model: 1.0, most=None):
     """`blocks` has each term's columns. `model_weight` gives a model's prior up to a constant."""
     n = len(y)
     root = np.sqrt(np.ones(n) if weights is None else np.asarray(weights, float))[:, None]
@@ -94,7 +106,7 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
     x, residual, k0 = projected[:, :-1], projected[:, -1], base.shape[1]
     to_all = np.vstack([-on_base[:, :-1], np.eye(len(owner))])
     offset, sse0 = np.append(on_base[:, -1], np.zeros(len(owner))), residual @ residual
-    models = np.array(list(itertools.product([False, True], repeat=len(blocks))))
+    models = subsets(len(blocks), most)
     priors = np.array([float(model_weight(model)) for model in models])
     with np.errstate(divide="ignore"):
         log_prior = np.log(priors / priors.sum())
@@ -120,7 +132,7 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
         s, b = values / (1 + values), to_all[:, columns] @ np.linalg.solve(r, q.T @ residual)
         sigma2, spread = (1 - s * (1 - share)) * sse0 / (n - k0 - 2), to_all[:, columns] @ np.linalg.inv(r)
         truth.means[index] = offset + chances @ s * b
-        covariance = (chances @ s**2 - (chances @ s) ** 2) * np.outer(b, b) + chances @ (s * sigma2) * spread @ spread.T
+        covariance = chances @ (s - chances @ s) ** 2 * np.outer(b, b) + chances @ (s * sigma2) * spread @ spread.T
         truth.variances[index] = chances @ sigma2
         covariance[:k0, :k0] += truth.variances[index] * np.linalg.inv(base.T @ base)
         truth.covariances[index] = covariance

@@ -22,7 +22,6 @@ from mpibvs.settings import Exact
 from mpibvs.storage import flatten, unflatten
 
 _DRAWS = 4000
-_COEFFICIENT_SECONDS = 5.0  # of one core: the most that coefficients may add by default
 _MOST_SHARDS = 1_000_000
 
 
@@ -53,9 +52,8 @@ def _job(analysis: Analysis, settings: Exact) -> Enumeration:
     analysis.check_table("draws", draws)
     order, top = tuple(walk_order(problem).tolist()), min(settings.top + TIE_ROOM, count)
     plain = Enumeration(problem, order, count, top, draws, False, settings.seed or 0, _shard(settings))
-    averaged = dataclasses.replace(plain, moments=True)
-    cheap = averaged.rough_seconds() - plain.rough_seconds() <= _COEFFICIENT_SECONDS and problem.n_columns <= 500
-    return averaged if settings.coefficients or (settings.coefficients is None and cheap) else plain
+    wanted = plain.coefficients_are_cheap() if settings.coefficients is None else settings.coefficients
+    return dataclasses.replace(plain, moments=wanted)
 
 
 def run_exact(settings: Exact, place: Place) -> Record:

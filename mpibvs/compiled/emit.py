@@ -101,14 +101,21 @@ class Vector:
             lambda a, b, x, y: builder.select(builder.fcmp_ordered(">", a, b), x, y), bound, then, otherwise
         )
 
+    def lanes_above(self, other: Vector) -> ir.Value:
+        """An integer with one bit for each lane of each register."""
+        builder, bits = self.builder, INT64(0)
+        for place, register in enumerate(self.registers):
+            mask = builder.fcmp_ordered(">", register, other.registers[place % len(other.registers)])
+            part = builder.zext(builder.bitcast(mask, ir.IntType(self.width)), INT64)
+            bits = builder.or_(bits, builder.shl(part, INT64(place * self.width)))
+        return bits
+
     def all_below(self, other: Vector) -> ir.Value:
         """Whether every lane of a single register is below the other's."""
-        mask = self.builder.fcmp_ordered("<", self.registers[0], other.registers[0])
-        bits = ir.IntType(self.width)
-        return self.builder.icmp_unsigned("==", self.builder.bitcast(mask, bits), bits(-1))
+        return self.builder.icmp_unsigned("==", other.lanes_above(self), INT64(2**self.width - 1))
 
     def bitwise(self, operation: str, other: Vector | int) -> Vector:
-        """An integer instruction (`add`, `shl`, `lshr`, `and_`, `or_`) on the bit patterns."""
+        """An integer instruction (`add`, `mul`, `shl`, `lshr`, `and_`, `or_`, `xor`) on the bit patterns."""
         builder, integers = self.builder, ir.VectorType(INT64, self.width)
         if isinstance(other, int):
             other = Vector(builder, ir.Constant(integers, [other] * self.width))

@@ -9,7 +9,7 @@ from numba import types
 from numba.extending import models, overload, register_model
 
 from mpibvs.compiled.emit import DOUBLES, INT32, WIDTH, Memory, Vector, broadcast, shuffle
-from mpibvs.compiled.jit import primitive
+from mpibvs.compiled.jit import inline, primitive
 
 
 class Lanes(types.Type):
@@ -57,6 +57,55 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @primitive
+def get(_: Any, array: Any, start: Any) -> Any:
+    """Eight doubles of a contiguous array, from any element on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return memory(context, builder, array, values[0]).shifted(values[1])[0].registers[0]
+
+    return LANES(array, types.int64), emit
+
+
+@primitive
+def put(_: Any, array: Any, start: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        memory(context, builder, array, values[0]).shifted(values[1])[0] = Vector(builder, values[2])
+
+    return types.void(array, types.int64, LANES), emit
+
+
+@primitive
+def if_above(_: Any, value: Any, bound: Any, then: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return Vector.if_above(*(Vector(builder, value) for value in values)).registers[0]
+
+    return LANES(*[LANES] * 4), emit
+
+
+@primitive
+def lanes_above(_: Any, value: Any, bound: Any) -> Any:
+    """One bit a lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return Vector(builder, values[0]).lanes_above(Vector(builder, values[1]))
+
+    return types.uint64(LANES, LANES), emit
+
+
+@primitive
+def lane_numbers(_: Any) -> Any:
+    return LANES(), lambda context, builder, signature, values: DOUBLES([float(lane) for lane in range(WIDTH)])
+
+
+@primitive
+def absolute(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return Vector(builder, values[0]).bitwise("and_", 2**63 - 1).registers[0]
+
+    return LANES(LANES), emit
+
+
+@primitive
 def splat(_: Any, scalar: Any) -> Any:
     return LANES(types.float64), lambda context, builder, signature, values: broadcast(builder, values[0])
 
@@ -98,5 +147,25 @@ def _teach(symbol: Callable[[Any, Any], Any]) -> None:
 total = _across(operator.add)
 largest = _across(Vector.at_least)
 maximum = _lanewise(Vector.at_least)
+add_integers = _lanewise(lambda left, right: left.bitwise("add", right))
 for _symbol in (operator.add, operator.sub, operator.mul, operator.truediv):
     _teach(_symbol)
+
+
+@inline
+def first_lanes(count: int, value: Any, otherwise: Any) -> Any:
+    return if_above(splat(float(count)), lane_numbers(), value, otherwise)
+
+
+@inline
+def add_to(array: np.ndarray, start: int, value: Any) -> None:
+    put(array, start, get(array, start) + value)
+
+
+@inline
+def inner(left: np.ndarray, right: np.ndarray) -> float:
+    """The dot product of two vectors of whole registers."""
+    value = splat(0.0)
+    for index in range(len(left) >> 3):
+        value = value + load(left, index) * load(right, index)
+    return total(value)

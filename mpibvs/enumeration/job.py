@@ -1,6 +1,7 @@
 """Exact enumeration as a job for the driver."""
 
 import dataclasses
+import heapq
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,20 +11,24 @@ import numpy as np
 
 from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.enumeration import layout as L
+from mpibvs.enumeration.books import Books, new_books
 from mpibvs.enumeration.ordering import plain_terms
-from mpibvs.enumeration.ranges import Indexing
-from mpibvs.enumeration.scalar_walk import STEP_COST, walk
+from mpibvs.enumeration.ranges import Indexing, subsets
 from mpibvs.enumeration.tally import Sums, Tally
-from mpibvs.enumeration.workspace import Books, new_books, new_workspace
+from mpibvs.enumeration.walk import walk
+from mpibvs.enumeration.workspace import new_workspace
 from mpibvs.model.heap import ranking
+from mpibvs.model.nodes import Node, nodes_of, start_at
 from mpibvs.model.problem import Problem, parents_first
 
-_SLICE = 2**24  # models between returns to Python, about 10 ms
+_SLICE = 2**22  # models between returns to Python, about 10 ms
+_PIECES = 8  # to a share of the work, where nodes can be split that far
 _SLICES_A_SUBTOTAL = 500  # sums go through a subtotal, so that rounding does not grow with the length of the run
 
 
-def _task(start: int, stop: int) -> Task:
-    return {"start": hex(start), "stop": hex(stop)}
+def _size(node: Node) -> int:
+    """Its models, heredity aside."""
+    return subsets(node.free.bit_count(), node.room)
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,10 @@ class Enumeration(Job[Tally]):
         n_terms = self.problem.n_terms
         return Indexing(n_terms, self.problem.max_size, min(max(n_terms - 6, L.MIN_TERMS + 2), L.MAX_TERMS, n_terms))
 
-    @cached_property
-    def cube_depth(self) -> int:
-        after_awkward = np.max(np.flatnonzero(~plain_terms(self.ordered)) + 1, initial=0)
-        return max(int(after_awkward), self.problem.n_terms - self.indexing.block_bits)
+    @property
+    def line(self) -> int:
+        """The terms before this one are never in a cube."""
+        return self.problem.n_terms - self.indexing.block_bits
 
     @property
     def kernels(self) -> str:
@@ -65,7 +70,7 @@ class Enumeration(Job[Tally]):
     def tasks(self) -> list[Task]:
         part, parts = self.shard
         start, stop = (self.indexing.cut(0, 1 << self.problem.n_terms, edge, parts) for edge in (part, part + 1))
-        return [_task(start, stop)] if start < stop else []
+        return [{"start": hex(start), "stop": hex(stop)}] if start < stop else []
 
     def outcome_from_tree(self, tree: Tree) -> Tally:
         return Tally.from_tree(tree)
@@ -73,16 +78,25 @@ class Enumeration(Job[Tally]):
     def total(self) -> float:
         return self.n_models / self.shard[1]
 
-    def rough_seconds(self) -> float:
-        """For the whole space. It counts operations and reads no clock, since it also decides a default."""
+    def _cube_terms(self) -> int:
+        """How many terms a typical cube has; none if most models are not in cubes."""
         problem = self.problem
-        free = min(problem.n_terms - self.cube_depth, L.MAX_TERMS)
-        if free >= L.MIN_TERMS and 2 * problem.max_size >= problem.n_terms + free:
-            tabulated = not problem.prior.is_power
-            each = (1.5e-9 if tabulated else 6e-10) * (2.3 if self.moments else 1) + 1e-5 / 2**free
-            return self.n_models * each + tabulated * 0.1
+        after_awkward = int(np.max(np.flatnonzero(~plain_terms(self.ordered)) + 1, initial=0))
+        free = problem.n_terms - max(after_awkward, self.line)
+        return free if free >= L.MIN_TERMS and 2 * problem.max_size >= problem.n_terms + free else 0
+
+    def rough_seconds(self) -> float:
+        """For the whole space."""
+        tabulated = not self.problem.prior.is_power
+        each = (1.5e-9 if tabulated else 6e-10) * (2.3 if self.moments else 1)
+        return self.n_models * each * (1 if self._cube_terms() >= 14 else 4) + tabulated * 0.1
+
+    def coefficients_are_cheap(self) -> bool:
+        """The default. A checkpoint or shard resumes only under the same one, so this rule cannot change."""
+        problem = self.problem
         typical = min(problem.max_columns, problem.n_columns / 2)
-        return self.n_models * (STEP_COST * 6e-10 + self.moments * typical**2 * 2e-9)
+        each = 1.3 * (6e-10 if problem.prior.is_power else 1.5e-9) if self._cube_terms() else typical**2 * 2e-9
+        return self.n_models * each <= 5 and problem.n_columns <= 500
 
     def plan(self) -> Tree:
         return {"order": list(self.order)}
@@ -93,76 +107,92 @@ class Enumeration(Job[Tally]):
 
 class Enumerator(Engine[Tally]):
     def __init__(self, job: Enumeration) -> None:
-        self.job, self.indexing = job, job.indexing
+        self.job = job
         self.space = job.ordered.space()
         self.workspace = new_workspace(self.space, job.moments)
-        self.ranges: list[tuple[int, int]] = []
+        self.queue: list[Node] = []
         self.slices = 0
         self.subtotal: Sums | None = None
         self.books = new_books(self.space, job.top, job.draws, job.seed, job.moments)
         self._set_bars()
 
-    def _walk(self, books: Books, start: int, stop: int, budget: int) -> int:
-        """Returns the next index."""
-        digits, last = self.indexing.digits(start), self.indexing.digits(stop - 1)
-        finished = walk(self.space, self.workspace, books, digits, last, self.job.cube_depth, budget)
-        return stop if finished else self.indexing.number(digits)
+    def _walk(self, books: Books, budget: int) -> int:
+        return walk(self.space, self.workspace, books, self.job.line, budget)
 
     def _set_bars(self) -> None:
         """From a small subtree around a good model, so that poor models never enter the heaps."""
-        job, problem, trial = self.job, self.job.ordered, new_books(self.space, self.job.top, 0, 0, False)
+        job, problem = self.job, self.job.ordered
+        trial = new_books(self.space, job.top, 0, 0, job.moments)
         good = parents_first(problem.owner[list(problem.path)].tolist(), problem.models.parents)[: problem.max_size]
-        bits = min(problem.n_terms, job.top.bit_length() + 4)
-        start = sum(1 << problem.n_terms - 1 - term for term in good) >> bits << bits
-        self._walk(trial, start, start + (1 << bits), _SLICE)
+        decided = max(problem.n_terms - job.top.bit_length() - 4, 0)
+        fixed = sum(1 << term for term in good if term < decided)
+        start_at(self.workspace.stack, Node(fixed, (1 << problem.n_terms) - (1 << decided), problem.max_size))
+        self._walk(trial, _SLICE)
+        self.workspace.stack.used.places = 0
         self.raise_bar(trial.top.bar.key - 1e-3)
         # By this time the subtree alone has had enough arrivals, but for a chance far below 1e-20.
         time = job.draws + 12 * math.sqrt(job.draws) + 60
         self.books.draws.bar.key = max(self.books.draws.bar.key, trial.sums.log_total - math.log(time))
 
     def add(self, tasks: list[Task]) -> None:
-        self.ranges += [(int(task["start"], 16), int(task["stop"], 16)) for task in tasks]
+        """A task is a range of indices or a node."""
+        for task in tasks:
+            if "start" in task:
+                self.queue += self.job.indexing.nodes(int(task["start"], 16), int(task["stop"], 16))
+            else:
+                self.queue.append(Node.from_task(task))
 
     def advance(self) -> bool:
-        if self.ranges:
-            start, stop = self.ranges[0]
-            start = self._walk(self.books, start, stop, _SLICE)
-            self.ranges[:1] = [(start, stop)] if start < stop else []
-            self.done = float(self.books.counts.models)
-            self.slices += 1
-            if self.slices % _SLICES_A_SUBTOTAL == 0:
-                self.subtotal = self._sums()
-                for array in self.books.sums[1:]:
-                    array.fill(0)
-        return bool(self.ranges)
+        stack, budget = self.workspace.stack, _SLICE
+        while budget > 0 and (self.queue or stack.used.places):
+            if not stack.used.places:
+                start_at(stack, self.queue.pop())
+            budget = self._walk(self.books, budget) - _SLICE // 100
+        self.done = float(self.books.counts.models)
+        self.slices += 1
+        if self.slices % _SLICES_A_SUBTOTAL == 0:
+            self.subtotal = self._sums()
+            for array in self.books.sums[1:]:
+                array.fill(0)
+        return bool(self.queue or stack.used.places)
 
-    def _size(self, span: tuple[int, int]) -> int:
-        return self.indexing.before(span[1]) - self.indexing.before(span[0])
+    def _nodes(self) -> list[Node]:
+        return self.queue + nodes_of(self.workspace.stack)
+
+    def _divisible(self, node: Node) -> bool:
+        """Whether halving it leaves every cube whole, and is worth it: pairs are far quicker taken together."""
+        above_cubes = node.free & (1 << self.job.line) - 1 or node.free.bit_count() > L.MAX_TERMS
+        return bool(above_cubes) and node.room > 2
 
     def spare(self) -> float:
-        divisible = len(self.ranges) > 1 or any(
-            (stop - start) >> self.indexing.block_bits > 1 for start, stop in self.ranges
+        nodes = self._nodes()
+        return (
+            float(min(sum(map(_size, nodes)), 10**300)) if len(nodes) > 1 or any(map(self._divisible, nodes)) else 0.0
         )
-        return float(min(sum(map(self._size, self.ranges)), 10**300)) if divisible else 0.0
 
     def donate(self, parts: int) -> list[list[Task]]:
-        """Cut the ranges, laid end to end, into equal lengths."""
-        shares: list[list[tuple[int, int]]] = [[] for _ in range(parts + 1)]
-        total, passed = sum(map(self._size, self.ranges)), 0
-        for start, stop in self.ranges:
-            size, low = max(self._size((start, stop)), 1), start
-            for share in range(min(passed * (parts + 1) // max(total, 1), parts), parts + 1):
-                reach = size if share == parts else total * (share + 1) // (parts + 1) - passed
-                high = self.indexing.cut(start, stop, min(max(reach, 0), size), size)
-                shares[share] += [(low, high)] if low < high else []
-                if (low := max(low, high)) == stop:
-                    break
-            passed += size
-        self.ranges = shares[0]
-        return [[_task(*span) for span in share] for share in shares[1:]]
+        """Halve the large nodes, and deal them out from the largest down, each to the share that has least."""
+        if not parts:
+            return []
+        nodes, pieces = self._nodes(), []
+        largest = sum(map(_size, nodes)) // (_PIECES * (parts + 1))
+        while nodes:
+            node = nodes.pop()
+            if _size(node) > largest and self._divisible(node):
+                nodes += node.halves()
+            else:
+                pieces.append(node)
+        shares: list[list[Node]] = [[] for _ in range(parts + 1)]
+        loads = [(0, share) for share in range(parts + 1)]
+        for node in sorted(pieces, key=_size, reverse=True):
+            load, share = loads[0]
+            shares[share].append(node)
+            heapq.heapreplace(loads, (load + _size(node), share))
+        self.queue, self.workspace.stack.used.places = shares[0][::-1], 0
+        return [[node.to_task() for node in reversed(share)] for share in shares[1:]]
 
     def pending(self) -> list[Task]:
-        return [_task(*span) for span in self.ranges]
+        return [node.to_task() for node in self._nodes()]
 
     def _sums(self) -> Sums:
         sums = self.books.sums

@@ -7,10 +7,11 @@ MIN_TERMS, MAX_TERMS = TILE_TERMS + LANE_TERMS, 22  # of a cube
 GROUP, GROUPS, TILE = 1 << GROUP_TERMS, 1 << (TILE_TERMS - GROUP_TERMS), 1 << TILE_TERMS
 TRIANGLE = (MAX_TERMS + 1) * (MAX_TERMS + 2) // 2
 GROUP_TRIANGLE = (GROUP_TERMS + 1) * (GROUP_TERMS + 2) // 2
+FORBIDDEN = -1e30  # the log weight of a model that a vector kernel must pass over
 DEGREE, SQUARINGS = 8, 5  # of the polynomial that weighs a narrow tile
 
 
-class _Block:
+class Offsets:
     """Hands out consecutive offsets."""
 
     size = 0
@@ -20,7 +21,7 @@ class _Block:
         return self.size - registers
 
 
-_record = _Block()  # what a subtree returns
+_record = Offsets()  # what a subtree returns
 MASSES = _record.take(MAX_TERMS + 1)  # of all its models, then of each term
 NOISE = _record.take()
 FIRST = _record.take(MAX_TERMS + 1)  # moments
@@ -28,7 +29,7 @@ SECOND = _record.take(TRIANGLE)
 RECORD = _record.size
 GROUP_RECORD = 2 * (GROUP_TERMS + 1) + 1 + GROUP_TRIANGLE
 
-_work = _Block()
+_work = Offsets()
 # Set once a run:
 CONSTANTS = _work.take(LOG_CONSTANTS)
 SERIES = _work.take(DEGREE + 1)  # the narrow polynomial's coefficients
@@ -52,7 +53,7 @@ JOINT = _work.take(TRIANGLE)  # in the rows above the group's terms
 LOSS, SQUARED_LOSS, VARIANCE = _work.take(), _work.take(), _work.take()  # d, d^2 and sigma^2
 WORKSPACE = _work.size
 
-_scratch = _Block()  # of a tile, on its stack
+_scratch = Offsets()  # of a tile, on its stack
 SCALED_SERIES = _scratch.take(DEGREE + 1)
 FACTORS = _scratch.take(TILE_TERMS + 1)
 MATRICES = _scratch.take(GROUPS * GROUP_TRIANGLE)

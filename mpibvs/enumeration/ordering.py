@@ -11,7 +11,7 @@ from mpibvs.model.problem import Problem, parents_first
 
 _TRIALS = 128
 _CONDITION = 2e7
-_MOST_COLUMNS = 150  # beyond this only a small largest size can be enumerated, and the vector kernel is not used
+_MOST_COLUMNS = 150  # beyond this only a small largest size can be enumerated, and no cubes arise
 
 
 def _awkward_columns(gram: np.ndarray, freedom: int) -> list[int]:

@@ -14,12 +14,15 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import largest, load, splat, store, total
 from mpibvs.compiled.scalars import U, scramble, unit
 from mpibvs.enumeration import layout as L
-from mpibvs.enumeration.handover import LOG2_E, at
+from mpibvs.enumeration.books import Books
+from mpibvs.enumeration.handover import at
+from mpibvs.enumeration.leaves import LOG2_E
 from mpibvs.enumeration.tile import run_tile
-from mpibvs.enumeration.workspace import Books, Cube
+from mpibvs.enumeration.workspace import Cube
 from mpibvs.model.heap import Heap, copy, flip, push
 
 _ALL_LANES = L.LANE_TERMS
+_EMPTY = 1e-200  # a tile of forbidden sizes weighs less
 
 
 @inline
@@ -94,10 +97,10 @@ def _harvest(
         if scale + largest(load(work, L.LOG_WEIGHTS + leaf)) / LOG2_E >= books.top.bar.key:
             for lane in range(8):
                 key = scale + work[L.LOG_WEIGHTS + leaf, lane] / LOG2_E
-                if key >= books.top.bar.key:
+                if key >= books.top.bar.key and key > L.FORBIDDEN / 2:
                     _offer(books.top, key, model, cube.terms, cube.candidate, lane << lane_shift | high_bits | leaf)
     clock = 0.0
-    while True:
+    while mass > _EMPTY:
         clock -= math.log1p(-unit(stream))
         key = scale + math.log(mass / clock)
         if not key > books.draws.bar.key:

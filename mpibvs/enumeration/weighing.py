@@ -109,16 +109,27 @@ class Narrow(Power):
         return t * unit + self.worst * unit
 
 
+class Pieces:
+    """Each lane's piece of the prior's table, at the variable v of `bayes_factors`. `rows` is scratch."""
+
+    def __init__(self, table: Memory, plane: ir.Value, rows: Memory, v: Vector, first_rows: Vector) -> None:
+        self.table, self.plane, self.rows = table, plane, rows
+        x = v.bitwise("and_", (1 << PIECE_SHIFT) - 1).bitwise("or_", ONE_BITS) - PIECE_CENTRE
+        # Through memory, since the load ports extract lanes faster than the shuffle units do.
+        rows.write(v.bitwise("lshr", PIECE_SHIFT).bitwise("add", first_rows).split())
+        self.x = x.pinned().split()
+
+    def read(self, quantity: int) -> Vector:
+        plane = self.table.at(self.plane, quantity)
+        return Vector.join(
+            [polynomial(x, gather_rows(plane, self.rows.at(index).integers())) for index, x in enumerate(self.x)]
+        )
+
+
 class Table(Power):
     def __init__(self, work: Memory, scratch: Memory, table: Memory, plane: ir.Value) -> None:
         super().__init__(work, scratch)
-        self.planes = [table.at(plane, quantity) for quantity in range(3)]
-        self.places: list[tuple[Memory, Vector]] = []
-
-    def _read(self, quantity: int) -> Vector:
-        return Vector.join(
-            [polynomial(x, gather_rows(self.planes[quantity], rows.integers())) for rows, x in self.places]
-        )
+        self.table, self.plane = table, plane
 
     def log_weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
         work, sizes = self.work, self.work.at(size)
@@ -126,17 +137,12 @@ class Table(Power):
             Vector.join([sizes[part + leaf.bit_count()] for leaf in leaves]) for part in (L.KINK, L.ROW)
         )
         v = (work[L.INVERSE_SHARE] / t - kinks).at_least(0.0) + work[L.TABLE_FLOOR]
-        rows = v.bitwise("lshr", PIECE_SHIFT).bitwise("add", first_rows)
-        x = v.bitwise("and_", (1 << PIECE_SHIFT) - 1).bitwise("or_", ONE_BITS) - PIECE_CENTRE
-        # Through memory, since the load ports extract lanes faster than the shuffle units do.
-        self.scratch.at(L.ROWS).write(rows.split())
-        x = x.pinned()
-        self.places = [(self.scratch.at(L.ROWS + index), part) for index, part in enumerate(x.split())]
-        return self._read(0) * (1 / math.log(2)) + self._offsets(leaves, size, odds)
+        self.pieces = Pieces(self.table, self.plane, self.scratch.at(L.ROWS), v, first_rows)
+        return self.pieces.read(0) * (1 / math.log(2)) + self._offsets(leaves, size, odds)
 
     def moments(self, t: Vector, weights: Vector) -> list[Record]:
         work = self.work
-        share, first, second = t * work[L.BEST_SHARE], weights * self._read(1), weights * self._read(2)
+        share, first, second = t * work[L.BEST_SHARE], weights * self.pieces.read(1), weights * self.pieces.read(2)
         kept = weights - first
         kept_twice = kept - (first - second)
         for slot, sums in ((L.LOSS, first), (L.SQUARED_LOSS, second), (L.VARIANCE, first + kept * share)):

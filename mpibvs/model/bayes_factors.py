@@ -95,6 +95,14 @@ def locate(bayes: Bayes, k: int, share: float) -> tuple[int, float]:
     return (bits - bits_of(bayes.floor)) >> PIECE_SHIFT, within
 
 
+@routine
+def ready_table(bayes: Bayes, k: int, worst: float, best: float) -> None:
+    """Compute the pieces between two values of Q, for vector code that cannot stop to do so."""
+    for piece in range(max(locate(bayes, k, worst)[0] - 1, 0), locate(bayes, k, best)[0] + 2):
+        if not bayes.ready[k, piece]:
+            fill_piece(bayes, k, piece)
+
+
 @inline
 def _tabulated(bayes: Bayes, quantity: int, k: int, share: float) -> float:
     piece, x = locate(bayes, k, share)

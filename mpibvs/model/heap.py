@@ -10,7 +10,7 @@ import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.records import Fields, floats, integers
-from mpibvs.compiled.scalars import U, scramble
+from mpibvs.compiled.scalars import U, lowest_bit, scramble
 
 
 class Heap(NamedTuple):
@@ -56,6 +56,18 @@ def flip(model: np.ndarray, term: int) -> None:
 def copy(source: np.ndarray, target: np.ndarray) -> None:
     for index in range(len(source)):
         target[index] = source[index]
+
+
+@inline
+def members(model: np.ndarray, terms: np.ndarray) -> int:
+    """List a model's terms in rising order. Returns their count."""
+    count = 0
+    for word in range(len(model)):
+        bits = model[word]
+        while bits:
+            terms[count], bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+            count += 1
+    return count
 
 
 @inline

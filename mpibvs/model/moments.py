@@ -24,7 +24,7 @@ class Moments(NamedTuple):
 
 
 @inline
-def _is_among(column: int, columns: np.ndarray, count: int) -> bool:
+def is_among(column: int, columns: np.ndarray, count: int) -> bool:
     for index in range(count):
         if columns[index] == column:
             return True
@@ -43,13 +43,13 @@ def add_absent(
 ) -> None:
     """An anchored column that is not among the first `count` deviates by minus its anchor. `second` is a triangle."""
     for column in space.anchored:
-        if not _is_among(column, columns, count):
+        if not is_among(column, columns, count):
             scaled = -weight * space.anchor[column]
             first[column] += scaled
             for index in range(count):
                 second[max(column, columns[index]), min(column, columns[index])] += scaled * deviations[index]
             for other in space.anchored:
-                if other <= column and not _is_among(other, columns, count):
+                if other <= column and not is_among(other, columns, count):
                     second[column, other] -= scaled * space.anchor[other]
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from mixes import PRIORS, mix
+from mixes import PRIORS, assert_matches, mix
 from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
@@ -17,25 +17,6 @@ from mpibvs.enumeration.ranges import Indexing
 from mpibvs.model.bitsets import unpack
 
 LN10 = math.log(10)
-
-
-def assert_matches(result, truth, tolerance=1e-10):
-    arrays = result.arrays
-    assert_allclose(arrays["joint_inclusion"], truth.joint, atol=tolerance)
-    assert_allclose(result.inclusion, truth.inclusion, atol=tolerance)
-    assert_allclose(result.dimension, truth.dimension, atol=tolerance)
-    assert result.log10_evidence * LN10 == pytest.approx(logsumexp(truth.score), abs=tolerance)
-    assert result.facts["n_models"] == np.isfinite(truth.score).sum()
-    assert_allclose(result.prior_inclusion, np.exp(truth.log_prior) @ truth.models, atol=1e-12)
-    places = arrays["top_included"] @ (1 << np.arange(len(result.terms)))[::-1]
-    assert len(set(places)) == len(places) == min(1000, result.facts["n_models"])
-    assert_allclose(truth.score[places], np.sort(truth.score)[::-1][: len(places)], atol=10 * tolerance)
-    assert_allclose(arrays["top_log10_bf"] * LN10, truth.log_bf[places], atol=10 * tolerance)
-    assert_allclose(arrays["top_probability"], truth.probability[places], atol=tolerance)
-    sd = np.sqrt(np.diag(truth.covariance)) + 1e-12
-    assert_allclose(arrays["coefficient_mean"] / sd, truth.mean / sd, atol=100 * tolerance)
-    scale = np.outer(sd, sd)
-    assert_allclose(arrays["coefficient_covariance"] / scale, truth.covariance / scale, atol=100 * tolerance)
 
 
 @pytest.mark.parametrize("p", range(1, 13))

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
+from mpibvs.model.nodes import Node
 from mpibvs.parallel import checkpoint, environment, launchers
 
 MARK = "MPIBVS_TEST_FOLDER"
@@ -119,10 +121,9 @@ def wait_for_progress(process, beyond=0.0, path="run.ckpt"):
 def models_done(n_terms, path="run.ckpt"):
     """Checks that a checkpoint's finished and unfinished models are all of them, each once."""
     standing = checkpoint.load(path)
-    spans = sorted((int(task["start"], 16), int(task["stop"], 16)) for task in standing.tasks)
-    edges = [edge for span in spans for edge in span]
-    assert edges == sorted(edges)
-    assert standing.finished["n_models"] + sum(stop - start for start, stop in spans) == 2**n_terms
+    nodes = [Node.from_task(task) for task in standing.tasks]
+    assert all((a.fixed ^ b.fixed) & ~(a.free | b.free) for a, b in itertools.combinations(nodes, 2))
+    assert standing.finished["n_models"] + sum(2 ** node.free.bit_count() for node in nodes) == 2**n_terms
     return standing.finished["n_models"]
 
 

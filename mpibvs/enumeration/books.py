@@ -1,0 +1,59 @@
+"""What a rank keeps of the models that it has seen, and how one model enters the top list and the draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.records import Fields, integers
+from mpibvs.compiled.scalars import U, lowest_bit, scramble, unit
+from mpibvs.enumeration.tally import Sums
+from mpibvs.model.bitsets import n_words
+from mpibvs.model.heap import Heap, new_heap, push
+from mpibvs.model.problem import Space
+
+MIXER = 0x2545F4914F6CDD1D
+
+
+class Books(NamedTuple):
+    sums: Sums
+    top: Heap
+    draws: Heap
+    counts: Fields  # models
+    seed: np.uint64
+    tags: np.ndarray  # [term] random. A model's tag is the seed plus those of its terms, so vector code can keep it.
+    moments: bool
+
+
+def new_books(space: Space, top: int, draws: int, seed: int, moments: bool) -> Books:
+    n_terms = len(space.log_odds)
+    sums = Sums.zeros(n_terms, len(space.anchor) if moments else 0)
+    heaps = new_heap(top, n_words(n_terms)), new_heap(draws, n_words(n_terms))
+    random = np.random.SeedSequence(seed).generate_state(n_terms + 1, np.uint64)
+    return Books(sums, *heaps, integers(models=0), random[0], random[1:], moments)
+
+
+@inline
+def tag_of(books: Books, model: np.ndarray) -> np.uint64:
+    tag = books.seed
+    for word in range(len(model)):
+        bits = model[word]
+        while bits:
+            tag, bits = tag + books.tags[64 * word + lowest_bit(bits)], bits & (bits - U(1))
+    return tag
+
+
+@routine
+def offer(books: Books, score: float, model: np.ndarray) -> None:
+    """A model's arrivals depend on its tag alone, and so not on the subtree in which it is met."""
+    if score >= books.top.bar.key:
+        push(books.top, score, model)
+    tag, clock = tag_of(books, model), 0.0
+    stream = (tag ^ (tag >> U(32))) * U(MIXER)
+    while score > books.draws.bar.key - 37:  # no clock is below e^-37
+        clock -= math.log1p(-unit(stream))
+        if not score - math.log(clock) > books.draws.bar.key:
+            break
+        push(books.draws, score - math.log(clock), model)
+        stream = scramble(stream)
