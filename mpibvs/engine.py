@@ -103,3 +103,11 @@ class Job(ABC, Generic[Outcome]):
     def extend(self, outcome: Outcome) -> tuple[Outcome, list[Task], float] | None:
         """More work that a finished stage calls for: what stays finished, new tasks, and their units."""
         return None
+
+    def sequel(self, outcome: Outcome) -> Tree | None:
+        """Or the plan of a fresh start, which the job that is `following` it then makes."""
+        return None
+
+    def remark(self) -> str:
+        """For the end of a line of progress."""
+        return ""

@@ -8,4 +8,4 @@ MAX_SWEEPS = 10**12  # Gibbs iterations of one chain
 MAX_DISTINCT = 50_000_000  # BAS and SSBM iterations, each of which is a stored model
 MAX_REPLICATES = 10_000
 MAX_MODELS = 2**56  # about an hour of ten thousand cores
-MAX_SEARCH_CELLS = 10**8  # columns squared times the largest size: `best` keeps two square matrices a level
+MAX_SEARCH_CELLS = 10**8  # columns squared times the largest size: a search keeps two square matrices a level

@@ -190,8 +190,11 @@ class Averaging(Common):
 
 @dataclass(frozen=True, kw_only=True)
 class Exact(Averaging):
-    """Enumerate every model."""
+    """Enumerate every model, or all that matter."""
 
+    tolerance: float | None = _setting(
+        METHOD, float, "skip models proven to hold at most this share of the posterior", None, "T", low=1e-12, high=0.99
+    )
     shard: str | tuple[int, int] | None = _setting(
         RUNNING, str, "run part I of N, from 0, for `merge` to join", None, "I/N", also=tuple | list
     )

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from mpibvs import limits
 from mpibvs.design.build import read_design
 from mpibvs.engine import Job
 from mpibvs.errors import InputError, Interrupted, MpibvsError, Stopped
@@ -76,7 +77,8 @@ class Analysis:
 
     def _check_usage(self) -> None:
         settings, team = self.settings, self.place.team
-        if settings.time_limit is not None and settings.checkpoint is None and self.command != "best":
+        answers_early = self.command == "best" or getattr(settings, "tolerance", None) is not None
+        if settings.time_limit is not None and settings.checkpoint is None and not answers_early:
             raise InputError(
                 "--time-limit would throw the work away. Add --checkpoint PATH, so that the same command resumes."
             )
@@ -99,6 +101,15 @@ class Analysis:
         if rows * n_terms > _MOST_CELLS:
             raise InputError(
                 f"--{flag} {rows:,} is too many for {n_terms:,} terms. Give at most {_MOST_CELLS // n_terms:,}."
+            )
+
+    def check_search(self, otherwise: str) -> None:
+        problem = self.subject.problem
+        if problem.n_columns**2 * problem.max_size > limits.MAX_SEARCH_CELLS:
+            most = limits.MAX_SEARCH_CELLS // problem.n_columns**2
+            raise InputError(
+                f"Models of up to {problem.max_size} of {problem.n_columns} columns are beyond a proof. Set --max-size "
+                f"to {max(most, 1)} or less, name fewer --columns, or {otherwise}."
             )
 
     def tell(self, notes: list[str]) -> None:
@@ -132,10 +143,11 @@ class Analysis:
         self.place.voice.say(f"Resuming from '{path}'{share}.")
         return job.following(standing.plan), standing
 
-    def execute(self, job: Job[Any], standing: checkpoint.Standing) -> driver.Ending:
+    def execute(self, job: Job[Any], standing: checkpoint.Standing, cure: str = "") -> driver.Ending:
+        """`cure` is advice for a job that turns out to be long."""
         settings = self.settings
         control = driver.Control(settings.checkpoint, settings.checkpoint_every, self.deadline)
-        with self.place.voice.following(job.unit, settings.checkpoint is not None) as listen:
+        with self.place.voice.following(job.unit, settings.checkpoint is not None, cure) as listen:
             ending = run_job(job, standing, control, listen, self.place.team, settings.ranks)
         self.run = {"ranks": ending.ranks, "seconds": ending.seconds, "work": ending.done, "unit": job.unit}
         if ending.stopped and not job.useful_when_stopped:
@@ -159,6 +171,16 @@ class Analysis:
         self.tell(found.notes)
         facts = found.facts | {"settings": self.settings.record() | settled, "notes": self.notes, "run": self.run}
         return Record(self.subject, found.arrays, facts, kind=kind)
+
+    def finish_early(self, kind: str, found: Estimates, ending: driver.Ending) -> Record:
+        """For a job that is useful when stopped. With a checkpoint the stop is still raised, and has the result."""
+        result = self.finish(kind, found)
+        if ending.stopped and self.settings.checkpoint is not None:
+            error = self.stop_error(ending, None)
+            if isinstance(error, Stopped):
+                error.result = result
+            raise error
+        return result
 
     def dry_run(self, job: Job[Any], standing: checkpoint.Standing) -> Record:
         team, rate = self.place.team, measure_rate(job)

@@ -6,15 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
-from mpibvs.errors import InputError, Stopped
+from mpibvs.errors import InputError
 from mpibvs.model.bitsets import n_words, unpack
 from mpibvs.model.heap import Ranking
 from mpibvs.model.reduction import is_borderline
 from mpibvs.model.refit import refit
 from mpibvs.parallel import signals
-from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, Top
+from mpibvs.results.estimates import LN10, TIE_ROOM, WORST_ROUNDING, Estimates, Top
 from mpibvs.results.record import Record
 from mpibvs.samplers.context import Context
 from mpibvs.samplers.gibbs import Gibbs
@@ -23,7 +22,6 @@ from mpibvs.search.job import BranchAndBound
 from mpibvs.settings import Best
 
 _FEWEST_TO_SCOUT = 30  # terms; a smaller search is over before a good bar would help
-_WORST_ROUNDING = 1e-4  # in a log Bayes factor, beyond which the order of close models is not claimed
 
 
 def _scout(analysis: Analysis, job: BranchAndBound) -> Ranking:
@@ -59,7 +57,7 @@ def _normaliser(analysis: Analysis, settings: Best) -> tuple[float, float] | Non
 
 def _add_proof(found: Estimates, top: Top, ceiling: float | None, breaches: int) -> None:
     """`ceiling` bounds the scores of the models not yet seen, if there are any."""
-    sound = not breaches and top.fits.rounding.max() < _WORST_ROUNDING and not is_borderline(found.subject.problem)
+    sound = not breaches and top.fits.rounding.max() < WORST_ROUNDING and not is_borderline(found.subject.problem)
     found.facts["certified"] = bool(sound and ceiling is None)
     if not sound:
         found.notes.append(
@@ -82,11 +80,7 @@ def _add_proof(found: Estimates, top: Top, ceiling: float | None, breaches: int)
 def run_best(settings: Best, place: Place) -> Record:
     analysis = Analysis("best", settings, place)
     problem = analysis.subject.problem
-    if problem.n_columns**2 * problem.max_size > limits.MAX_SEARCH_CELLS:
-        raise InputError(
-            f"Models of up to {problem.max_size} of {problem.n_columns} columns are beyond a proof. Set --max-size to "
-            f"{max(limits.MAX_SEARCH_CELLS // problem.n_columns**2, 1)} or less, name fewer --columns, or use `sample`."
-        )
+    analysis.check_search("use `sample`")
     normaliser = _normaliser(analysis, settings)
     job, standing = analysis.resume(BranchAndBound(problem, settings.top, -math.inf, TIE_ROOM), {"top": settings.top})
     scouted = _scout(analysis, job)
@@ -107,10 +101,4 @@ def run_best(settings: Best, place: Place) -> Record:
         probability = np.exp(top.fits.score - normaliser[0]).clip(0, 1)
         found.arrays |= {"top_probability": probability, "top_probability_se": probability * normaliser[1]}
         found.facts["top_mass"] = min(float(probability.sum()), 1.0)
-    result = analysis.finish("best", found)
-    if ending.stopped and settings.checkpoint is not None:
-        error = analysis.stop_error(ending, None)
-        if isinstance(error, Stopped):
-            error.result = result
-        raise error
-    return result
+    return analysis.finish_early("best", found, ending)

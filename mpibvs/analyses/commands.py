@@ -24,7 +24,7 @@ _RUNNERS: dict[str, Callable[[Any, Place], Record]] = {
 
 
 def run(command: str, keywords: dict[str, Any], voice: Voice, team: Team | None) -> tuple[Record, Stopped | None]:
-    """The result, and the stop to report once it is shown if `best` was cut short with a checkpoint."""
+    """The result, and the stop to report once it is shown if a search was cut short with a checkpoint."""
     try:
         # Threads would change the order of sums, and with it a seed's chain.
         with threadpool_limits(1):

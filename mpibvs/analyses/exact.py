@@ -1,4 +1,4 @@
-"""`exact`, its shards, and `merge`."""
+"""`exact`, with or without skipping, its shards, and `merge`."""
 
 import dataclasses
 import math
@@ -8,16 +8,19 @@ from typing import Any
 
 from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
-from mpibvs.enumeration.job import Enumeration
+from mpibvs.enumeration.job import MOST_AVERAGED, Enumeration
 from mpibvs.enumeration.ordering import walk_order
 from mpibvs.enumeration.ranges import Indexing
 from mpibvs.enumeration.tally import Tally
 from mpibvs.errors import InputError
+from mpibvs.report.progress import SKIPPING_CURE
 from mpibvs.results.estimates import TIE_ROOM, Estimates
 from mpibvs.results.files import load
+from mpibvs.results.from_skipping import bounded_estimates
 from mpibvs.results.from_tally import exact_estimates
 from mpibvs.results.record import Record
 from mpibvs.results.subject import require_same
+from mpibvs.search.skipping import Skipping
 from mpibvs.settings import Exact
 from mpibvs.storage import flatten, unflatten
 
@@ -41,12 +44,12 @@ def _shard(settings: Exact) -> tuple[int, int]:
 def _job(analysis: Analysis, settings: Exact) -> Enumeration:
     problem = analysis.subject.problem
     count = analysis.subject.n_models or Indexing(problem.n_terms, problem.max_size, 0).before(1 << problem.n_terms)
-    if count > limits.MAX_MODELS:
+    if count > limits.MAX_MODELS and settings.tolerance is None:
         raise InputError(
             f"{problem.n_terms} terms make about 10^{math.log10(count):.0f} models, "
-            "which no computer can enumerate. Use "
-            "`mpibvs sample` for inclusion probabilities with error bars, or `mpibvs best` for the proven top models; "
-            "or set --max-size."
+            "which no computer can enumerate. Set --tolerance 0.001 to skip those that are proven not to matter, or "
+            "set --max-size; or use `mpibvs sample` for inclusion probabilities with error bars, or `mpibvs best` for "
+            "the proven top models."
         )
     draws = _DRAWS if settings.draws is None else settings.draws
     analysis.check_table("draws", draws)
@@ -56,15 +59,36 @@ def _job(analysis: Analysis, settings: Exact) -> Enumeration:
     return dataclasses.replace(plain, moments=wanted)
 
 
+def _run_skipping(analysis: Analysis, settings: Exact, whole: Enumeration, tolerance: float) -> Record:
+    analysis.check_search("leave out --tolerance")
+    wanted = settings.coefficients
+    first = Skipping(whole, tolerance, whole.problem.n_columns <= MOST_AVERAGED if wanted is None else wanted)
+    identity = {"top": settings.top, "draws": whole.draws, "coefficients": wanted, "seed": whole.seed}
+    job, standing = analysis.resume(first, identity)
+    if settings.dry_run:
+        return analysis.dry_run(job, standing)
+    ending = analysis.execute(job, standing)
+    first = dataclasses.replace(first, whole=whole.following(ending.plan))
+    partial = first.tightest(ending.outcome, ending.pending, ending.plan)
+    if ending.stopped and not partial.tally.n_models:
+        raise analysis.stop_error(ending, None)
+    found = bounded_estimates(analysis.subject, partial, ending.plan["order"], settings.top, tolerance)
+    return analysis.finish_early("exact", found, ending)
+
+
 def run_exact(settings: Exact, place: Place) -> Record:
     _shard(settings)
+    if settings.shard is not None and settings.tolerance is not None:
+        raise InputError("--tolerance shares its work among ranks as it goes, so it has no shards. Drop --shard.")
     analysis = Analysis("exact", settings, place)
     job = _job(analysis, settings)
+    if settings.tolerance is not None:
+        return _run_skipping(analysis, settings, job, settings.tolerance)
     identity: dict[str, Any] = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
     job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
     if settings.dry_run:
         return analysis.dry_run(job, standing)
-    tally = analysis.execute(job, standing).outcome
+    tally = analysis.execute(job, standing, SKIPPING_CURE * (settings.shard is None)).outcome
     if settings.shard is None:
         return analysis.finish("exact", exact_estimates(analysis.subject, tally, list(job.order), settings.top))
     text, arrays = flatten(tally.to_tree())

@@ -185,6 +185,10 @@ def _truth(analysis: Analysis, settings: Compare) -> Estimates:
             f"--exact needs a result of `exact`, or a certified one of `best`. This one, of `{known.kind}`, "
             "proves nothing."
         )
+    if not all(known.facts.get("proven", {}).values()):
+        raise InputError(
+            "The result given to --exact has not proven its HPM, top list and MPM. Run it with a smaller --tolerance."
+        )
     truth.arrays["exact_hpm"], factors = known.arrays["top_included"][0], known.arrays["top_log10_bf"]
     if known.kind == "exact":
         truth.arrays |= {"exact_inclusion": known.arrays["inclusion"], "exact_mpm": known.arrays["mpm_included"]}

@@ -260,12 +260,34 @@ class Posterior(Result):
 class ExactResult(Posterior):
     """The posterior over all models, from `exact` or `merge`.
 
+    With `tolerance=` its values are over the models seen, and its bounds hold for the posterior over all.
+
     >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
     >>> fit.mpm.terms
     ('humidity', 'visibility')
     """
 
     kind = "exact"
+
+    @property
+    def skipped_mass(self) -> float:
+        """The most posterior probability that the skipped models can hold."""
+        return self.facts.get("skipped_mass", 0.0)
+
+    @property
+    def inclusion_bounds(self) -> pd.DataFrame:
+        """Columns lower and upper, between which each inclusion probability is proven to lie. With `tolerance=`."""
+        return self.labelled("inclusion_bounds")
+
+    @property
+    def dimension_bounds(self) -> pd.DataFrame:
+        """The same for the probability of each number of terms."""
+        return self.labelled("dimension_bounds")
+
+    @property
+    def proven(self) -> dict[str, bool]:
+        """Whether `hpm`, `top` and `mpm` are those of all models, seen or skipped."""
+        return dict(self.facts.get("proven", {"hpm": True, "top": True, "mpm": True}))
 
     def probability(self, terms: str | Iterable[str]) -> Estimate:
         """Of the model with just these terms."""

@@ -21,6 +21,7 @@ from mpibvs.model.heap import ranking
 from mpibvs.model.nodes import Node, nodes_of, start_at
 from mpibvs.model.problem import Problem, parents_first
 
+MOST_AVERAGED = 500  # columns, for coefficients by default
 _SLICE = 2**22  # models between returns to Python, about 10 ms
 _PIECES = 8  # to a share of the work, where nodes can be split that far
 _SLICES_A_SUBTOTAL = 500  # sums go through a subtotal, so that rounding does not grow with the length of the run
@@ -41,6 +42,7 @@ class Enumeration(Job[Tally]):
     moments: bool
     seed: int = 0
     shard: tuple[int, int] = (0, 1)
+    useful_when_stopped: bool = False
     unit = "models"
 
     @cached_property
@@ -85,18 +87,22 @@ class Enumeration(Job[Tally]):
         free = problem.n_terms - max(after_awkward, self.line)
         return free if free >= L.MIN_TERMS and 2 * problem.max_size >= problem.n_terms + free else 0
 
+    @property
+    def model_seconds(self) -> float:
+        """In a large cube, roughly."""
+        return (6e-10 if self.problem.prior.is_power else 1.5e-9) * (2 if self.moments else 1)
+
     def rough_seconds(self) -> float:
         """For the whole space."""
-        tabulated = not self.problem.prior.is_power
-        each = (1.5e-9 if tabulated else 6e-10) * (2.3 if self.moments else 1)
-        return self.n_models * each * (1 if self._cube_terms() >= 14 else 4) + tabulated * 0.1
+        each = self.model_seconds * (1 if self._cube_terms() >= 14 else 3)
+        return min(self.n_models, 1e300) * each + 0.1 * (not self.problem.prior.is_power)
 
     def coefficients_are_cheap(self) -> bool:
         """The default. A checkpoint or shard resumes only under the same one, so this rule cannot change."""
         problem = self.problem
         typical = min(problem.max_columns, problem.n_columns / 2)
         each = 1.3 * (6e-10 if problem.prior.is_power else 1.5e-9) if self._cube_terms() else typical**2 * 2e-9
-        return self.n_models * each <= 5 and problem.n_columns <= 500
+        return self.n_models <= 5 / each and problem.n_columns <= MOST_AVERAGED
 
     def plan(self) -> Tree:
         return {"order": list(self.order)}
@@ -106,18 +112,22 @@ class Enumeration(Job[Tally]):
 
 
 class Enumerator(Engine[Tally]):
-    def __init__(self, job: Enumeration) -> None:
-        self.job = job
+    def __init__(self, job: Enumeration, waiting: int = 0) -> None:
+        """With room for `waiting` nodes, the caller fills the stack, and the job's own tasks are not run."""
+        self.job, self.line = job, 0 if waiting else job.line
         self.space = job.ordered.space()
-        self.workspace = new_workspace(self.space, job.moments)
+        self.workspace = new_workspace(self.space, job.moments, waiting + 1)
         self.queue: list[Node] = []
         self.slices = 0
         self.subtotal: Sums | None = None
         self.books = new_books(self.space, job.top, job.draws, job.seed, job.moments)
-        self._set_bars()
+        if waiting:
+            self.finish_stack()  # loads the kernel
+        else:
+            self._set_bars()
 
     def _walk(self, books: Books, budget: int) -> int:
-        return walk(self.space, self.workspace, books, self.job.line, budget)
+        return walk(self.space, self.workspace, books, self.line, budget)
 
     def _set_bars(self) -> None:
         """From a small subtree around a good model, so that poor models never enter the heaps."""
@@ -148,13 +158,22 @@ class Enumerator(Engine[Tally]):
             if not stack.used.places:
                 start_at(stack, self.queue.pop())
             budget = self._walk(self.books, budget) - _SLICE // 100
+        self._end_slice()
+        return bool(self.queue or stack.used.places)
+
+    def finish_stack(self) -> int:
+        """Returns what that cost, in models."""
+        cost = 2**62 - self._walk(self.books, 2**62)
+        self._end_slice()
+        return cost
+
+    def _end_slice(self) -> None:
         self.done = float(self.books.counts.models)
         self.slices += 1
         if self.slices % _SLICES_A_SUBTOTAL == 0:
             self.subtotal = self._sums()
             for array in self.books.sums[1:]:
                 array.fill(0)
-        return bool(self.queue or stack.used.places)
 
     def _nodes(self) -> list[Node]:
         return self.queue + nodes_of(self.workspace.stack)

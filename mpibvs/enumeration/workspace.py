@@ -81,7 +81,7 @@ def _new_cube(space: Space, terms: np.ndarray, moments: bool) -> Cube:
     )
 
 
-def new_workspace(space: Space, moments: bool, waiting: int = 1) -> Workspace:
+def new_workspace(space: Space, moments: bool, waiting: int) -> Workspace:
     """The stack has room for that many nodes, and for the branching of the last."""
     n_terms, (count, rows) = len(space.log_odds), space.vectors.shape
     summary = new_summary(space, n_terms, count, moments)

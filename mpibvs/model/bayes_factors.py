@@ -6,6 +6,7 @@ Q = 0 and Q = 1, so sixteen pieces an octave, of degree seven, reach double prec
 the piece's number. A piece is computed when it is first needed, since a run touches few of them.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -39,6 +40,7 @@ class Bayes(NamedTuple):
     ready: np.ndarray  # [k, piece]
 
 
+@functools.lru_cache(maxsize=1)  # so that the passes of a job fill one table
 def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: int) -> Bayes:
     freedom = float(n_obs - n_fixed)
     kind = POWER if prior.is_power else MIXTURE if prior.name in MIXTURES else LOCAL

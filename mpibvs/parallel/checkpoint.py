@@ -10,7 +10,7 @@ from mpibvs.engine import Task, Tree
 from mpibvs.errors import InputError
 from mpibvs.storage import flatten, is_intact, replacing, seal, unflatten
 
-FORMAT = 1
+FORMAT = 2  # an enumeration's tasks may be nodes; in format 1 all are ranges, which it still takes
 
 
 @dataclass

@@ -11,10 +11,10 @@ import math
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from mpibvs.engine import Engine, Job, Task
+from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.parallel import checkpoint, signals
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import NAP, Team
@@ -43,6 +43,7 @@ class Ending:
     done: float
     seconds: float  # of work, over all attempts
     ranks: int
+    plan: Tree = field(default_factory=dict)
 
 
 class Status(NamedTuple):
@@ -198,7 +199,8 @@ class _Stage:
             statuses = self._round(length)
             fresh, elapsed = sum(status.done for status in statuses), time.monotonic() - self.began
             done, seconds = standing.done + fresh, standing.seconds + elapsed
-            self.listen({"done": done, "total": standing.total, "rate": fresh / elapsed, "seconds": elapsed})
+            progress = {"done": done, "total": standing.total, "rate": fresh / elapsed, "seconds": elapsed}
+            self.listen(progress | {"remark": self.job.remark()})
             reasons = [status.signal for status in statuses] + [interrupted()]
             reasons.append("the time limit" if time.time() > self.control.deadline else None)
             stopped = next(filter(None, reasons), None)
@@ -221,7 +223,7 @@ class _Stage:
                     outcome = self.job.outcome_from_tree(standing.finished).merge(outcome)
                 unsaved = self._save(outcome, pending, done, seconds)
                 if end:
-                    return Ending(outcome, pending, stopped, unsaved, done, seconds, team.size)
+                    return Ending(outcome, pending, stopped, unsaved, done, seconds, team.size, standing.plan)
 
 
 def lead(
@@ -241,12 +243,17 @@ def lead(
             team.broadcast(job)
             ending = _Stage(team, job, standing, control, listen).run(interrupted)
             more = None if ending.pending else job.extend(ending.outcome)
-            if more is None:
+            plan = None if ending.pending else job.sequel(ending.outcome)
+            if more is None and plan is None:
                 return ending if ending.pending else replace(ending, stopped=None)
-            if ending.stopped:
+            if ending.stopped and standing.tasks:  # a run that resumes between two stages still makes progress
                 return ending
-            outcome, tasks, units = more
-            standing = replace(
-                standing, tasks=tasks, finished=outcome.to_tree(), done=ending.done, seconds=ending.seconds
-            )
-            standing.total = ending.done + units
+            standing = replace(standing, done=ending.done, seconds=ending.seconds)
+            if more is not None:
+                outcome, standing.tasks, units = more
+                standing.finished, standing.total = outcome.to_tree(), ending.done + units
+            else:
+                standing.plan = standing.plan | (plan or {})
+                job = job.following(standing.plan)
+                standing.tasks, standing.finished, total = job.tasks(), None, job.total()
+                standing.total = None if total is None else ending.done + total

@@ -61,6 +61,8 @@ def _trust(result: Record) -> list[str]:
         return [f"The proof is {wording.proof(result)}."]
     if wording.is_exact(result):
         return ["Every model was weighed, so these probabilities have no sampling error."]
+    if wording.skips(result):
+        return [f"The enumeration skipped {wording.skipped(result)}. Proven: {wording.proven_parts(result)}."]
     if wording.is_biased(result):
         return ["These probabilities are renormalised over the models met, and so are biased towards the best of them."]
     if doubts := wording.unsettled(result):
@@ -98,6 +100,6 @@ def findings(result: Record) -> list[str]:
     if result.kind == "best":
         return _best_model(result) + _trust(result)
     sentences = _terms(result) + _best_model(result) + _size(result)
-    doubtful = wording.is_biased(result) or wording.unsettled(result)
+    doubtful = wording.is_biased(result) or wording.unsettled(result) or result.facts.get("tolerance_met") is False
     sentences = _trust(result) + sentences if doubtful else sentences + _trust(result)
     return _methods(result) + sentences if result.kind == "compare" else sentences

@@ -1,6 +1,7 @@
 """Each kind of number, written the same way wherever a reader meets it."""
 
 import math
+from decimal import ROUND_CEILING, Context
 
 
 def _power(log10: float) -> str:
@@ -20,6 +21,20 @@ def counted(number: float, noun: str) -> str:
 def probability(value: float) -> str:
     """Rounding never turns the unlikely into the impossible, or the likely into the certain."""
     return "<0.001" if 0 < value < 0.0005 else ">0.999" if 0.9995 <= value < 1 else f"{value:.3f}"
+
+
+def lower(value: float) -> str:
+    """Bounds are rounded outwards, so that they still hold."""
+    return f"{math.floor(value * 1e4) / 1e4:z,.4f}"
+
+
+def upper(value: float) -> str:
+    return f"{math.ceil(value * 1e4) / 1e4:z,.4f}"
+
+
+def at_most(value: float) -> str:
+    """Two significant digits, rounded up."""
+    return f"{float(Context(2, ROUND_CEILING).create_decimal_from_float(value)):g}"
 
 
 def error(value: float) -> str:

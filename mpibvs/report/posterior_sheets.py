@@ -9,6 +9,8 @@ from mpibvs.report.sheet import HPM, MPM, Column, Mark, Sheet
 from mpibvs.report.text import listing
 from mpibvs.results.record import Record
 
+_BOUNDED = " The probability over all models, seen or skipped, is proven to lie between Lower and Upper."
+
 
 def _held(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
@@ -19,6 +21,13 @@ def _mixing(result: Record) -> list[Column]:
     return _held(
         result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format)
     )
+
+
+def _bounds(result: Record, name: str) -> list[Column]:
+    if name not in result.arrays:
+        return []
+    lower, upper = result.arrays[name].T
+    return [Column("lower", "Lower", lower, numerals.lower), Column("upper", "Upper", upper, numerals.upper)]
 
 
 def inclusion(result: Record) -> Sheet:
@@ -35,8 +44,10 @@ def inclusion(result: Record) -> Sheet:
             Column(key, heading, "inclusion", numerals.probability, marks=marks, bar=1),
             Column("se", "SE", "inclusion_se", numerals.error),
         ),
+        *_bounds(result, "inclusion_bounds"),
         *_mixing(result),
     ]
+    caption += _BOUNDED * ("inclusion_bounds" in arrays)
     if "ess" in arrays:
         columns.append(Column("renormalised_biased", "Biased", arrays["renormalised_inclusion"], numerals.probability))
         caption += (
@@ -83,7 +94,9 @@ class _Models:
 def top(result: Record) -> Sheet:
     arrays, facts, biased = result.arrays, result.facts, wording.is_biased(result)
     length = len(arrays["top_included"])
-    heading = "Probability" if wording.is_exact(result) else "Biased" if biased else "Estimate"
+    heading = (
+        "Probability" if result.kind == "exact" or wording.is_exact(result) else "Biased" if biased else "Estimate"
+    )
     columns = [
         Column("rank", "Rank", np.arange(1, length + 1), numerals.count),
         *_held(
@@ -126,11 +139,17 @@ def dimension(result: Record) -> Sheet:
             Column(key, heading, "dimension", numerals.probability, bar=float(posterior.max())),
             Column("se", "SE", "dimension_se", numerals.error),
         ),
+        *_bounds(result, "dimension_bounds"),
     ]
     caption = "The number of candidate terms has mean {:,.2f} and sd {:,.2f}".format(*wording.size_moments(posterior))
     if "prior_dimension" in arrays:
         caption += f"; its prior mean is {wording.size_moments(arrays['prior_dimension'])[0]:,.2f}"
-    return Sheet(wording.qualified(result, "Model size"), caption + ".", columns, posterior)
+    return Sheet(
+        wording.qualified(result, "Model size"),
+        caption + "." + _BOUNDED * ("dimension_bounds" in arrays),
+        columns,
+        posterior,
+    )
 
 
 def coefficients(result: Record) -> Sheet:

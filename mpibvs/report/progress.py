@@ -6,8 +6,9 @@ import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
-_LONG = 3600.0  # seconds; a job that would take longer says so at its start
+LONG = 3600.0  # seconds; a job that would take longer says so at its start
 _FIRST_LINE, _LONGEST_PAUSE = 5.0, 600.0
+SKIPPING_CURE = "With --tolerance 0.001 it may end far sooner, with proven bounds on what it skips."
 
 
 def duration(seconds: float) -> str:
@@ -54,7 +55,7 @@ class Voice:
         self.bar_shown = True
 
     @contextlib.contextmanager
-    def following(self, unit: str, has_checkpoint: bool) -> Iterator[Callable[[dict[str, Any]], None]]:
+    def following(self, unit: str, has_checkpoint: bool, cure: str = "") -> Iterator[Callable[[dict[str, Any]], None]]:
         """Yields the listener for a job's events."""
         next_line, warned, preparing = _FIRST_LINE, False, 0.0
 
@@ -69,16 +70,16 @@ class Voice:
                 return None
             rate *= seconds / (seconds - preparing)
             share, left = (min(done / total, 1), max(total - done, 0) / rate) if total else (None, 0)
-            if left > _LONG and not warned:
+            if left > LONG and not warned:
                 advice = "More ranks shorten it" + (
                     "." if has_checkpoint else ", and --checkpoint PATH lets it stop and resume."
                 )
-                self.say(f"This will take about {duration(left)}. {advice}")
+                self.say(f"This will take about {duration(left)}. {advice} {cure}".strip())
                 warned = True
             text = f"{done:.3g} {unit}, {rate:.3g} a second, " + (
                 f"{duration(seconds)} so far" if share is None else f"{duration(left)} left"
             )
-            text = text if share is None else f"{share:.1%}: {text}"
+            text = (text if share is None else f"{share:.1%}: {text}") + event.get("remark", "")
             if self.progress and self.on_terminal:
                 self._bar(share, text)
             elif self.progress and seconds >= next_line:

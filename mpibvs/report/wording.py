@@ -4,7 +4,7 @@ import numpy as np
 
 from mpibvs.report import numerals
 from mpibvs.report.numerals import count, counted, logarithm, significant
-from mpibvs.report.progress import duration
+from mpibvs.report.progress import LONG, SKIPPING_CURE, duration
 from mpibvs.report.text import listing
 from mpibvs.results.record import Record
 from mpibvs.samplers import methods
@@ -19,8 +19,13 @@ def is_biased(result: Record) -> bool:
     return result.facts.get("exhausted") is False
 
 
+def skips(result: Record) -> bool:
+    """Whether an enumeration left models out."""
+    return bool(result.facts.get("skipped_mass"))
+
+
 def is_exact(result: Record) -> bool:
-    return result.kind == "exact" or bool(result.facts.get("exhausted"))
+    return (result.kind == "exact" and not skips(result)) or bool(result.facts.get("exhausted"))
 
 
 def is_proven(result: Record) -> bool:
@@ -32,6 +37,8 @@ def qualified(result: Record, title: str) -> str:
     """A title that carries the doubt with it, since a table or a figure may be passed on alone."""
     if is_biased(result):
         return f"{title} (renormalised, biased)"
+    if skips(result):
+        return f"{title} (over the models seen)"
     return f"{title} (chains not mixed)" if result.facts.get("mixed") is False else title
 
 
@@ -44,6 +51,8 @@ def unsettled(result: Record) -> list[str]:
 
 
 def top_title(result: Record) -> str:
+    if skips(result):
+        return "Top models" if result.facts["proven"]["top"] else "Best models seen"
     return qualified(result, "Top models" if is_exact(result) or result.facts.get("certified") else "Best models seen")
 
 
@@ -57,6 +66,8 @@ def headline(result: Record) -> str:
         return "Top models, certified" if facts["certified"] else "Best models found, not certified"
     if result.kind == "sample":
         return qualified(result, f"Posterior over models by {METHODS[facts['method']]} sampling")
+    if skips(result):
+        return "Posterior over models, within proven bounds" + ": stopped early" * (not facts["tolerance_met"])
     return "Comparison of samplers" if result.kind == "compare" else "Exact posterior over models"
 
 
@@ -67,6 +78,8 @@ def model_terms(result: Record, included: np.ndarray) -> str:
 def probability_phrase(result: Record, chance: float, adjective: str = "") -> str:
     if not chance and "ess" in result.arrays:
         return f"{adjective}probability too small to estimate"
+    if skips(result):
+        return f"{adjective}probability {significant(chance)} among the models seen"
     kind = "" if is_exact(result) else "renormalised (biased) " if is_biased(result) else "estimated "
     return f"{kind}{adjective}probability {significant(chance)}"
 
@@ -150,6 +163,9 @@ def _models(result: Record) -> Lines:
 def _evidence(result: Record) -> Lines:
     facts, names = result.facts, {"log10_evidence": "log10 evidence", "log10_sum_bf": "log10 sum of Bayes factors"}
     parts = [f"{name} {logarithm(facts[key])}" for key, name in names.items() if key in facts]
+    if skips(result):
+        spans = {name: facts[f"{key}_bounds"] for key, name in names.items() if key in facts}
+        parts = [f"{name} from {numerals.lower(low)} to {numerals.upper(high)}" for name, (low, high) in spans.items()]
     if parts and facts["log10_evidence_se"] is not None:
         parts.append(f"standard error {numerals.error(facts['log10_evidence_se'])}")
     return [("Evidence", "; ".join(parts))] if parts else []
@@ -185,13 +201,35 @@ def proof(result: Record) -> str:
     )
 
 
+def skipped(result: Record) -> str:
+    facts = result.facts
+    if not skips(result):
+        return "nothing: every model was weighed"
+    share = f"at most {numerals.at_most(facts['skipped_mass'])}" if facts["skipped_mass"] < 0.99 else "perhaps all"
+    return (
+        f"{share} of the posterior (tolerance {facts['tolerance']:g}"
+        f"{'' if facts['tolerance_met'] else ', NOT MET'}), with {counted(facts['models_seen'], 'model')} seen"
+    )
+
+
+def proven_parts(result: Record) -> str:
+    proven, ranks = result.facts["proven"], result.facts["proven_ranks"]
+    names = {"hpm": "the HPM", "top": "the top list", "mpm": "the MPM"}
+    if ranks and not proven["top"]:
+        names["top"] += f" beyond rank {ranks:,}"
+    yes, no = (", ".join(name for key, name in names.items() if proven[key] == verdict) for verdict in (True, False))
+    return (yes or "the bounds alone") + f"; not {no}" * bool(no)
+
+
 def _forecast(result: Record) -> Lines:
     facts = result.facts
     lines = [("Rate", f"{facts['rate']:.3g} {facts['unit']} a second on one rank" if facts["rate"] else "not measured")]
     if "expected_seconds" not in facts:
         return [*lines, ("Expected", "unknown, since the work shows only as it is done; --time-limit sets a bound")]
     time = f"{_time(facts['expected_seconds'])} on {counted(facts['ranks'], 'rank')}"
-    return [*lines, ("Expected", f"{time} for {count(facts['work'])} {facts['unit']}, start-up aside")]
+    lines.append(("Expected", f"{time} for {count(facts['work'])} {facts['unit']}, start-up aside"))
+    curable = facts["command"] == "exact" and facts["expected_seconds"] > LONG and "tolerance" not in result.settings
+    return lines + [("", SKIPPING_CURE)] * curable
 
 
 def outcome(result: Record) -> Lines:
@@ -206,6 +244,8 @@ def outcome(result: Record) -> Lines:
     lines = _models(result) + _evidence(result) + (_chains(result) if "ess" in result.arrays else [])
     if result.kind == "compare":
         lines.insert(0, ("Pooled", f"these lines come from all {METHODS[facts['method']]} replicates together"))
+    if "proven" in facts:
+        lines += [("Skipped", skipped(result)), ("Proven", proven_parts(result))]
     return lines + ([("Proof", proof(result))] if result.kind == "best" else [])
 
 

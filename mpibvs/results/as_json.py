@@ -17,7 +17,7 @@ _BY_TERM = (
     "ess",
     "r_hat",
 )
-_BY_SIZE = ("dimension", "dimension_se", "prior_dimension")
+_BY_SIZE = ("dimension", "dimension_se", "dimension_bounds", "prior_dimension")
 _INTERNAL = ("log_sum", "log_sum_se", "mean_variance", "mpm", "methods", "tally", "identity")
 _MOST_JOINT = 200  # terms; beyond that the matrix is in the result file alone
 
@@ -111,6 +111,8 @@ def as_json(result: Record) -> dict[str, Any]:
         },
         **{name: arrays[name].tolist() for name in _BY_SIZE if name in arrays},
     }
+    if "inclusion_bounds" in arrays:
+        found["inclusion_bounds"] = dict(zip(result.terms, arrays["inclusion_bounds"].tolist(), strict=True))
     if "joint_inclusion" in arrays and len(result.terms) <= _MOST_JOINT:
         found["joint_inclusion"] = arrays["joint_inclusion"].tolist()
     if "coefficient_mean" in arrays:

@@ -14,6 +14,7 @@ from mpibvs.results.subject import Subject
 LN10 = math.log(10)
 TIE_ROOM = 64  # models kept beyond --top, so that rounding among ties does not decide which are reported
 _NOTICEABLE = 1e-6  # an error in a log Bayes factor
+WORST_ROUNDING = 1e-4  # such an error, beyond which nothing is claimed to be proven
 
 
 class Top(NamedTuple):

@@ -104,6 +104,8 @@ def _moments(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     if model == "average" and result.facts.get("exhausted") is False:
         note("These predictions are biased, as are all renormalised estimates.")
+    if model == "average" and result.facts.get("tolerance_met") is False:
+        note("These predictions average the models seen by a run that stopped before it met its tolerance.")
     if model == "average" and "coefficient_mean" in result.arrays:
         return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
     if model == "average":

@@ -68,6 +68,7 @@ class Record:
             "other_term": self.terms,
             "coefficient": coefficients,
             "other_coefficient": coefficients,
+            "bound": ["lower", "upper"],
             "size": np.arange(len(self.terms) + 1),
             "rank": np.arange(1, len(self.arrays.get("top_log10_bf", ())) + 1),
             "method": self.facts.get("methods"),
@@ -77,6 +78,7 @@ class Record:
         """One of `arrays`, or an error that says why it is absent."""
         if name not in self.arrays:
             cure = "Run it again with --coefficients." if name.startswith(("coefficient", "conditional")) else ""
+            cure = "Only a run of `exact` with --tolerance has bounds." if name.endswith("_bounds") else cure
             cure = "Join all the shards with `merge` first." if self.kind == "shard" else cure
             raise Absent(f"This result of `{self.kind}` holds no {name.replace('_', ' ')}. {cure}".strip())
         return self.arrays[name]

@@ -5,10 +5,12 @@ FORMAT = 1
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "inclusion": (("term",), "posterior inclusion probability"),
     "inclusion_se": (("term",), "its Monte Carlo standard error, allowing for autocorrelation and between chains"),
+    "inclusion_bounds": (("term", "bound"), "proven lower and upper bounds on it, where models were skipped"),
     "prior_inclusion": (("term",), "prior inclusion probability"),
     "joint_inclusion": (("term", "other_term"), "posterior probability that both terms are in"),
     "dimension": (("size",), "posterior probability of this many candidate terms"),
     "dimension_se": (("size",), "its Monte Carlo standard error"),
+    "dimension_bounds": (("size", "bound"), "proven lower and upper bounds on it"),
     "prior_dimension": (("size",), "prior probability of this many candidate terms"),
     "top_included": (("rank", "term"), "the most probable models, best first"),
     "top_log10_bf": (("rank",), "log10 Bayes factor against the model with no candidate term"),

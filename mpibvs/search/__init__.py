@@ -1,1 +1,1 @@
-"""The proven top models, by branch and bound."""
+"""Branch and bound: the proven top models, and the posterior with proven bounds on what is skipped."""

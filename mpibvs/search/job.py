@@ -1,4 +1,4 @@
-"""Branch and bound as a job for the driver. A task is a node, named by its fixed and its free terms."""
+"""Branch and bound as a job for the driver."""
 
 import math
 from collections.abc import Callable
@@ -9,13 +9,14 @@ import numpy as np
 
 from mpibvs.compiled.lanes import registers
 from mpibvs.compiled.records import integers
-from mpibvs.engine import Engine, Job, Task, Tree
-from mpibvs.model.bitsets import n_words, pack, unpack
+from mpibvs.engine import Job, Task, Tree
+from mpibvs.model.bitsets import n_words
 from mpibvs.model.fit import new_fitter
 from mpibvs.model.heap import Ranking, new_heap, ranking
 from mpibvs.model.problem import Problem
-from mpibvs.search import node as N
-from mpibvs.search.branch import Search, ceiling, explore
+from mpibvs.search.bounds import bound_loaded, new_bounds
+from mpibvs.search.branch import Search, explore
+from mpibvs.search.descent import Descender, root
 from mpibvs.search.fit_limits import new_cuts
 
 _SHORT_LIST = 10_000  # in a longer one the room for ties hardly lowers the heap's own bar
@@ -60,8 +61,7 @@ class BranchAndBound(Job[Findings]):
         return Brancher(self)
 
     def tasks(self) -> list[Task]:
-        n_terms = self.problem.n_terms
-        return [{"fixed": pack(np.zeros(n_terms, bool)).tolist(), "free": pack(np.ones(n_terms, bool)).tolist()}]
+        return [root(self.problem.n_terms)]
 
     def outcome_from_tree(self, tree: Tree) -> Findings:
         return Findings(Ranking(**tree["top"]), tree["capacity"], tree["breaches"])
@@ -75,74 +75,36 @@ class BranchAndBound(Job[Findings]):
     def ceiling(self, tasks: list[Task]) -> float:
         """No model below these nodes has a higher score."""
         brancher, highest = self.engine(), -math.inf
+        bounds = new_bounds(brancher.space)
         for task in tasks:
             brancher.load(task)
-            highest = max(highest, ceiling(brancher.space, brancher.search))
-        return highest
+            highest = bounds.peaks[: bound_loaded(brancher.space, brancher.descent, bounds)].max(initial=highest)
+        return float(highest)
 
 
-class Brancher(Engine[Findings]):
+class Brancher(Descender[Findings]):
     def __init__(self, job: BranchAndBound) -> None:
         problem, self.job = job.problem, job
-        self.space = space = problem.space()
-        self.queue: list[Task] = []
+        super().__init__(problem, problem.space())
         words, beyond, floor = n_words(problem.n_terms), registers(9), 0.0
         beyond[:] = np.where(np.arange(8) < np.arange(9)[:, None], 0, -math.inf)
         if problem.n_columns < problem.freedom:
             floor = float(np.linalg.qr(problem.vectors.T, mode="r")[problem.n_columns, -1] ** 2 / 2)
         scratch = np.zeros(words, np.uint64), registers(problem.n_columns // 8 + 1).ravel()
-        parts = N.new_frames(space), new_cuts(space), new_fitter(space), new_heap(job.top + job.room, words)
-        self.search = Search(*parts, problem.owner, integers(depth=0, nodes=0, breaches=0), floor, beyond, *scratch)
+        parts = new_cuts(self.space), new_fitter(self.space), new_heap(job.top + job.room, words)
+        self.search = Search(self.descent, *parts, integers(breaches=0), floor, beyond, *scratch)
         self.raise_bar(job.bar)
-
-    def add(self, tasks: list[Task]) -> None:
-        self.queue += tasks
-
-    def load(self, task: Task) -> None:
-        frames = self.search.frames
-        frames.fixed[0], frames.free[0] = task["fixed"], task["free"]
-        frames.integers[0], frames.integers[0, [N.BRANCH, N.STALE]] = 0, (-1, 1)
-        odds = self.space.log_odds
-        frames.floats[0, N.DEFICIT] = (odds.max() - odds)[unpack(frames.fixed[0], len(odds))].sum()
-        self.search.counts.depth = 1
 
     def step(self, budget: int) -> None:
         explore(self.space, self.search, budget)
-        self.done = float(self.search.counts.nodes)
+        self.done = float(self.descent.counts.nodes)
 
     def advance(self) -> bool:
-        counts = self.search.counts
-        if self.queue and not counts.depth:
-            self.load(self.queue.pop())
-        self.step(_SLICE)
+        if self.has_work():
+            self.step(_SLICE)
         if self.job.top <= _SHORT_LIST:
             self.raise_bar(self.job.bar_from(self._scores()))
-        return bool(self.queue or counts.depth)
-
-    def _node(self, depth: int) -> Task:
-        frames = self.search.frames
-        free, term = frames.free[depth].tolist(), int(frames.integers[depth, N.BRANCH])
-        if term >= 0:
-            free[term >> 6] ^= 1 << (term & 63)
-        return {"fixed": frames.fixed[depth].tolist(), "free": free}
-
-    def pending(self) -> list[Task]:
-        """The largest subtrees come first."""
-        return self.queue + [self._node(depth) for depth in range(self.search.counts.depth)]
-
-    def spare(self) -> float:
-        """Subtrees shrink several times over with each term that is fixed."""
-        tasks = self.pending()[:-1]
-        return sum(0.3 ** min(sum(word.bit_count() for word in task["fixed"]), 500) for task in tasks)
-
-    def donate(self, parts: int) -> list[list[Task]]:
-        if not parts:
-            return []
-        tasks = self.pending()
-        self.search.counts.depth = 0
-        tasks.sort(key=lambda task: sum(word.bit_count() for word in task["fixed"]))
-        self.queue, *gifts = (tasks[part :: parts + 1] for part in range(parts + 1))
-        return gifts
+        return self.has_work()
 
     def outcome(self) -> Findings:
         return Findings(ranking(self.search.top), len(self.search.top.keys), int(self.search.counts.breaches))

@@ -80,6 +80,7 @@ def test_tiny_enumerations_match_least_squares(world, n_terms):
         (25, {}),
         (19, {"prior": "robust", "model_prior": "beta-binomial", "top": 7}),
         (70, {"max_size": 2}),
+        (26, {"max_size": 8}),
     ],
 )
 def test_exact_equals_one_rank(world, n_terms, settings):
@@ -104,6 +105,18 @@ def test_best_lists_what_exact_does(world):
     reference, result = alone(world, mpibvs.exact, *data, top=200), mpibvs.best(*data, top=200, comm=world)
     assert result.facts["certified"]
     np.testing.assert_array_equal(result.arrays["top_included"], reference.arrays["top_included"])
+
+
+def test_skipping_is_shared_and_resumes_on_other_ranks(world):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(600, 38))
+    data = x, x[:, :5].sum(axis=1) + rng.normal(size=600)
+    reference = alone(world, mpibvs.exact, *data, tolerance=0.001)
+    resumed = broken_run(world, mpibvs.exact, *data, tolerance=0.001)[1]
+    for result in (mpibvs.exact(*data, tolerance=0.001, comm=world), resumed):
+        assert 0 < result.skipped_mass <= 0.001 and result.facts["run"]["ranks"] == world.size
+        np.testing.assert_allclose(result.inclusion_bounds, reference.inclusion_bounds, atol=1e-7)
+        np.testing.assert_array_equal(result.arrays["top_included"], reference.arrays["top_included"])
 
 
 def test_exact_resumes_on_other_ranks(world):

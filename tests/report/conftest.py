@@ -52,6 +52,7 @@ def made(three_terms):
         "exact": lambda: ("exact", three_terms, {}),
         "one": lambda: ("exact", simulated("a"), {"top": 1}),
         "twelve": lambda: ("exact", twelve, {"coefficients": False}),
+        "skipping": lambda: ("exact", twelve, {"tolerance": 0.2}),
         "odd": lambda: ("exact", odd, {}),
         "factor": lambda: ("exact", structured, {"always": "a", "weights": "w", "columns": "b,c,f"}),
         "shard": lambda: ("exact", three_terms, {"shard": "0/2"}),
@@ -80,7 +81,7 @@ def made(three_terms):
 def pytest_generate_tests(metafunc):
     if "any_name" in metafunc.fixturenames:
         names = "exact,one,odd,factor,shard,dry-run,gibbs,odd gibbs,unmixed,wide,bas,compare,odd compare,counts"
-        metafunc.parametrize("any_name", [*names.split(","), "null compare", "best", "estimated best"])
+        metafunc.parametrize("any_name", [*names.split(","), "null compare", "skipping", "best", "estimated best"])
 
 
 @pytest.fixture(autouse=True)

@@ -27,6 +27,7 @@ INCLUSION = [0.9983609886082652, 0.4275575409030458, 0.17670408449184674, 0.9846
 RUNS = {
     "exact": (mpibvs.exact, {"draws": 50}),
     "exact with no draws": (mpibvs.exact, {"draws": 0, "coefficients": False, "always": "b", "weights": "b"}),
+    "skipping": (mpibvs.exact, {"tolerance": 0.5}),
     "shard": (mpibvs.exact, {"shard": "1/2"}),
     "dry run": (mpibvs.exact, {"dry_run": True}),
     "gibbs": (mpibvs.sample, {"iterations": 100, "prior": "robust", "draw_g": True, "seed": 1}),

@@ -8,12 +8,17 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from mpibvs.report.plots.canvas import BLUE, GREY, INK, LONGEST_NAME, ORANGE, SKY, WIDTH, Plot, leading, say_cut
-from mpibvs.report.wording import qualified
+from mpibvs.report.wording import qualified, skips
 from mpibvs.results.record import Record
 
 _ALL_ROWS, _LEADING_ROWS, _JOINT_ROWS = 70, 30, 35
 _PRIOR: dict[str, Any] = {"color": ORANGE, "mec": INK, "mew": 0.5, "ms": 4.5, "clip_on": False, "label": "Prior"}
 _ERRORS: dict[str, Any] = {"fmt": "none", "color": INK, "elinewidth": 1, "capsize": 2, "label": "± 2 standard errors"}
+_BOUNDS: dict[str, Any] = _ERRORS | {"label": "Proven bounds"}
+
+
+def _bounded(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    return np.abs(bounds.T - values)
 
 
 def _rows(weights: np.ndarray) -> np.ndarray:
@@ -45,6 +50,9 @@ def inclusion(result: Record, plot: Plot) -> None:
         key += axes.plot(arrays["prior_inclusion"][rows], places, "D", zorder=3, **_PRIOR)
     if "inclusion_se" in arrays:
         key.append(axes.errorbar(chances[rows], places, xerr=2 * arrays["inclusion_se"][rows], zorder=4, **_ERRORS))
+    if skips(result):
+        spans = _bounded(chances, arrays["inclusion_bounds"])[:, rows]
+        key.append(axes.errorbar(chances[rows], places, xerr=spans, zorder=4, **_BOUNDS))
     axes.set(xlim=(0, 1), xticks=np.linspace(0, 1, 5), xlabel="Probability that the term is in the model")
     axes.grid(axis="x")
     plot.name_rows(axes, [result.terms[row] for row in rows])
@@ -66,6 +74,9 @@ def dimension(result: Record, plot: Plot) -> None:
         key += axes.plot(sizes, arrays["prior_dimension"][sizes], "D-", linewidth=1, **_PRIOR)
     if "dimension_se" in arrays:
         key.append(axes.errorbar(sizes, posterior[sizes], yerr=2 * arrays["dimension_se"][sizes], **_ERRORS))
+    if skips(result):
+        spans = _bounded(posterior, arrays["dimension_bounds"])[:, sizes]
+        key.append(axes.errorbar(sizes, posterior[sizes], yerr=spans, **_BOUNDS))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel=f"Candidate terms in the model, out of {len(result.terms):,}", ylabel="Probability", ylim=(0, None))
     axes.grid(axis="y")
