@@ -112,7 +112,9 @@ def test_skipping_is_shared_and_resumes_on_other_ranks(world):
     x = rng.normal(size=(600, 38))
     data = x, x[:, :5].sum(axis=1) + rng.normal(size=600)
     reference = alone(world, mpibvs.exact, *data, tolerance=0.001)
-    resumed = broken_run(world, mpibvs.exact, *data, tolerance=0.001)[1]
+    for ranks in (1, 2, 1, 2):
+        assert on_first(world, ranks, mpibvs.exact, *data, tolerance=0.001, checkpoint="run.ckpt", time_limit=0) is None
+    resumed = mpibvs.exact(*data, tolerance=0.001, checkpoint="run.ckpt", comm=world)
     for result in (mpibvs.exact(*data, tolerance=0.001, comm=world), resumed):
         assert 0 < result.skipped_mass <= 0.001 and result.facts["run"]["ranks"] == world.size
         np.testing.assert_allclose(result.inclusion_bounds, reference.inclusion_bounds, atol=1e-7)
