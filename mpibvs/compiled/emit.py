@@ -8,7 +8,8 @@ emitted for `NATIVE` lanes, and run on each part of the eight in turn.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -89,6 +90,21 @@ class Vector:
         signature = ir.FunctionType(self.registers[0].type, [self.registers[0].type])
         return self.map(lambda a: self.builder.asm(signature, "", "=v,0" if AVX512 else "=x,0", [a], side_effect=True))
 
+    def iterated(self, count: ir.Value, step: Callable[[ir.Value, Vector], Vector]) -> Vector:
+        """Emit a loop that applies `step`, which also gets the number of steps so far. LLVM must not unroll it."""
+        builder = self.builder
+        slots = [cgutils.alloca_once_value(builder, register) for register in self.registers]
+        with cgutils.for_range(builder, count) as loop:
+            stepped = step(loop.index, Vector(builder, *map(builder.load, slots)))
+            for slot, register in zip(slots, stepped.registers, strict=True):
+                builder.store(register, slot)
+            latch = builder.block
+        name = builder.module.add_metadata(["llvm.loop.unroll.disable"])
+        hint = ir.MDValue(builder.module, [name], str(len(builder.module.metadata)))
+        hint.operands = (hint, name)
+        latch.terminator.set_metadata("llvm.loop", hint)
+        return Vector(builder, *map(builder.load, slots))
+
     def reciprocal(self) -> Vector:
         return self.constant(1.0) / self
 
@@ -135,6 +151,35 @@ def polynomial(x: Vector, coefficients: Sequence[Vector | float]) -> Vector:
     return value
 
 
+class Aside:
+    """Straight code that is held back, to be woven into other code that does not depend on it.
+
+    A long chain fills a processor's scheduler, which then cannot reach the work behind it. Woven together, the two
+    run at once.
+    """
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.builder, self.held = builder, list[ir.Instruction]()
+
+    @contextlib.contextmanager
+    def holding(self) -> Iterator[None]:
+        block, start = self.builder.block, len(self.builder.block.instructions)
+        yield
+        self.held += block.instructions[start:]
+        del block.instructions[start:]
+        self.builder.position_at_end(block)
+
+    @contextlib.contextmanager
+    def woven(self) -> Iterator[None]:
+        """Spread what is held over the straight code emitted within."""
+        block, start = self.builder.block, len(self.builder.block.instructions)
+        yield
+        streams, self.held = (self.held, block.instructions[start:]), []
+        timed = [(place / len(stream), one) for stream in streams for place, one in enumerate(stream)]
+        block.instructions[start:] = [one for _, one in sorted(timed, key=lambda pair: pair[0])]
+        self.builder.position_at_end(block)
+
+
 class Memory:
     """Doubles in memory, as registers of `width` lanes that lie `pitch` doubles apart."""
 
@@ -150,6 +195,10 @@ class Memory:
             slot.align = 8 * WIDTH
             builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
         return Memory(builder, slot, width, width)
+
+    def settle(self) -> None:
+        """Make LLVM read again what was written, and not hold it all in registers that it must then spill."""
+        self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
 
     def shifted(self, doubles: ir.Value) -> Memory:
         return Memory(self.builder, self.builder.gep(self.pointer, [doubles], inbounds=True), self.width, self.pitch)

@@ -10,7 +10,7 @@ about five multiply-adds and a division, and is never more than p steps from the
 
 On the way back a subtree returns a record: its mass, the mass of each undecided term, and if wanted the weighted
 moments of z = (-s, coefficients), with s = g / (1 + g). An included pivot's coefficient is -f.z plus noise of
-variance C / a[m,m], so the moments extend by one row. `cube` repeats both steps as loops for the upper levels.
+variance C / a[m,m], so the moments extend by one row. `vector_walk` repeats both steps as loops for the upper levels.
 """
 
 from collections.abc import Sequence
@@ -56,6 +56,18 @@ def eliminate(nodes: Sequence[Matrix], m: int, pin: bool = False) -> tuple[list[
     return children, [Step(*step) for step in zip(factors, inverses, strict=True)]
 
 
+def eliminate_into(source: Memory, target: Memory, m: int) -> Step:
+    """The same for one node that is too large for the registers."""
+    source.settle()
+    row, inverse = source.at(at(m, 0)).read(m), source[at(m, m)].reciprocal()
+    factors = [entry * inverse for entry in row]
+    for i in range(m):
+        for j in range(i + 1):
+            target[at(i, j)] = source[at(i, j)] - factors[i] * row[j]
+    target.settle()
+    return Step(factors, inverse)
+
+
 def expand(matrix: Matrix, terms: int, levels: int, pin: bool = False) -> tuple[list[Matrix], list[list[Step]]]:
     """Decide the last `levels` terms in every way. Returns the children in index order, and each level's steps."""
     nodes, steps = [matrix], []
@@ -64,6 +76,22 @@ def expand(matrix: Matrix, terms: int, levels: int, pin: bool = False) -> tuple[
         steps.append(level)
         nodes = [child for node, new in zip(nodes, included, strict=True) for child in (node[: len(new)], new)]
     return nodes, steps
+
+
+def last_two(nodes: Sequence[Matrix]) -> list[Vector]:
+    """The leaves of nodes with two terms. The divider is slow, so one reciprocal serves all three pivots."""
+    products = [(node[at(1, 1)] * node[at(2, 2)]).pinned() for node in nodes]
+    determinants = [(node[at(1, 1)] * node[at(2, 2)] - node[at(2, 1)] * node[at(2, 1)]).pinned() for node in nodes]
+    inverses = [(a * b).reciprocal().pinned() for a, b in zip(products, determinants, strict=True)]
+    leaves = []
+    for node, product, determinant, inverse in zip(nodes, products, determinants, inverses, strict=True):
+        t, c1, d1, c2, shared, d2 = node
+        over_product = inverse * determinant
+        f1, f2 = c1 * (over_product * d2), c2 * (over_product * d1)
+        second, rest = t - f2 * c2, c1 - f2 * shared
+        both = second - rest * d2 * rest * (inverse * product)
+        leaves += [t, (t - f1 * c1).pinned(), second.pinned(), both.pinned()]
+    return leaves
 
 
 def _against(f: Sequence[Vector], values: Sequence[Vector]) -> Vector:

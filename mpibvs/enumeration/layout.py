@@ -6,9 +6,11 @@ GROUP_TERMS, TILE_TERMS, LANE_TERMS = 4, 7, 3
 MIN_TERMS, MAX_TERMS = TILE_TERMS + LANE_TERMS, 22  # of a cube
 GROUP, GROUPS, TILE = 1 << GROUP_TERMS, 1 << (TILE_TERMS - GROUP_TERMS), 1 << TILE_TERMS
 TRIANGLE = (MAX_TERMS + 1) * (MAX_TERMS + 2) // 2
+NODE_TRIANGLE = TILE_TERMS * (TILE_TERMS + 1) // 2  # the largest matrix that a tile makes
 GROUP_TRIANGLE = (GROUP_TERMS + 1) * (GROUP_TERMS + 2) // 2
 FORBIDDEN = -1e30  # the log weight of a model that a vector kernel must pass over
-DEGREE, SQUARINGS = 8, 5  # of the polynomial that weighs a narrow tile
+DEGREES, SQUARINGS = range(6, 16), 4  # of the polynomials that weigh a narrow tile
+COEFFICIENTS = DEGREES[-1] + 1
 
 
 class Offsets:
@@ -32,7 +34,8 @@ GROUP_RECORD = 2 * (GROUP_TERMS + 1) + 1 + GROUP_TRIANGLE
 _work = Offsets()
 # Set once a run:
 CONSTANTS = _work.take(LOG_CONSTANTS)
-SERIES = _work.take(DEGREE + 1)  # the narrow polynomial's coefficients
+SERIES = _work.take(len(DEGREES) * COEFFICIENTS)  # of each narrow polynomial
+REACHES = _work.take(len(DEGREES))  # up to which each is accurate
 # Set once a cube:
 REACH = _work.take()  # a tile is narrow if its best fit gains less than this share of its worst
 INVERSE_SHARE, BEST_SHARE = _work.take(), _work.take()  # 1 / Q at t = 1, and that Q
@@ -54,9 +57,9 @@ LOSS, SQUARED_LOSS, VARIANCE = _work.take(), _work.take(), _work.take()  # d, d^
 WORKSPACE = _work.size
 
 _scratch = Offsets()  # of a tile, on its stack
-SCALED_SERIES = _scratch.take(DEGREE + 1)
+SCALED_SERIES = _scratch.take(COEFFICIENTS)
 FACTORS = _scratch.take(TILE_TERMS + 1)
-MATRICES = _scratch.take(GROUPS * GROUP_TRIANGLE)
+MATRICES = _scratch.take(GROUPS * NODE_TRIANGLE)
 LEAVES = _scratch.take(2 * GROUP)
 ROWS = _scratch.take(GROUP)
 RECORDS = _scratch.take(GROUPS * GROUP_RECORD)

@@ -14,11 +14,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from mpibvs.compiled.emit import INT64, NATIVE, WIDTH, Memory, Vector, broadcast
+from mpibvs.compiled.emit import INT64, NATIVE, WIDTH, Aside, Memory, Vector, broadcast
 from mpibvs.compiled.jit import c_function, primitive
 from mpibvs.compiled.vector_math import exp2
 from mpibvs.enumeration import layout as L
-from mpibvs.enumeration.elimination import Matrix, Record, Step, at, eliminate, expand, fold
+from mpibvs.enumeration.elimination import Matrix, Record, Step, eliminate, eliminate_into, expand, fold, last_two
 from mpibvs.enumeration.weighing import Narrow, Power, Table
 
 MOMENTS, TABULATED, LISTING = 1, 2, 4  # the bits of a variant
@@ -36,18 +36,25 @@ class _Tile(NamedTuple):
     odds: Vector  # their log2 prior odds
 
     def split(self) -> list[list[Step]]:
-        """Store each group's matrix."""
-        matrix = self.matrix.read(at(L.TILE_TERMS + 1, 0))
-        groups, steps = expand(matrix, L.TILE_TERMS, L.TILE_TERMS - L.GROUP_TERMS)
-        self.scratch.at(L.MATRICES).write([entry for group in groups for entry in group])
+        """Store each group's matrix. One that excludes a term is the beginning of its parent's."""
+        matrices, steps = self.scratch.at(L.MATRICES), []
+        for entry in range(L.GROUP_TRIANGLE):
+            matrices[entry] = self.matrix[entry]
+        for m in range(L.TILE_TERMS, L.GROUP_TERMS, -1):
+            apart = 1 << m - L.GROUP_TERMS
+            level = []
+            for parent in range(0, L.GROUPS, apart):
+                source = matrices.at(parent, L.NODE_TRIANGLE) if parent else self.matrix
+                level.append(eliminate_into(source, matrices.at(parent + apart // 2, L.NODE_TRIANGLE), m))
+            steps.append(level)
         return steps
 
     def group(self, index: int | ir.Value) -> list[Vector]:
-        return self.scratch.at(L.MATRICES).at(index, L.GROUP_TRIANGLE).read(L.GROUP_TRIANGLE)
+        return self.scratch.at(L.MATRICES).at(index, L.NODE_TRIANGLE).read(L.GROUP_TRIANGLE)
 
     def leaves(self, index: int | ir.Value, weigher: Power) -> list[Vector]:
         fit, *others = self.group(index)
-        return [leaf for (leaf,) in expand([weigher.leaf(fit), *others], L.GROUP_TERMS, L.GROUP_TERMS, pin=True)[0]]
+        return last_two(expand([weigher.leaf(fit), *others], L.GROUP_TERMS, L.GROUP_TERMS - 2, pin=True)[0])
 
     def groups(self) -> Iterator[tuple[ir.Value, ir.Value, Vector]]:
         """Emit a loop around what the caller emits: the group's number, and the size and odds above it."""
@@ -58,19 +65,16 @@ class _Tile(NamedTuple):
 
 
 def _sum(tile: _Tile, steps: list[list[Step]], weigher: Power, moments: bool) -> None:
+    """The first group's leaves are ready."""
     work, scratch = tile.work, tile.scratch
-    scratch.at(L.LEAVES).write(tile.leaves(0, weigher))
+    builder = work.builder
     for group, size, odds in tile.groups():
-        following = work.builder.add(group, INT64(1))
-        with work.builder.if_then(work.builder.icmp_signed("<", following, INT64(L.GROUPS))):
-            scratch.at(work.builder.and_(following, INT64(1)), L.GROUP).at(L.LEAVES).write(
-                tile.leaves(following, weigher)
-            )
-        records = []
+        following, records = builder.add(group, INT64(1)), []
+        now, then = (scratch.at(L.LEAVES).at(builder.and_(index, INT64(1)), L.GROUP) for index in (group, following))
+        with builder.if_then(builder.icmp_signed("<", following, INT64(L.GROUPS))):
+            then.write(tile.leaves(following, weigher))
         for leaves in _BATCHES:
-            t = Vector.join(
-                [scratch.at(work.builder.and_(group, INT64(1)), L.GROUP)[L.LEAVES + leaf] for leaf in leaves]
-            )
+            t = Vector.join([now[leaf] for leaf in leaves])
             weights = weigher.weights(t, leaves, size, odds)
             for leaf, weight in zip(leaves, weights.split(), strict=True):
                 work.at(size, L.GROUP)[L.BY_SIZE + leaf] += weight
@@ -86,17 +90,25 @@ def _sum(tile: _Tile, steps: list[list[Step]], weigher: Power, moments: bool) ->
 
 
 def _sum_power(tile: _Tile, moments: bool) -> None:
-    worst = tile.matrix[0]
-    narrow = Narrow(tile.work, tile.scratch, worst, tile.size, tile.odds)
-    steps = tile.split()
-    full: Matrix = tile.group(L.GROUPS - 1)
-    for m in range(L.GROUP_TERMS, 0, -1):
-        (full,), _ = eliminate([full], m)
-    with tile.work.builder.if_else((worst - full[0]).all_below(worst * tile.work[L.REACH])) as (if_narrow, otherwise):
+    worst, first, aside = tile.matrix[0], tile.scratch.at(L.LEAVES), Aside(tile.work.builder)
+    with aside.holding():
+        narrow = Narrow(tile.work, tile.scratch, worst, tile.size, tile.odds)
+    with aside.woven():
+        steps = tile.split()
+    with aside.holding():
+        full: Matrix = tile.group(L.GROUPS - 1)
+        for m in range(L.GROUP_TERMS, 0, -1):
+            (full,), _ = eliminate([full], m, pin=True)
+    wide = Power(tile.work, tile.scratch)
+    with aside.woven():
+        first.write(tile.leaves(0, wide))
+    gain = (worst - full[0]) * narrow.inverse
+    with tile.work.builder.if_else(gain.all_below(tile.work[L.REACH])) as (if_narrow, otherwise):
         with if_narrow:
-            _sum(tile, steps, narrow, moments)
+            first.write([narrow.leaf(t) for t in first.read(L.GROUP)])
+            _sum(tile, steps, narrow.spanning(gain), moments)
         with otherwise:
-            _sum(tile, steps, Power(tile.work, tile.scratch).started(), moments)
+            _sum(tile, steps, wide.started(), moments)
 
 
 def _list(tile: _Tile, weigher: Power) -> None:
@@ -114,7 +126,9 @@ def _emit(tile: _Tile, table: Table, variant: int) -> None:
     if variant & LISTING:
         _list(tile, table if variant & TABULATED else Power(tile.work, tile.scratch))
     elif variant & TABULATED:
-        _sum(tile, tile.split(), table.started(), moments)
+        steps = tile.split()
+        tile.scratch.at(L.LEAVES).write(tile.leaves(0, table))
+        _sum(tile, steps, table.started(), moments)
     else:
         _sum_power(tile, moments)
 

@@ -3,40 +3,47 @@
 Power:  2^(base[size] - exponent * log2 t), with a vector logarithm and exponential.
 Table:  2^(base[size] + log B), where each lane reads its own polynomial piece of the prior's table.
 Narrow: a power whose tile spans a small range of t, as most do since the weakest terms come last. Relative to the
-        tile's worst fit t0, the weight is p(t / t0 - 1)^32 for a polynomial p of degree 8: a third of the work.
+        tile's worst fit t0, the weight is p(t / t0 - 1)^16, where the polynomial p has the lowest degree that is
+        accurate over the tile's range. That is a third of the work.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import ir
 
-from mpibvs.compiled.emit import Memory, Vector, polynomial
+from mpibvs.compiled.emit import INT64, Memory, Vector, polynomial
 from mpibvs.compiled.vector_math import ONE_BITS, exp2, gather_rows, scaled_log2
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.elimination import Record
 from mpibvs.model.bayes_factors import PIECE_CENTRE, PIECE_SHIFT
 
 NARROW_ERROR = 1e-12  # the largest relative error of a narrow weight
+_WIDEST = 24.0  # in nats, to first order: the range of a narrow tile's weights
 LARGEST_STEP = 20.0  # in log2 weight between neighbouring sizes, so that seven steps cannot leave a double's range
 
 
-def narrow_series(exponent: float) -> tuple[np.ndarray, float]:
-    """Coefficients of p(x) = (1 + x)^(-exponent / 32) on [-reach, 0], and the largest reach that is accurate."""
-    reach = min(0.5, 24 / exponent)
-    while True:
+@functools.lru_cache(maxsize=4)
+def narrow_series(exponent: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each degree, p(x) = (1 + x)^(-exponent / 16) on [-reach, 0], and the largest reach that is accurate."""
+    series, reaches = np.zeros((len(L.DEGREES), L.COEFFICIENTS)), np.zeros(len(L.DEGREES))
+    reach, grid = min(0.5, _WIDEST / exponent), np.linspace(-1, 0, 129)
 
-        def root(x: np.ndarray) -> np.ndarray:
-            return np.expm1(np.log1p(x) * (-exponent / 2**L.SQUARINGS))
+    def root(x: np.ndarray) -> np.ndarray:
+        return np.expm1(np.log1p(x * reach) * (-exponent / 2**L.SQUARINGS))
 
-        series = np.polynomial.Chebyshev.interpolate(root, L.DEGREE, domain=(-reach, 0))
-        coefficients = series.convert(kind=np.polynomial.Polynomial).coef.astype(float)
-        grid = np.linspace(-reach, 0, 129)
-        if np.abs(np.polyval(coefficients[::-1], grid) - root(grid)).max() * 2**L.SQUARINGS < NARROW_ERROR:
-            coefficients[0] += 1
-            return coefficients, reach
-        reach *= 0.93
+    for index, degree in reversed(list(enumerate(L.DEGREES))):
+        nodes = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1)) / 2 - 0.5
+        while True:
+            scaled = np.linalg.solve(np.vander(nodes), root(nodes))
+            if np.abs(np.polyval(scaled, grid) - root(grid)).max() * 2**L.SQUARINGS < NARROW_ERROR:
+                break
+            reach *= 0.96
+        series[index, : degree + 1], reaches[index] = scaled[::-1] / reach ** np.arange(degree + 1), reach
+    series[:, 0] += 1
+    return series, reaches
 
 
 class Power:
@@ -82,23 +89,36 @@ class Narrow(Power):
 
     def __init__(self, work: Memory, scratch: Memory, worst: Vector, size: ir.Value, odds: Vector) -> None:
         super().__init__(work, scratch)
-        self.worst, self.tile_size = worst, size
-        inverse = scale = worst.reciprocal()
-        scratch[L.SCALED_SERIES] = work[L.SERIES]
-        for degree in range(1, L.DEGREE + 1):
-            scratch[L.SCALED_SERIES + degree] = work[L.SERIES + degree] * scale
-            scale *= inverse
+        self.worst, self.tile_size, self.inverse = worst, size, worst.reciprocal()
         anchor = scaled_log2(worst, work.at(L.CONSTANTS), work.at(size)[L.BASE] + odds)
-        work[L.PEAK] = anchor + (L.TILE_TERMS * LARGEST_STEP + 20)
+        work[L.PEAK] = anchor + (L.TILE_TERMS * LARGEST_STEP + 2 * _WIDEST)
         scratch[L.FACTORS] = factor = exp2(anchor)
         for extra in range(L.TILE_TERMS):
             scratch[L.FACTORS + extra + 1] = factor = factor * work.at(size)[L.STEP + extra]
+
+    def spanning(self, gain: Vector) -> "Narrow":
+        """Choose the polynomial, given the share of t0 that the tile's best fit gains."""
+        builder, index = self.work.builder, INT64(0)
+        for reach in self.work.at(L.REACHES).read(len(L.DEGREES) - 1):
+            index = builder.add(index, builder.zext(builder.not_(gain.all_below(reach)), INT64))
+        self.higher, series = index, self.work.at(L.SERIES).at(index, L.COEFFICIENTS)
+
+        def scale(degree: ir.Value, power: Vector) -> Vector:
+            self.scratch.at(L.SCALED_SERIES)[degree] = series[degree] * power
+            return power * self.inverse
+
+        gain.constant(1.0).iterated(builder.add(index, INT64(L.DEGREES[0] + 1)), scale)
+        return self
 
     def leaf(self, t: Vector) -> Vector:
         return t - self.worst
 
     def weights(self, t: Vector, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
-        value = polynomial(t, self.scratch.at(L.SCALED_SERIES).read(L.DEGREE + 1))
+        lower = self.scratch.at(L.SCALED_SERIES)
+        top = lower.at(self.higher).at(L.DEGREES[0])
+        value = (t * top[0] + top[-1]).pinned()
+        value = value.iterated(self.higher, lambda step, value: (value * t + top.at(step, -1)[-2]).pinned())
+        value = polynomial(t, [*lower.read(L.DEGREES[0] - 1), value])
         for _ in range(L.SQUARINGS):
             value = (value * value).pinned()
         factors = self.scratch.at(L.FACTORS).at(self.work.builder.sub(size, self.tile_size))

@@ -56,9 +56,9 @@ class Workspace(NamedTuple):
 
 def _new_cube(space: Space, terms: np.ndarray, moments: bool) -> Cube:
     side, work = L.MAX_TERMS + 1, registers(L.WORKSPACE)
-    series, reach = narrow_series(space.bayes.exponent)
+    series, reaches = narrow_series(space.bayes.exponent)
     work[L.CONSTANTS : L.SERIES] = log_constants(-space.bayes.exponent).reshape(-1, 8)
-    work[L.SERIES : L.REACH] = series[:, None]
+    work[L.SERIES : L.REACH] = np.append(series, reaches)[:, None]
     masks = registers(L.LANE_TERMS + 1)
     masks[:-1], masks[-1] = np.arange(8) >> np.arange(L.LANE_TERMS)[:, None] & 1, 1
     variant = tile.TABULATED * (space.bayes.kind != POWER)
@@ -75,7 +75,7 @@ def _new_cube(space: Space, terms: np.ndarray, moments: bool) -> Cube:
         np.arange(side),
         masks,
         np.zeros(n_words(len(space.log_odds)), np.uint64),
-        reach,
+        float(reaches[-1]),
         tile.compiled(variant | tile.MOMENTS * moments).address,
         tile.compiled(variant | tile.LISTING).address,
     )
