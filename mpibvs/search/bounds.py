@@ -24,6 +24,7 @@ from mpibvs.search import node as N
 from mpibvs.search.descent import Descent, arrive
 from mpibvs.search.fit_limits import SLACK
 
+_GAIN_WEIGHT = 0.1  # in choosing a term to branch on: what it gains when added, beside what it costs to drop
 _SMALLEST_FACTOR, _FLOOR = -100.0, 1e-200  # rounding up to these keeps products from underflow
 
 
@@ -53,12 +54,12 @@ def price(descent: Descent, costs: np.ndarray) -> tuple[int, int]:
     """Fill `costs` with a floor on the cost of dropping each free term. Returns their count and the branching term."""
     frames, owner, depth = descent.frames, descent.owner, descent.counts.depth - 1
     m, awkward, columns = frames.integers[depth, N.FREE], frames.integers[depth, N.AWKWARD], frames.columns[depth]
-    matrix = frames.inverse[depth] if awkward < 0 else frames.schur[depth]
-    chosen, highest = 0, -1.0
+    inverse, schur, chosen, highest = frames.inverse[depth], frames.schur[depth], 0, -1.0
     for i in range(m):
-        costs[i] = matrix[len(matrix) - 1, i] ** 2 / matrix[i, i]
-        if costs[i] > highest:
-            chosen, highest = i, costs[i]
+        costs[i] = inverse[-1, i] ** 2 / inverse[i, i] if awkward < 0 else 0.0
+        merit = costs[i] + _GAIN_WEIGHT * schur[-1, i] ** 2 / schur[i, i]
+        if merit > highest:
+            chosen, highest = i, merit
     if awkward >= 0:  # no inverse: branch on the column to blame, or on the largest gain if there are too many
         return 0, owner[columns[awkward if awkward < m else chosen]]
     count = m

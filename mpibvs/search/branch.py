@@ -2,7 +2,7 @@
 
 The costs of dropping the free terms bound each size separately (see `bounds`), which gives the most terms worth
 adding. Once that is two or fewer, every single term and pair is priced exactly from the Schur complement, eight pairs
-at a time, and the node is finished. Otherwise the search branches on the term that costs most to drop.
+at a time, and the node is finished. Otherwise the search branches, mostly on the term that costs most to drop.
 
 The matrices only select. A model that they cannot rule out, with a margin for rounding, is fitted from scratch.
 """
