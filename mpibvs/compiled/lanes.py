@@ -147,6 +147,7 @@ def _teach(symbol: Callable[[Any, Any], Any]) -> None:
 total = _across(operator.add)
 largest = _across(Vector.at_least)
 maximum = _lanewise(Vector.at_least)
+minimum = _lanewise(lambda left, right: right.if_above(left, left, right))  # the right one, if either is NaN
 add_integers = _lanewise(lambda left, right: left.bitwise("add", right))
 for _symbol in (operator.add, operator.sub, operator.mul, operator.truediv):
     _teach(_symbol)

@@ -42,6 +42,11 @@ def lowest_bit(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), emit
 
 
+@primitive
+def count_ones(_: Any, word: Any) -> Any:
+    return types.int64(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
 @reduction
 def dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
     value = 0.0

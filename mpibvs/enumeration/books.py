@@ -13,7 +13,7 @@ from mpibvs.model.bitsets import n_words
 from mpibvs.model.heap import Heap, new_heap, push
 from mpibvs.model.problem import Space
 
-MIXER = 0x2545F4914F6CDD1D
+MIXER = 0x9E3779B1  # of 32 bits, since most processors multiply no wider integers in vector registers
 
 
 class Books(NamedTuple):
@@ -50,7 +50,7 @@ def offer(books: Books, score: float, model: np.ndarray) -> None:
     if score >= books.top.bar.key:
         push(books.top, score, model)
     tag, clock = tag_of(books, model), 0.0
-    stream = (tag ^ (tag >> U(32))) * U(MIXER)
+    stream = (tag ^ (tag >> U(32))) * U(MIXER) << U(32) | scramble(tag) >> U(32)
     while score > books.draws.bar.key - 37:  # no clock is below e^-37
         clock -= math.log1p(-unit(stream))
         if not score - math.log(clock) > books.draws.bar.key:

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import inner, load, splat, store, total
-from mpibvs.compiled.scalars import bits_of, float_of
+from mpibvs.compiled.scalars import bits_of, count_ones, float_of
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.accumulation import Summary
 from mpibvs.enumeration.leaves import LOG2_E, allowed_cancellation
@@ -27,15 +27,6 @@ _WIDEST_RANGE = 270.0  # in nats, between the cube's ceiling and a weight known 
 @inline
 def at(row: int, column: int) -> int:
     return row * (row + 1) // 2 + column
-
-
-@inline
-def count_bits(bits: int) -> int:
-    count = 0
-    while bits:
-        count += bits & 1
-        bits >>= 1
-    return count
 
 
 @routine
@@ -113,7 +104,7 @@ def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best
             store(cube.matrices[L.MAX_TERMS + 1], at(i, j), splat(cube.gram[i, j] / scale))
     narrow = True
     for lane in range(8):
-        lane_size, lane_odds = count_bits(lane), _odds(space.log_odds, terms, lane, m - L.LANE_TERMS + 1)
+        lane_size, lane_odds = count_ones(lane), _odds(space.log_odds, terms, lane, m - L.LANE_TERMS + 1)
         for extra in range(m - L.LANE_TERMS + 1):
             added = lane_size + extra
             columns, base = k + min(added, room), space.size_weights[size + added] - top
@@ -152,12 +143,12 @@ def summarise_masses(cube: Cube, record: np.ndarray, m: int, part: Summary) -> N
         for j in range(1, i):
             part.joint[i, j] = total(load(work, L.JOINT + at(i, j)))
     for leaf in range(L.GROUP):
-        mass, leaf_size = splat(0.0), count_bits(leaf)
+        mass, leaf_size = splat(0.0), count_ones(leaf)
         for size in range(m - L.LANE_TERMS - L.GROUP_TERMS + 1):
             mass = mass + load(work, L.BY_SIZE + size * L.GROUP + leaf)
             for lane in range(8):
                 share = work[L.BY_SIZE + size * L.GROUP + leaf, lane]
-                part.dimension[size + leaf_size + (lane & 1) + (lane >> 1 & 1) + (lane >> 2)] += share
+                part.dimension[size + leaf_size + count_ones(lane)] += share
         for i in range(2, L.GROUP_TERMS + 1):
             for j in range(1, i):
                 if leaf >> (i - 1) & leaf >> (j - 1) & 1:

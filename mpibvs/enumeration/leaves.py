@@ -4,6 +4,7 @@ Each quantity has a row of `cells`, with one entry a model. With its fit t comes
 changed t by about 2^-53 e^2 at most. `screen` lists the models for which that is too much, for `single` to take.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from mpibvs.compiled.lanes import (
     lanes_above,
     largest,
     load,
-    maximum,
+    minimum,
     put,
     registers,
     splat,
@@ -29,8 +30,8 @@ from mpibvs.compiled.lanes import (
     total,
 )
 from mpibvs.compiled.records import Fields, floats
-from mpibvs.compiled.scalars import U, lowest_bit
-from mpibvs.compiled.vector_math import LOG_CONSTANTS, ONE_BITS, exp2, log_constants, scaled_log2
+from mpibvs.compiled.scalars import U, count_ones, lowest_bit
+from mpibvs.compiled.vector_math import LOG_CONSTANTS, exp2, log_constants, scaled_log2
 from mpibvs.enumeration.books import MIXER, Books
 from mpibvs.enumeration.layout import FORBIDDEN, Offsets
 from mpibvs.enumeration.weighing import Pieces
@@ -49,9 +50,7 @@ SMALLEST_PIVOT = 1e-8  # of the square of its column's e
 _BLOCK, _ROUNDER, _LOG_WEIGHT_ERROR = 32, 1.5 * 2.0**52, 1e-9
 _work = Offsets()
 _CONSTANTS = _work.take(LOG_CONSTANTS)
-_OFFSET, _PENALTY, _FLOOR, _PIECES, _ROW, _FREEDOM, _UNIT, _PEAK, _SCALE, _BAR, _HORIZON = (
-    _work.take() for _ in range(11)
-)
+_OFFSET, _PENALTY, _FLOOR, _PIECES, _ROW, _FREEDOM, _UNIT, _PEAK, _SCALE, _HORIZON = (_work.take() for _ in range(10))
 
 
 class Leaves(NamedTuple):
@@ -85,10 +84,7 @@ class _Block(NamedTuple):
 
     def write_log_weights(self, values: Vector) -> None:
         self.write(PRIOR, values)
-        peak = self.work[_PEAK]
-        for value in values.split():
-            peak = peak.at_least(value)
-        self.work[_PEAK] = peak
+        self.work[_PEAK] = functools.reduce(Vector.at_least, values.split()).at_least(self.work[_PEAK])
 
     def look_up(self) -> Pieces:
         work, columns = self.work, self.read(COLUMNS)
@@ -136,15 +132,18 @@ def _tabulated_with_shrinkage(block: _Block) -> None:
 
 @_on_block
 def _exponentiate(block: _Block) -> ir.Value:
-    """Returns a bit for each model that may reach the top list, or whose first arrival may be among the draws."""
-    work = block.work
-    weights = exp2(block.read(PRIOR) - work[_SCALE])
-    block.write(MASS, block.read(PRIOR).if_above(FORBIDDEN / 2, weights, 0.0))
-    tags = block.read(TAG)
-    mixed = tags.bitwise("xor", tags.bitwise("lshr", 32)).bitwise("mul", MIXER)
-    uniform = mixed.bitwise("lshr", 12).bitwise("or_", ONE_BITS) - 1.0
-    arrived = (block.read(MASS) * work[_HORIZON]).lanes_above(uniform)
-    return work.builder.or_(arrived, block.read(PRIOR).lanes_above(work[_BAR]))
+    """Returns a bit for each model whose first arrival may be among the draws. `offer` has the same random bits."""
+    work, builder = block.work, block.work.builder
+    weights, tags = exp2(block.read(PRIOR) - work[_SCALE]), block.read(TAG)
+    block.write(MASS, weights)
+    mixed = tags.bitwise("xor", tags.bitwise("lshr", 32)).bitwise("and_", 2**32 - 1).bitwise("mul", MIXER)
+    uniform = mixed.bitwise("and_", 2**32 - 1).bitwise("or_", 1043 << 52)  # plus 2^20
+    margins = weights * work[_HORIZON] - uniform
+    level, bits = margins.constant(-(2.0**20) - 2.0**-31), cgutils.alloca_once_value(builder, INT64(0))
+    widest = functools.reduce(Vector.at_least, margins.split())
+    with builder.if_then(builder.not_(widest.all_below(level)), likely=False):
+        builder.store(margins.lanes_above(level), bits)
+    return builder.load(bits)
 
 
 @inline
@@ -168,19 +167,24 @@ def screen(space: Space, leaves: Leaves, count: int, k: int, worst: float) -> in
     for start in range(count, count + _BLOCK, 8):
         put(cells, COLUMNS + start, splat(ABSENT))
     allowed, widest = splat(4 * allowed_cancellation(space.bayes)), splat(space.max_columns + 0.5)
-    offset, best, models = splat(space.bayes.offset), splat(-worst), zero
-    for start in range(0, (count + _BLOCK - 1) & -_BLOCK, 8):
+    slack, best, models = (
+        allowed * splat(space.bayes.offset - 4 * SMALLEST_SHARE),
+        splat(worst),
+        (count + _BLOCK - 1) & -_BLOCK,
+    )
+    for start in range(0, models, 8):
         t, error, columns = get(cells, FIT + start), get(cells, ERROR + start), get(cells, COLUMNS + start)
-        live = if_above(widest, columns, splat(1.0), zero)
-        safe = if_above(t, splat(4 * SMALLEST_SHARE), if_above((t + offset) * allowed, error * error, live, zero), zero)
-        if lanes_above(splat(1.0), safe):
-            found = _note(leaves, found, start, lanes_above(live, safe))
-            t = if_above(safe, zero, t, splat(worst))
+        margin = minimum(widest - columns, t * allowed + slack - error * error)
+        safe = lanes_above(margin, zero)
+        if safe != U(255):
+            found = _note(leaves, found, start, lanes_above(widest, columns) & ~safe)
+            models -= 8 - count_ones(safe)
+            t = if_above(margin, zero, t, splat(worst))
             put(cells, FIT + start, t)
-            put(cells, COLUMNS + start, if_above(safe, zero, columns, splat(float(k))))
-            put(cells, PRIOR + start, if_above(safe, zero, get(cells, PRIOR + start), splat(FORBIDDEN)))
-        best, models = maximum(best, zero - t), models + safe
-    leaves.state.worst, leaves.state.best, leaves.state.models = worst, -largest(best), total(models)
+            put(cells, COLUMNS + start, if_above(margin, zero, columns, splat(float(k))))
+            put(cells, PRIOR + start, if_above(margin, zero, get(cells, PRIOR + start), splat(FORBIDDEN)))
+        best = minimum(t, best)
+    leaves.state.worst, leaves.state.best, leaves.state.models = worst, -largest(zero - best), models
     return found
 
 
@@ -210,10 +214,16 @@ def find_weights(bayes: Bayes, leaves: Leaves, books: Books, count: int, scale: 
     """In units of 2^scale. `prior` is the trunk's log prior. Returns how many models are listed for `offer`."""
     work, base, found = leaves.work, leaves.state.base + prior, 0
     store(work, _SCALE, splat(scale))
-    store(work, _BAR, splat(max((books.top.bar.key - base) * LOG2_E - 1e-6, FORBIDDEN / 2)))
-    store(work, _HORIZON, splat(math.exp(base + scale / LOG2_E - books.draws.bar.key) * (1 + 1e-6)))
+    store(work, _HORIZON, splat(math.exp(min(base + scale / LOG2_E - books.draws.bar.key, 700.0)) * (1 + 1e-6)))
+    bar = max((books.top.bar.key - base) * LOG2_E - 1e-6, FORBIDDEN / 2)
+    reached = largest(load(work, _PEAK)) > bar
     for start in range(0, count, _BLOCK):
-        found = _note(leaves, found, start, _exponentiate(leaves.cells, work, bayes.table, start))
+        bits = _exponentiate(leaves.cells, work, bayes.table, start)
+        if bits or reached:
+            for lane in range(0, _BLOCK, 8):
+                log_weights = get(leaves.cells, PRIOR + start + lane)
+                arrived = (bits >> U(lane)) & lanes_above(log_weights, splat(FORBIDDEN / 2))
+                found = _note(leaves, found, start + lane, arrived | lanes_above(log_weights, splat(bar)))
     books.counts.models += int(leaves.state.models)
     return found
 

@@ -48,7 +48,7 @@ def prepare(space: Space, pairs: Pairs, trunk: Trunk, part: Summary, tags: np.nd
     """Returns the trunk's own fit."""
     m, k = part.used.terms, trunk.ends[trunk.used.terms]
     share = orthogonalise(trunk, k, space.vectors[len(space.anchor)], trunk.residual, part.projections[0])
-    shade(space, trunk, k, part.columns[1])
+    shade(space, trunk, pairs.gram, k, part.columns[1])
     for i in range(1, m + 1):
         column, diagonal = part.columns[i], pairs.gram[part.columns[i], part.columns[i]]
         cross = pairs.gram[len(space.anchor), column]

@@ -13,6 +13,7 @@ from mpibvs.enumeration import leaves as V
 from mpibvs.enumeration import pairs as P
 from mpibvs.enumeration.accumulation import Summary, accumulate
 from mpibvs.enumeration.books import Books, offer, tag_of
+from mpibvs.enumeration.layout import FORBIDDEN
 from mpibvs.enumeration.single import take_model
 from mpibvs.enumeration.trunk import project_out
 from mpibvs.enumeration.vector_walk import walk_cube
@@ -138,5 +139,5 @@ def take_pairs(space: Space, work: Workspace, books: Books, fixed: np.ndarray) -
             start, at = _next_row(part, start, at)
     for i in range(1, part.used.terms + 1 if books.moments else 0):
         part.second[i, i] = pairs.squares[i]
-    if part.inclusion[0]:
+    if scale > FORBIDDEN / 2:
         accumulate(space, books, trunk, part, leaves.state.base + prior + scale / V.LOG2_E)

@@ -115,10 +115,21 @@ def settle(space: Space, trunk: Trunk, model: np.ndarray) -> bool:
     return True
 
 
-@inline
-def shade(space: Space, trunk: Trunk, k: int, start: int) -> None:
-    """Know the projections of the columns from `start` on."""
+@routine
+def shade(space: Space, trunk: Trunk, gram: np.ndarray, k: int, start: int) -> None:
+    """Know the projections of the columns from `start` on. Those on a nearly orthogonal trunk follow from `gram`."""
+    volume = 1.0
     for b in range(k):
-        for column in range(start, trunk.shaded[b]):
-            trunk.shadows[b, column] = inner(trunk.basis[b], space.vectors[column])
-        trunk.shaded[b] = min(start, trunk.shaded[b])
+        own, shadows = space.vectors[trunk.columns[b]], trunk.shadows[b, start : trunk.shaded[b]]
+        length = inner(trunk.basis[b], own)
+        volume, trunk.shaded[b] = volume * length, min(start, trunk.shaded[b])
+        if volume < 0.3:
+            for j in range(len(shadows)):
+                shadows[j] = inner(trunk.basis[b], space.vectors[start + j])
+        elif len(shadows):
+            for j in range(len(shadows)):
+                shadows[j] = gram[trunk.columns[b], start + j] / length
+            for a in range(b):
+                factor, earlier = inner(trunk.basis[a], own) / length, trunk.shadows[a, start:]
+                for j in range(len(shadows)):
+                    shadows[j] -= factor * earlier[j]

@@ -64,7 +64,7 @@ def _fills_cube(space: Space, size: int, m: int, room: int) -> bool:
     for extra in range(room + 1):
         share += ways * (space.size_weights[size + extra] > -math.inf)
         ways *= (m - extra) / (extra + 1)
-    return share >= (0.35 if m <= _SMALL_CUBE else 0.9)
+    return share >= (0.25 if m <= _SMALL_CUBE else 0.9)
 
 
 @inline
