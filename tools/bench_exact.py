@@ -7,6 +7,7 @@ Rates are of one core, without start-up. They cover the default outputs, but coe
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -31,6 +32,7 @@ from benchmarking import (
 )
 
 import mpibvs
+from mpibvs.compiled.cache import cpu_features
 from mpibvs.model.priors import NAMES
 
 Trial = Callable[[], float]  # gives the seconds that a model takes
@@ -86,6 +88,23 @@ def yardstick(bench: Bench) -> None:
     )
     if gap > 1e-7:
         raise SystemExit("mpibvs and the yardstick disagree.")
+
+
+def avx2(bench: Bench) -> None:
+    """The yardstick's section again, with AVX-512 hidden from numba and from gcc."""
+    features, compiler, options = cpu_features(), shutil.which("gcc"), bench.options
+    if "avx512f" not in features or compiler is None:
+        print("Without AVX-512, the section `yardstick` is the one for AVX2.\n")
+        return
+    wrapper = bench.scratch / "gcc"
+    wrapper.write_text(f'#!/bin/sh\nexec "{compiler}" "$@" -mno-avx512f\n')
+    wrapper.chmod(0o755)
+    environment = os.environ | {
+        "PATH": f"{bench.scratch}{os.pathsep}{os.environ['PATH']}",
+        "NUMBA_CPU_FEATURES": ",".join(("-" if name.startswith("avx512") else "+") + name for name in sorted(features)),
+    }
+    flags = ["--shared", options.shared, *["--quick"] * options.quick, "--repeats", str(options.repeats or 0)]
+    subprocess.run([sys.executable, __file__, "yardstick", *flags], env=environment, check=True)
 
 
 def rows(bench: Bench) -> None:
@@ -165,4 +184,4 @@ def main_job(bench: Bench) -> None:
 
 
 if __name__ == "__main__":
-    run_sections(new_parser(__doc__), [yardstick, rows, priors, coefficients, start_up, main_job])
+    run_sections(new_parser(__doc__), [yardstick, avx2, rows, priors, coefficients, start_up, main_job])

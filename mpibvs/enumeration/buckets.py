@@ -39,7 +39,7 @@ from mpibvs.enumeration.accumulation import Summary
 from mpibvs.model.heap import flip
 from mpibvs.model.problem import DEPENDENT, Space
 
-MOST_MODELS = 2**13
+MOST_MODELS = V.MOST
 LARGEST_ROOM = MOST_MODELS.bit_length() - 1
 _ERROR, _MASS, _CROSS, _BODY = range(4)  # a record's entries; on the way back z and d z stand for e and the cross
 _SCRATCH = V.COLUMNS  # up to END: these rows are spent by the time of the way back

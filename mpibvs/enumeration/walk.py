@@ -58,13 +58,13 @@ def _list(space: Space, part: Summary, terms: np.ndarray, m: int, room: int, ris
 
 
 @inline
-def _fills_cube(space: Space, size: int, m: int, room: int) -> bool:
-    """Whether enough of the subsets are allowed to make up for walking the others."""
+def _fills_cube(m: int, room: int) -> bool:
+    """Whether enough of the subsets fit the room to make up for walking the others."""
     ways, share = 0.5**m, 0.0
     for extra in range(room + 1):
-        share += ways * (space.size_weights[size + extra] > -math.inf)
+        share += ways
         ways *= (m - extra) / (extra + 1)
-    return share >= (0.25 if m <= _SMALL_CUBE else 0.9)
+    return share >= (0.25 if m <= _SMALL_CUBE else 0.45)
 
 
 @inline
@@ -95,7 +95,7 @@ def _take(
     if plain and room <= 2 and m <= MOST_TERMS:
         take_pairs(space, work, books, fixed)
         return _DONE
-    as_cube, count = plain and roomy and _fills_cube(space, size, m, room), lay_out(space, work.buckets, part)
+    as_cube, count = plain and roomy and _fills_cube(m, room), lay_out(space, work.buckets, part)
     if not as_cube and not count:
         return terms[0]
     blamed = project(space, work)
