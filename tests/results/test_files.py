@@ -1,6 +1,7 @@
 """Result files: they hold a result whole, run no code, and stay readable in later releases.
 
-The files in `stored/1` are of format 1, made from the table beside them. They must never be written again.
+The folders of `stored` are named by format, and their files were made from the tables in the first. They must never be
+written again.
 """
 
 import hashlib
@@ -22,6 +23,7 @@ STORED = Path(__file__).resolve().parents[1] / "stored" / "1"
 TABLE, FORMULA = STORED / "table.csv", "y ~ a + log(b) + c + C(f) + a:c"
 NEW = {"a": [1.0], "b": [2.0], "c": [0.5], "f": ["w"]}
 SMALL = {"ranks": 1, "top": 5}
+FACTORS = SMALL | {"data": STORED / "factors.csv", "response": "y", "prior": "robust", "draws": 50}
 SEAL_BYTES = 78
 INCLUSION = [0.9983609886082652, 0.4275575409030458, 0.17670408449184674, 0.9846817264952183, 0.2704471535507555]
 RUNS = {
@@ -172,6 +174,30 @@ def test_format_1_checkpoint_in_the_middle_of_a_chain(tmp_path, capsys):
     plain = mpibvs.sample(TABLE, FORMULA, iterations=50_000, replicates=2, draws=50, seed=1, tempering=False, **SMALL)
     assert result.inclusion.tolist() == pytest.approx(plain.inclusion.tolist(), abs=1e-12)
     assert result.inclusion.tolist() == pytest.approx(INCLUSION, abs=0.002)
+
+
+@pytest.mark.parametrize(("number", "max_size"), [(1, 9), (2, 12)])
+def test_a_checkpoint_in_the_middle_of_a_restricted_space(tmp_path, capsys, number, max_size):
+    path = shutil.copy(STORED.parent / f"{number}/factors.ckpt", tmp_path)
+    result, whole = (mpibvs.exact(**FACTORS, max_size=max_size, checkpoint=one) for one in (path, None))
+    assert "Resuming" in capsys.readouterr().err and result.facts["n_models"] == whole.facts["n_models"]
+    pd.testing.assert_series_equal(result.inclusion, whole.inclusion, rtol=1e-10)
+
+
+def test_a_format_1_shard_joins_new_ones():
+    others = [mpibvs.exact(**FACTORS, max_size=9, shard=(part, 3)) for part in (0, 2)]
+    merged, whole = mpibvs.merge([STORED / "factors-shard-1.nc", *others]), mpibvs.exact(**FACTORS, max_size=9)
+    assert merged.facts["n_models"] == whole.facts["n_models"]
+    pd.testing.assert_frame_equal(merged.coefficients, whole.coefficients, rtol=1e-9)
+
+
+def test_stored_runs_with_a_tolerance(tmp_path, capsys):
+    settings = FACTORS | {"max_size": 12, "model_prior": "bernoulli:0.05"}
+    path, truth = shutil.copy(STORED.parent / "2/tolerance.ckpt", tmp_path), mpibvs.exact(**settings).inclusion
+    resumed = mpibvs.exact(**settings, tolerance=1e-4, checkpoint=path)
+    assert "Resuming" in capsys.readouterr().err and resumed.skipped_mass <= 1e-4
+    for result in (resumed, mpibvs.load(STORED.parent / "2/tolerance.nc")):
+        assert truth.between(result.inclusion_bounds["lower"], result.inclusion_bounds["upper"]).all()
 
 
 def test_format_1_sample():
