@@ -8,10 +8,12 @@ In the simulated tables ten terms explain 30% of the variance, and the columns h
 
 import functools
 import json
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
 from benchmarking import (
+    OZONE_NAMES,
     Bench,
     engine_seconds,
     figure,
@@ -26,6 +28,7 @@ from benchmarking import (
 import mpibvs
 
 TOLERANCE = 0.001
+WEATHER = [*list(OZONE_NAMES)[4:], "inversion_temp", "month", "day"]
 
 
 def table(n_obs: int, n_terms: int) -> pd.DataFrame:
@@ -75,22 +78,24 @@ def little_to_skip(bench: Bench) -> None:
     )
 
 
-def describe(result: dict[str, Any]) -> str:
-    if result["tolerance_met"]:
-        return f"{result['run']['seconds']:.1f} s"
-    return f"({result['skipped_mass']:.1g})" if result["skipped_mass"] < 0.95 else "-"
+def cells(bench: Bench, jobs: Iterable[tuple[object, ...]]) -> Iterator[str]:
+    """For ever larger jobs. Those after a dash are not run."""
+    cell = ""
+    warm_up(bench)
+    for job in jobs:
+        if cell != "-":
+            result = run(*job, "--time-limit", bench.size(bench.options.time_limit, 1))[0]
+            cell = f"({result['skipped_mass']:.1g})" if result["skipped_mass"] < 0.95 else "-"
+            cell = f"{result['run']['seconds']:.1f} s" if result["tolerance_met"] else cell
+        yield cell
 
 
 def reach(bench: Bench) -> None:
     counts, sizes = bench.size(((300, 1000, 10_000, 100_000), (40, 50, 60, 80, 100, 120)), ((1000,), (30, 80)))
     limit, rows = bench.size(bench.options.time_limit, 1), []
-    warm_up(bench)
     for n_obs in counts:
-        cells: list[str] = []
-        for n_terms in sizes:
-            job = (bench.saved(table(n_obs, n_terms)), "--response", "y", "--time-limit", limit)
-            cells.append("-" if "-" in cells else describe(run(*job)[0]))
-        rows.append([f"{n_obs:,}", *cells])
+        jobs = ((bench.saved(table(n_obs, n_terms)), "--response", "y") for n_terms in sizes)
+        rows.append([f"{n_obs:,}", *cells(bench, jobs)])
     print_table(
         f"Reaching a tolerance of {TOLERANCE} within {limit:g} s on every allowed core",
         ["Rows", *(f"{n_terms} terms" for n_terms in sizes)],
@@ -100,26 +105,19 @@ def reach(bench: Bench) -> None:
 
 
 def real_data(bench: Bench) -> None:
-    weather = (
-        "month,pressure_height,wind,humidity,temp_sandburg,inversion_height,pressure_gradient,visibility,inversion_temp"
-    )
-    limit, rows = bench.size(bench.options.time_limit, 1), []
-    warm_up(bench)
-    for count in bench.size((7, 8, 9), (5,)):
-        job = ("la-ozone", "--response", "ozone", "--columns", ",".join(weather.split(",")[:count]), "--quadratic")
-        priors = ((), ("--model-prior", "beta-binomial"), ("--model-prior", "beta-binomial", "--heredity"))
-        results = [run(*job, *prior, "--time-limit", limit)[0] for prior in priors]
-        rows.append([results[0]["n_obs"], len(results[0]["terms"]), *map(describe, results)])
-    print_table(
-        "The same for `la-ozone` with squares and products",
-        ["Rows", "Terms", "Uniform", "Beta-binomial", "With heredity too"],
-        rows,
-    )
+    priors = {"uniform": (), "beta-binomial": ("--model-prior", "beta-binomial")}
+    priors["beta-binomial, with heredity"] = (*priors["beta-binomial"], "--heredity")
+    counts, rows = bench.size((7, 8, 9, 10), (5,)), []
+    for name, prior in priors.items():
+        job = ("la-ozone", "--response", "ozone", "--quadratic", *prior, "--columns")
+        rows.append([name, *cells(bench, ((*job, ",".join(WEATHER[:count])) for count in counts))])
+    header = ["Model prior", *(f"{count * (count + 3) // 2} terms" for count in counts)]
+    print_table("The same for `la-ozone` with squares and products", header, rows)
 
 
 def memory(bench: Bench) -> None:
     job = (bench.saved(table(1000, 70)), "--response", "y", "--ranks", 1, "--time-limit")
-    warm_up(bench)
+    run(*job, 1)  # so that compilation is not measured
     runs = {limit: run(*job, limit) for limit in bench.size((3, 20), (1, 2))}
     print_table(
         "Memory early and late in a run that does not finish",

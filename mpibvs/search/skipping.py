@@ -28,7 +28,7 @@ from mpibvs.search.skipped import Partial, Skipped
 _SLICE = 15_000_000  # of the descent's effort between returns to Python, about 10 ms
 _EFFORT_SECONDS = 2.5e-10
 _LEAF = 14_000  # models
-_SHARE_OF_WHOLE, _LEAST_SECONDS = 0.15, 0.05  # what the passes may cost
+_SHARE_OF_WHOLE, _LEAST_SECONDS = 0.1, 0.05  # what the passes may cost
 _STEP = 6.0  # in nats: how far the threshold falls, where the tolerance is still out of sight
 _PATH = 200  # forward steps that are tried for a first threshold
 
