@@ -94,6 +94,20 @@ def _odds(log_odds: np.ndarray, terms: np.ndarray, bits: int, start: int) -> flo
 
 
 @routine
+def _fill_steps(work: np.ndarray, lane: int, sizes: int) -> bool:
+    """Returns whether they are small enough for narrow tiles."""
+    filled, small = L.FORBIDDEN, True
+    for extra in range(sizes - 1, -1, -1):
+        filled = work[L.BASE + extra, lane] if work[L.ALLOWED + extra, lane] else filled
+    for extra in range(sizes):
+        step = work[L.BASE + extra, lane] - filled if work[L.ALLOWED + extra, lane] else 0.0
+        filled = work[L.FILLED + extra, lane] = work[L.BASE + extra, lane] if step else filled
+        work[L.STEP + max(extra - 1, 0), lane] = math.exp(step / LOG2_E)
+        small &= abs(step) <= LARGEST_STEP
+    return small
+
+
+@routine
 def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best: float, top: float) -> None:
     """Fill the workspace so that t is at least 1 and weights are relative to `top`."""
     bayes, work, terms = space.bayes, cube.work, cube.terms
@@ -115,10 +129,8 @@ def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best
                 work[L.ROW + extra, lane], work[L.KINK + extra, lane] = float_of(row), 1 + bayes.kink[columns]
             allowed = added <= room and base > -math.inf
             work[L.BASE + extra, lane] = base * LOG2_E + lane_odds if allowed else L.FORBIDDEN
-            if extra:
-                step = work[L.BASE + extra, lane] - work[L.BASE + extra - 1, lane]
-                work[L.STEP + extra - 1, lane] = math.exp(step / LOG2_E)
-                narrow &= abs(step) <= LARGEST_STEP or not allowed
+            work[L.ALLOWED + extra, lane] = allowed
+        narrow &= _fill_steps(work, lane, m - L.LANE_TERMS + 1)
     for index in range(L.GROUP + L.GROUPS):
         bits, start = (index, 1) if index < L.GROUP else (index - L.GROUP, 1 + L.GROUP_TERMS)
         odds = _odds(space.log_odds, terms, bits, start)

@@ -42,7 +42,9 @@ INVERSE_SHARE, BEST_SHARE = _work.take(), _work.take()  # 1 / Q at t = 1, and th
 TABLE_FLOOR = _work.take()
 NOISE_UNIT = _work.take()  # turns a leaf's variance factor into the units of the matrix
 BASE = _work.take(MAX_TERMS + 1)  # [size] the log2 weight that does not depend on the fit
-STEP = _work.take(MAX_TERMS + 1)  # [size] the weight's factor from this size to the next
+FILLED = _work.take(MAX_TERMS + 1)  # [size] the same, but a forbidden size has an allowed neighbour's
+STEP = _work.take(MAX_TERMS + 1)  # [size] that weight's factor from this size to the next
+ALLOWED = _work.take(MAX_TERMS + 1)  # [size] one or zero
 ROW = _work.take(MAX_TERMS + 1)  # [size] as integers, the table's row less the bits of its floor
 KINK = _work.take(MAX_TERMS + 1)  # [size] 1 + kink
 ODDS = _work.take(GROUP + GROUPS)  # [leaf of a group], then [group]: log2 prior odds

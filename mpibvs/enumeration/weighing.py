@@ -90,11 +90,12 @@ class Narrow(Power):
     def __init__(self, work: Memory, scratch: Memory, worst: Vector, size: ir.Value, odds: Vector) -> None:
         super().__init__(work, scratch)
         self.worst, self.tile_size, self.inverse = worst, size, worst.reciprocal()
-        anchor = scaled_log2(worst, work.at(L.CONSTANTS), work.at(size)[L.BASE] + odds)
+        anchor = scaled_log2(worst, work.at(L.CONSTANTS), work.at(size)[L.FILLED] + odds)
         work[L.PEAK] = anchor + (L.TILE_TERMS * LARGEST_STEP + 2 * _WIDEST)
-        scratch[L.FACTORS] = factor = exp2(anchor)
-        for extra in range(L.TILE_TERMS):
-            scratch[L.FACTORS + extra + 1] = factor = factor * work.at(size)[L.STEP + extra]
+        factor = exp2(anchor)
+        for extra in range(L.TILE_TERMS + 1):
+            scratch[L.FACTORS + extra] = factor * work.at(size)[L.ALLOWED + extra]
+            factor = factor * work.at(size)[L.STEP + extra]
 
     def spanning(self, gain: Vector) -> "Narrow":
         """Choose the polynomial, given the share of t0 that the tile's best fit gains."""
