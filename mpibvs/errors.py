@@ -17,6 +17,10 @@ class InputError(MpibvsError, ValueError):
     status = 2
 
 
+class ExactFit(InputError):
+    """Some candidates fit the response to within rounding."""
+
+
 class Stopped(MpibvsError):
     """A signal or the time limit ended the run early, and its checkpoint is saved."""
 

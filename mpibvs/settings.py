@@ -18,8 +18,8 @@ from mpibvs.tables.options import ReadOptions, reading_options, require_known
 
 FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
-PYTHON, DATA, PRIORS, METHOD, RUNNING = "python", "data", "priors", "method", "running"
-ITERATIONS = 10_000
+PYTHON, DATA, PRIORS, METHOD, SHOWING, RUNNING = "python", "data", "priors", "method", "showing", "running"
+ITERATIONS, LEVEL = 10_000, 0.95
 
 
 def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **more: Any) -> Any:
@@ -28,6 +28,7 @@ def _setting(group: str, kind: type, text: str, default: Any = None, metavar: st
     low, high, choices: its range
     words: values that a message may name, if there are no `choices`
     also: other types that Python may give in place of text
+    repeated: that its flag may be given several times
     settled: that the job works out its value, and itself puts that in a checkpoint's identity if it belongs there
     """
     about = {"group": group, "kind": kind, "help": text, "metavar": metavar, "words": more.get("choices", ())}
@@ -55,13 +56,38 @@ def _number(setting: Field[Any], value: Any) -> float:
     return int(number) if whole else number
 
 
+def checked_level(level: Any) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise InputError(f"--level is {level}. Give a probability between 0 and 1, such as 0.95.")
+    return float(level)
+
+
+def _groups(given: Any) -> dict[str, list[str]]:
+    """From name=a,b,c, a list of such, or a mapping. A list of one member is still to be split at its commas."""
+    if not isinstance(given, Mapping):
+        entries = list(given) if isinstance(given, list | tuple) else [given]
+        if wrong := [entry for entry in entries if not (isinstance(entry, str) and "=" in entry)]:
+            raise InputError(f"Cannot read --group '{wrong[0]}'. Write it as name=a,b,c.")
+        given = dict(entry.split("=", 1) for entry in entries)
+        if len(given) < len(entries):
+            raise InputError("Two groups have the same name. Give --group once for each name.")
+    groups = {str(name).strip(): _plain("columns", members) for name, members in given.items()}
+    if wrong := [
+        name for name, members in groups.items() if not (name and isinstance(members, str | list) and members)
+    ]:
+        raise InputError(f"The group '{wrong[0]}' needs a name and members, as in name=a,b,c.")
+    return {name: [members] if isinstance(members, str) else members for name, members in groups.items()}
+
+
 def _plain(name: str, value: Any) -> Any:
     """NumPy and pandas values as Python's own, so that they can be recorded. Columns of data stay as they are."""
+    if name == "group":
+        return _groups(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if name == "term_prior" and hasattr(value, "items"):
         return dict(value.items())
-    if name in ("columns", "always", "methods") and isinstance(value, Iterable) and not isinstance(value, str):
+    if name in ("columns", "always", "methods", "model") and isinstance(value, Iterable) and not isinstance(value, str):
         return list(map(str, sorted(value) if isinstance(value, Set) else value))
     return value.item() if getattr(value, "shape", None) == () else value
 
@@ -71,7 +97,7 @@ def _checked(setting: Field[Any], value: Any) -> Any:
     if value is None:
         return setting.default
     if kind in (int, float):
-        return _number(setting, value)
+        return checked_level(_number(setting, value)) if setting.name == "level" else _number(setting, value)
     if setting.metadata.get("group") == PYTHON:
         return value
     value = _plain(setting.name, value)
@@ -100,6 +126,9 @@ class Common(ReadOptions):
     quadratic: bool = _setting(DATA, bool, "add squares and pairwise products of the raw candidates", False)
     formula: Any = _setting(DATA, str, "the response and the candidates, as in 'y ~ a*b + C(f)'", also=object)
     always: Names = _setting(DATA, str, "terms in every model", (), "A,B", also=object)
+    group: Names | Mapping[str, Names] | None = _setting(
+        DATA, str, "these candidates are one term; may be repeated", None, "NAME=A,B", also=dict, repeated=True
+    )
     weights: Any = _setting(
         DATA, str, "precision weights: a column, or an expression such as 1/sd^2", None, "W", also=object
     )
@@ -121,6 +150,10 @@ class Common(ReadOptions):
     max_size: int | None = _setting(PRIORS, int, "the most candidate terms in a model", None, "K", low=1)
     heredity: bool = _setting(PRIORS, bool, "allow a product or square only with its parents", False)
     top: int = _settled(int, "models kept", 1000, "K", low=1, high=limits.MAX_TOP)
+    level: float = _setting(SHOWING, float, "of the coefficients' credible intervals", LEVEL, "P", low=0, high=1)
+    model: Names | None = _setting(
+        SHOWING, str, "show one model's coefficients too: hpm, mpm, or its terms", None, "A,B", also=list
+    )
     ranks: int | None = _setting(
         RUNNING, int, "ranks to start on this machine; 1 stays in this process", None, "N", low=1, high=4096
     )
@@ -161,14 +194,16 @@ class Common(ReadOptions):
         recorded: dict[str, Any] = {}
         for setting in self.keywords():
             value = getattr(self, setting.name)
-            if isinstance(value, Mapping):
+            if setting.name == "group" and value:
+                recorded["group"] = value
+            elif isinstance(value, Mapping):
                 value = ",".join(f"{name}={probability}" for name, probability in value.items())
             elif (
                 isinstance(value, Sequence)
                 and all(isinstance(part, str) for part in value)
                 and not isinstance(value, str)
             ):
-                value = list(value) or None
+                value = list(value) or ("1" if setting.name == "model" else None)
             if (
                 isinstance(value, str | int | float | list)
                 and not (setting.name in ("formula", "weights") and isinstance(value, list))  # a column of data

@@ -14,7 +14,8 @@ GRID = np.arange(-150, 130, STEP)
 def _mixing(prior, n, k0, k):
     """Values of g, and the log of their quadrature weights."""
     r = {"robust": (1 + n) / (k + k0), "intrinsic": n / (k + 2)}.get(prior, 0)
-    excess = np.exp(GRID)
+    prior, _, scale = prior.partition(":")
+    excess, n = np.exp(GRID), n * float(scale or 1) ** 2
     g = excess + (r - 1 if prior == "robust" else r)
     a, b = -0.75, (n - k0 - k - 4) / 2 + 0.75
     density = {

@@ -3,11 +3,13 @@
 import math
 import os
 import time
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from mpibvs import limits
-from mpibvs.design.build import read_design
+from mpibvs.design.build import open_design
+from mpibvs.design.groups import Groups
 from mpibvs.engine import Job
 from mpibvs.errors import InputError, Interrupted, MpibvsError, Stopped
 from mpibvs.model.model_prior import model_prior, term_probabilities
@@ -21,6 +23,7 @@ from mpibvs.report.progress import Voice
 from mpibvs.results.estimates import Estimates
 from mpibvs.results.files import load
 from mpibvs.results.record import Record
+from mpibvs.results.residuals import add_residuals
 from mpibvs.results.subject import Subject, require_same
 from mpibvs.settings import Common
 from mpibvs.storage import check_output
@@ -38,6 +41,7 @@ class Place:
     """Where a command runs, and who listens."""
 
     voice: Voice
+    opened: ExitStack  # the table stays open, for the residuals
     team: Team | None = None  # the ranks given; without them the command may start its own
     began: float = field(default_factory=time.time)
 
@@ -46,7 +50,7 @@ class Analysis:
     def __init__(self, command: str, settings: Common, place: Place) -> None:
         self.command, self.settings, self.place = command, settings, place
         self._check_usage()
-        design = read_design(
+        opening = open_design(
             settings.data,
             settings.formula,
             response=settings.response,
@@ -54,12 +58,18 @@ class Analysis:
             quadratic=settings.quadratic,
             always=settings.always,
             weights=settings.weights,
+            groups=cast(Groups | None, settings.group),
             options=settings,
         )
+        self.reading = place.opened.enter_context(opening)
+        design = self.reading.design
         prior = coefficient_prior(settings.prior, settings.g, design.n_obs, len(design.columns))
         if settings.heredity and (term := next((term for term in design.always if term.parents), None)):
             needed = listed(design.terms[parent].name for parent in term.parents)
             raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
+        circle = [term.name for place, term in enumerate(design.terms) if place in term.parents]
+        if settings.heredity and circle:
+            raise InputError(f"Under --heredity the terms {listed(circle)} need each other. Make them one --group.")
         parents = [term.parents for term in design.terms] if settings.heredity else None
         by_term = term_probabilities(settings.term_prior)
         self.subject = Subject(
@@ -68,7 +78,10 @@ class Analysis:
         self.notes: list[str] = []
         self.run: dict[str, Any] = {}
         self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
-        self.tell([*design.notes, *examine(design, self.subject.problem, self.subject.units)])
+        self.cautions, self.stopped = dict(design.cautions), False
+        if settings.model not in ("hpm", "mpm"):
+            Record(self.subject, {}, {"settings": {}}).showing(model=settings.model)
+        self.tell([*self.cautions.values(), *design.notes, *examine(design, self.subject.problem, self.subject.units)])
         problem = self.subject.problem
         if problem.n_columns >= problem.freedom and problem.models.is_uniform and settings.max_size is None:
             self.tell([_CROWDED])
@@ -150,6 +163,7 @@ class Analysis:
         with self.place.voice.following(job.unit, settings.checkpoint is not None, cure) as listen:
             ending = run_job(job, standing, control, listen, self.place.team, settings.ranks)
         self.run = {"ranks": ending.ranks, "seconds": ending.seconds, "work": ending.done, "unit": job.unit}
+        self.stopped = bool(ending.stopped)
         if ending.stopped and not job.useful_when_stopped:
             raise self.stop_error(ending, standing.total)
         return ending
@@ -166,11 +180,27 @@ class Analysis:
             )
         return Stopped(f"{how}. Progress is saved in '{self.settings.checkpoint}'; the same command resumes.")
 
+    def _check_residuals(self, found: Estimates) -> None:
+        try:
+            caution = add_residuals(found, self.reading.blocks(), self.reading.table)
+        except InputError as error:
+            self.tell([f"The residuals are left out, since the rows could not be read again. {error}"])
+            return
+        if caution and self.cautions.keys() <= {"gaps"}:  # the others explain it
+            self.cautions["residuals"] = caution
+            self.tell([caution])
+
     def finish(self, kind: str, found: Estimates, **settled: Any) -> Record:
         """`settled` are settings that the run chose for itself."""
         self.tell(found.notes)
-        facts = found.facts | {"settings": self.settings.record() | settled, "notes": self.notes, "run": self.run}
-        return Record(self.subject, found.arrays, facts, kind=kind)
+        if "top_included" in found.arrays and not self.stopped:
+            self._check_residuals(found)
+        settings = self.settings.record() | settled
+        if settings.get("model") == "mpm" and (found.facts.get("mpm") or {}).get("log10_bf") is None:
+            self.tell(["This result has no median probability model that can be fitted, so --model is ignored."])
+            del settings["model"]
+        facts = {"settings": settings, "notes": self.notes, "cautions": self.cautions, "run": self.run}
+        return Record(self.subject, found.arrays, found.facts | facts, kind=kind)
 
     def finish_early(self, kind: str, found: Estimates, ending: driver.Ending) -> Record:
         """For a job that is useful when stopped. With a checkpoint the stop is still raised, and has the result."""

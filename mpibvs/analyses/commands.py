@@ -1,6 +1,7 @@
 """The one entry to the four analyses."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -27,8 +28,8 @@ def run(command: str, keywords: dict[str, Any], voice: Voice, team: Team | None)
     """The result, and the stop to report once it is shown if a search was cut short with a checkpoint."""
     try:
         # Threads would change the order of sums, and with it a seed's chain.
-        with threadpool_limits(1):
-            return _RUNNERS[command](COMMANDS[command].from_keywords(keywords), Place(voice, team)), None
+        with threadpool_limits(1), ExitStack() as opened:
+            return _RUNNERS[command](COMMANDS[command].from_keywords(keywords), Place(voice, opened, team)), None
     except Stopped as stop:
         if not isinstance(stop.result, Record):
             raise

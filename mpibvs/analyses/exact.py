@@ -146,9 +146,5 @@ def merge_shards(shards: Iterable[Record | str | os.PathLike[str]]) -> Record:
     identity = first.facts["identity"]
     found = exact_estimates(first.subject, tally, identity["order of terms"], identity["top"])
     run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
-    return Record(
-        first.subject,
-        found.arrays,
-        found.facts | {"settings": first.settings, "notes": first.facts["notes"] + found.notes, "run": run},
-        kind="exact",
-    )
+    facts = {"settings": first.settings, "notes": first.facts["notes"] + found.notes, "cautions": first.cautions}
+    return Record(first.subject, found.arrays, found.facts | facts | {"run": run}, kind="exact")

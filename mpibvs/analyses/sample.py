@@ -23,6 +23,7 @@ from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 _FEWEST_DRAWS = 10
 _METROPOLIS_STEPS = 10_000
 _MOST_BYTES = 16 * 2**30
+_MOST_SKIPPED = 0.001  # by a result that samplers are judged against
 
 
 def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading: bool, tempering: bool) -> Recipe:
@@ -185,9 +186,10 @@ def _truth(analysis: Analysis, settings: Compare) -> Estimates:
             f"--exact needs a result of `exact`, or a certified one of `best`. This one, of `{known.kind}`, "
             "proves nothing."
         )
-    if not all(known.facts.get("proven", {}).values()):
+    if not all(known.facts.get("proven", {}).values()) or known.facts.get("skipped_mass", 0) > _MOST_SKIPPED:
         raise InputError(
-            "The result given to --exact has not proven its HPM, top list and MPM. Run it with a smaller --tolerance."
+            "The result given to --exact has skipped too much to count as exact. Finish it with a --tolerance of "
+            f"{_MOST_SKIPPED} or less, and small enough to prove its HPM, top list and MPM."
         )
     truth.arrays["exact_hpm"], factors = known.arrays["top_included"][0], known.arrays["top_log10_bf"]
     if known.kind == "exact":

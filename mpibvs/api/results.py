@@ -9,7 +9,7 @@ import importlib
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from mpibvs.results.draws import Draws, Estimate, expectation, posterior_draws
 from mpibvs.results.jointness import jointness
 from mpibvs.results.record import Absent, Model, Record
 from mpibvs.results.schema import VARIABLES
-from mpibvs.settings import FilePath
+from mpibvs.settings import FilePath, Names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,6 +55,11 @@ class Result(Record):
     def notes(self) -> list[str]:
         """What the run warned of."""
         return [with_keywords(note) for note in super().notes]
+
+    @property
+    def cautions(self) -> dict[str, str]:
+        """Those notes that say how the data may mislead, by kind: gaps, strays, response or residuals."""
+        return {kind: with_keywords(text) for kind, text in super().cautions.items()}
 
     @property
     def input_columns(self) -> list[str]:
@@ -90,11 +95,32 @@ class Result(Record):
         included = self.array("top_included")
         columns = {
             name: self.arrays[key]
-            for name in ("log10_bf", "log10_odds", "probability", "probability_se")
+            for name in ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
             if (key := f"top_{name}") in self.arrays
         }
         ranks = pd.Index(self.coordinates()["rank"], name="rank")
         return pd.DataFrame({"terms": list(map(self.names, included)), "size": included.sum(axis=1), **columns}, ranks)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Columns fitted, residual and normal_score, by the row of the source. Of 2,000 rows at most."""
+        return self.table("residuals")
+
+    @names_keywords
+    def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:
+        """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too."""
+        return super().showing(level=level, model=model)
+
+    @names_keywords
+    def coefficient_table(self, model: Names = "average", *, level: float | None = None) -> pd.DataFrame:
+        """Columns inclusion, mean, sd, lower and upper: averaged, or of "hpm", "mpm" or the model with these terms."""
+        import pandas as pd
+
+        from mpibvs.results import coefficients
+
+        shown, chosen = self.showing(level=level), self.chosen(model)
+        found = coefficients.averaged(shown) if chosen is None else coefficients.of_model(shown, chosen)
+        return pd.DataFrame(found._asdict(), pd.Index(self.subject.coefficient_names, name="coefficient"))
 
     @names_keywords
     def predict(
@@ -103,7 +129,7 @@ class Result(Record):
         *,
         level: float = 0.95,
         interval: Literal["response", "mean"] = "response",
-        model: Literal["average", "hpm", "mpm"] = "average",
+        model: Names = "average",
         **reading: Any,
     ) -> pd.DataFrame:
         """Columns mean, sd, lower and upper, with a row for each new one.
@@ -111,7 +137,7 @@ class Result(Record):
         new: a data frame, a dictionary or a file, matched by name; or an array with the `input_columns`
         level: the probability within the interval
         interval: for a new response, or for its mean
-        model: the average over models, or the highest or the median probability model
+        model: "average"; "hpm" or "mpm" for the highest or the median probability model; or one model's terms
         reading: the keywords that settle an ambiguous file, as in `exact`
         """
         from mpibvs.results.prediction import predict
@@ -190,6 +216,21 @@ class Posterior(Result):
         return self.labelled("inclusion")
 
     @property
+    def inclusion_log10_bf(self) -> pd.Series:
+        """log10 of each term's posterior odds over its prior odds, or a bound where `inclusion_bf_bound` says so."""
+        return self._factors("log10_bf").rename("inclusion_log10_bf")
+
+    @property
+    def inclusion_bf_bound(self) -> pd.Series:
+        """For each term, "lower" or "upper" if that is only such a bound, and otherwise empty."""
+        return self._factors("bf_bound").rename("inclusion_bf_bound")
+
+    def _factors(self, name: str) -> pd.Series:
+        if name not in (table := self.table("inclusion")):
+            raise Absent("Inclusion Bayes factors need prior odds, and estimates that are exact or from Gibbs.")
+        return table[name]
+
+    @property
     def prior_inclusion(self) -> pd.Series:
         """Each term's prior probability."""
         return self.labelled("prior_inclusion")
@@ -226,13 +267,13 @@ class Posterior(Result):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """Averaged over models, in the data's units, and conditional on the term being in."""
+        """Averaged over models, in the data's units, and conditional on the term being in; then intervals."""
         frame = self.labelled("coefficient_mean").to_frame("mean")
         frame["sd"] = np.sqrt(np.diag(self.arrays["coefficient_covariance"]))
         for name in ("coefficient_se", "conditional_mean", "conditional_sd"):
             if name in self.arrays:
                 frame[name.removeprefix("coefficient_")] = self.arrays[name]
-        return frame
+        return frame.join(self.coefficient_table()[["inclusion", "lower", "upper"]])
 
     @property
     def conditional_inclusion(self) -> pd.DataFrame:
@@ -249,12 +290,18 @@ class Posterior(Result):
     @names_keywords
     def draws(self, count: int | None = None, seed: int | None = None) -> Draws:
         """Posterior draws of models, and of the coefficients and sigma given each. By default all that are stored."""
+        self._warn_if_stopped()
         return posterior_draws(self, count, seed)
 
     @names_keywords
     def expectation(self, function: Callable[[frozenset[str]], float]) -> Estimate:
         """The posterior mean of a function of the model's terms, estimated from the stored draws."""
+        self._warn_if_stopped()
         return expectation(self, function)
+
+    def _warn_if_stopped(self) -> None:
+        for note in self.stop_notes():
+            warn(note)
 
 
 class ExactResult(Posterior):
@@ -290,9 +337,10 @@ class ExactResult(Posterior):
         return dict(self.facts.get("proven", {"hpm": True, "top": True, "mpm": True}))
 
     def probability(self, terms: str | Iterable[str]) -> Estimate:
-        """Of the model with just these terms."""
+        """Of the model with just these terms. With a tolerance, its weight over that of the models seen."""
+        self._warn_if_stopped()
         score = refit(self.subject.problem, self.mask(terms)[None]).score[0]
-        return Estimate(math.exp(score - self.facts["log_sum"]), 0.0, 0.0)
+        return Estimate(math.exp(min(score - self.facts["log_sum"], 0.0)), 0.0, 0.0)
 
 
 class SampleResult(Posterior):
@@ -312,11 +360,12 @@ class SampleResult(Posterior):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
-        """For Gibbs: the frequency estimates with both errors, effective sample size and R-hat."""
+        """For Gibbs: the frequency estimates with both errors, effective sample size, R-hat and the biased estimate."""
         import pandas as pd
 
         names = ("frequency", "frequency_se", "frequency_mcse", "ess", "r_hat")
-        return pd.concat([self.labelled(name) for name in names], axis=1)
+        biased = self.renormalised_inclusion.rename("renormalised_biased")
+        return pd.concat([*map(self.labelled, names), biased], axis=1)
 
     def probability(self, terms: str | Iterable[str]) -> Estimate:
         """The frequency of the model with just these terms, among the stored draws."""

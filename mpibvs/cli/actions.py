@@ -22,6 +22,10 @@ def _load(options: Options) -> Any:
     return load(options.pop("result"))
 
 
+def _shown(result: Any, options: Options) -> Any:
+    return result.showing(level=options["level"], model=options["model"])
+
+
 def _display(options: Options) -> tuple[bool, int]:
     if options["rows"] < 1:
         raise InputError(f"--rows is {options['rows']}. Give 1 or more.")
@@ -62,11 +66,11 @@ def merge(options: Options, team: Team | None) -> None:
     display = _display(options)
     if options["out"] is not None:
         output.check(options["out"], "--out", {f"the shard '{path}'": path for path in options["shards"]})
-    _deliver(merge_shards(options["shards"]), options["out"], *display)
+    _deliver(_shown(merge_shards(options["shards"]), options), options["out"], *display)
 
 
 def show(options: Options, team: Team | None) -> None:
-    _deliver(_load(options), None, *_display(options))
+    _deliver(_shown(_load(options), options), None, *_display(options))
 
 
 def predict(options: Options, team: Team | None) -> None:
@@ -83,6 +87,8 @@ def draws(options: Options, team: Team | None) -> None:
     result = _load(options)
     if "draw_included" not in result.arrays:
         raise InputError(f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.")
+    for note in result.stop_notes():
+        Voice(False).note(note)
     drawn = posterior_draws(result, options["count"], options["seed"])
     frame = drawn.models.astype(int) if options["models"] else drawn.coefficients.join(drawn.sigma.rename("(sigma)"))
     sys.stdout.write(as_csv(frame.rename_axis("draw")))
@@ -91,19 +97,19 @@ def draws(options: Options, team: Team | None) -> None:
 def report(options: Options, team: Team | None) -> None:
     from mpibvs.report import page
 
-    page.write(_load(options), options["out"])
+    page.write(_shown(_load(options), options), options["out"])
 
 
 def plot(options: Options, team: Team | None) -> None:
     from mpibvs.report import figures
 
-    figures.write(_load(options), options["figure"], options["out"])
+    figures.write(_shown(_load(options), options), options["figure"], options["out"])
 
 
 def export(options: Options, team: Team | None) -> None:
     from mpibvs.report import export, tables
 
-    result = _load(options)
+    result = _shown(_load(options), options)
     if options["out"] is None:
         sys.stdout.write(export.as_csv(tables.table(result, options["table"])))
     else:

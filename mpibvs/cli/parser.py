@@ -65,6 +65,7 @@ def _add_settings(parser: argparse.ArgumentParser, settings: list[Field[Any]]) -
         else:
             options["metavar"] = "|".join(about.get("choices", ())) or about.get("metavar") or None
             options["type"] = int if about.get("whole") else str
+            options["action"] = "append" if about.get("repeated") else "store"
         group.add_argument(flag(setting.name), **options)
 
 
@@ -102,8 +103,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--interval", choices=("response", "mean"), default="response", help="for a new response or its mean"
     )
     sub["predict"].add_argument(
-        "--model", choices=("average", "hpm", "mpm"), default="average", help="all models, or one"
+        "--model", default="average", metavar="A,B", help="average (the default), hpm, mpm, or one model's terms"
     )
+    for name in ("merge", "show", "report", "plot", "export"):
+        sub[name].add_argument("--level", type=float, metavar="P", help="of the coefficients' credible intervals")
+        sub[name].add_argument("--model", metavar="A,B", help="show one model too: hpm, mpm, or its terms")
     _add_settings(sub["predict"], list(fields(ReadOptions)))
     sub["draws"].add_argument("--count", type=int, metavar="N", help="by default all that are stored")
     sub["draws"].add_argument("--seed", type=int, metavar="S")

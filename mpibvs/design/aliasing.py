@@ -1,4 +1,4 @@
-"""Columns of a product with a factor that say nothing new, as where two factors have an empty cell."""
+"""Columns of a term that say nothing new, as where two factors have an empty cell, or a group has every dummy."""
 
 from collections.abc import Sequence
 
@@ -11,14 +11,15 @@ from mpibvs.formulas.variables import Product, term_width
 _DEPENDENT = 1e-14  # a unit column with a smaller squared residual depends on the others
 
 
-def find_aliases(terms: Sequence[Product], root: np.ndarray, means: np.ndarray) -> list[Alias]:
+def find_aliases(terms: Sequence[Product], root: np.ndarray, means: np.ndarray, groups: Sequence[range]) -> list[Alias]:
     """The columns that follow from the term's margins and its earlier columns. A term keeps all if none would stay."""
     crossed = [place for place, term in enumerate(terms) if len(term) > 1 and any(part.factor for part in term)]
     first, parents = np.cumsum([0, *map(term_width, terms)]), find_parents(terms) if crossed else []
-    lengths, aliases = np.hypot.reduce(root, axis=0), []
-    for place in crossed:
-        own = range(first[place], first[place + 1])
-        margins = [column for parent in parents[place] for column in range(first[parent], first[parent + 1])]
+    lengths, aliases = np.hypot.reduce(root, axis=0), list[Alias]()
+    for places, above in [(range(j, j + 1), parents[j]) for j in crossed] + [(group, ()) for group in groups]:
+        gone = {alias.column for alias in aliases} if len(places) > 1 else set()
+        own = [column for column in range(first[places.start], first[places.stop]) if column not in gone]
+        margins = [column for parent in above for column in range(first[parent], first[parent + 1])]
         span, dependent = np.zeros((len(margins) + len(own), len(root))), []
         basis: list[int] = []
         for column in [*margins, *own]:

@@ -1,17 +1,20 @@
 """From a table and the user's choice of terms to a `Design`."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpibvs.design.aliasing import find_aliases
 from mpibvs.design.candidates import Plan, Request, left_out_note, make_plan
 from mpibvs.design.cross_products import RootAccumulator
-from mpibvs.design.design import Design, Term
+from mpibvs.design.design import Design, Rows, Term
 from mpibvs.design.fingerprint import Fingerprint
+from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
+from mpibvs.design.screening import Screen
 from mpibvs.errors import InputError
 from mpibvs.formulas.heredity import find_parents
 from mpibvs.formulas.recipe import Alias, Recipe, dump_recipe
@@ -27,12 +30,25 @@ from mpibvs.formulas.variables import (
     variables_in,
 )
 from mpibvs.tables.cells import CellReader
+from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.tables.sources import is_path, open_table
 from mpibvs.tables.table import RawTable, listing
 
 
-def read_design(
+class Reading(NamedTuple):
+    design: Design
+    table: RawTable
+    blocks: Callable[[], Iterator[Rows]]  # one more pass over the table
+
+
+def read_design(*arguments: Any, **keywords: Any) -> Design:
+    with open_design(*arguments, **keywords) as reading:
+        return reading.design
+
+
+@contextmanager
+def open_design(
     data: Any,
     formula: Any = None,
     *,
@@ -41,8 +57,9 @@ def read_design(
     quadratic: bool = False,
     always: Iterable[str] = (),
     weights: Any = None,
+    groups: Groups | None = None,
     options: ReadOptions = DEFAULT_OPTIONS,
-) -> Design:
+) -> Iterator[Reading]:
     """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array.
 
     `formula` is a formula or the response's values, and `weights` a column's name or the weights themselves.
@@ -62,12 +79,12 @@ def read_design(
             formula = None
         if weights_by_value:
             data, weights = attach(data, weights, "weights", "weights")
-    request = Request(formula, response, columns, quadratic, always, weights, options.factors)
+    request = Request(formula, response, columns, quadratic, always, weights, options.factors, groups or {})
     with open_table(data, options) as table:
-        return _build(make_plan(request, CellReader(table, options)), table, options, is_path(data))
+        yield _build(make_plan(request, CellReader(table, options)), table, options, is_path(data))
 
 
-def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> Design:
+def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> Reading:
     _require_candidates(plan.candidates, table)
     variables = variables_in([(plan.response,), *plan.always, *plan.candidates, (plan.weights or plan.response,)])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
@@ -78,13 +95,18 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
 
     weight = plan.weights and learnt[plan.weights]
     weights = [(weight,)] if weight else []
-    accumulator, fingerprint = RootAccumulator(sum(widths)), Fingerprint(variables_in([*terms, *weights]))
-    for block in plan.rows:
+    accumulator, screen = RootAccumulator(sum(widths)), Screen(terms[-1][0], variables_in(terms[:-1]))
+    fingerprint = Fingerprint(inputs := variables_in([*terms, *weights]))
+
+    def encoded(block: Block) -> Rows:
         values = design_columns(terms, block.columns, len(block), block.locate)
-        accumulator.add(
-            values, block.weights(weight.name, weight.values(block.columns, block.locate)) if weight else None
-        )
+        given = block.weights(weight.name, weight.values(block.columns, block.locate)) if weight else None
+        return Rows(block.rows, values, given)
+
+    for block in plan.rows:
+        accumulator.add(*encoded(block)[1:])
         fingerprint.add(block)
+        screen.add(block)
     if not accumulator.varies[-1]:
         raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
 
@@ -101,16 +123,32 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
         table.notes.append(plan.rows.dropped_note())
 
     means, root = accumulator.means[(varying := np.repeat(varies, widths))], accumulator.root[:, varying]
-    aliases = find_aliases([*always, *candidates], root, means)
+    owners = [plan.groups[j - n_always] for j in free]
+    groups = [span for span in runs([None] * len(fixed) + owners) if len(span) > 1]
+    aliases = find_aliases([*always, *candidates], root, means, groups)
     kept = ~np.isin(np.arange(len(means)), left_out := [alias.column for alias in aliases])
     parents = find_parents([*(asked[j] for j in free), *(asked[j] for j in fixed)])
     links = [tuple(parent for parent in found if parent < len(free)) for found in parents]
     named = _name_terms([*always, *candidates], links[len(free) :] + links[: len(free)], kept, table.notes)
-    return Design(
+    fixed_terms, free_terms = merge(named[: len(fixed)], named[len(fixed) :], owners)
+    layout = [*left_out, *([span.start, span.stop] for span in groups)]
+    optional = set(columns_used([*always, *candidates])) - set(columns_used([terms[-1], *weights]))
+    cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table)}
+
+    def blocks() -> Iterator[Rows]:
+        again = Fingerprint(inputs)
+        for block in plan.rows:
+            again.add(block)
+            rows = encoded(block)
+            yield rows._replace(values=rows.values[np.flatnonzero(varying)[kept]])
+        if again.digest(terms, weights) != fingerprint.digest(terms, weights):
+            raise InputError(f"{table.name} has changed since it was first read.")
+
+    design = Design(
         source=table.name if is_file else "data frame",
         response=plan.response.name,
-        terms=tuple(named[len(fixed) :]),
-        always=tuple(named[: len(fixed)]),
+        terms=tuple(free_terms),
+        always=tuple(fixed_terms),
         weights=weight.name if weight else None,
         n_obs=accumulator.n_rows,
         n_dropped=plan.rows.n_read - accumulator.n_rows,
@@ -118,9 +156,11 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
         means=means[kept],
         root=np.ascontiguousarray(root[:, kept]),
         recipe=_recipe([*always, *candidates], weight, aliases, plan, table, options),
-        fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, left_out=left_out),
+        fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, layout=layout),
         notes=tuple(dict.fromkeys(table.notes)),
+        cautions={kind: text for kind, text in cautions.items() if text},
     )
+    return Reading(design, table, blocks)
 
 
 def _name_terms(
@@ -131,7 +171,9 @@ def _name_terms(
         terms.append(
             term := Term(term_name(product), tuple(one for one in term_columns(product) if next(flags)), needed)
         )
-        if len(term.columns) < term_width(product) - all(variable.indicators for variable in product):
+        if not term.columns:
+            notes.append(f"'{term.name}' follows from the others of its group, and is left out.")
+        elif len(term.columns) < term_width(product) - all(variable.indicators for variable in product):
             notes.append(
                 f"'{term.name}' keeps {len(term.columns)} of its {term_width(product)} columns. The others follow from "
                 "these and its margins, as where a combination of levels has no rows."

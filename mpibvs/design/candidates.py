@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpibvs.design.groups import Groups, gather
 from mpibvs.design.learning import count_values, too_many_levels
 from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.heredity import monomial
@@ -37,6 +38,7 @@ class Request:
     always: Any
     weights: Any
     factors: Any
+    groups: Groups
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Plan:
     response: Variable
     always: list[Product]
     candidates: list[Product]
+    groups: list[str | None]  # [candidate]
     weights: Variable | None
     profiles: dict[str, Profile]
     rows: CompleteRows
@@ -90,7 +93,8 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     coded = _code_margins(_truths_as_factors([*always, *candidates], profiles, table.notes))
     always, candidates = coded[: len(always)], coded[len(always) :]
     _note_readings([profiles[name] for name in kinds], table)
-    return Plan(response, always, candidates, weights, profiles, rows)
+    unfit = profiles.keys() - set(columns_used([(response,), *always, *candidates, *weighing]))
+    return Plan(response, always, *gather(request.groups, candidates, unfit, table), weights, profiles, rows)
 
 
 def _other_columns(table: RawTable, response: Variable, weights: Variable | None) -> list[str]:

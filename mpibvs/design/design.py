@@ -1,7 +1,7 @@
 """What is left of a table once it is read: names, and a square root of its cross-products."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,14 @@ class Term:
     name: str
     columns: tuple[str, ...]
     parents: tuple[int, ...] = ()  # the candidate terms that strong heredity requires with this one
+
+
+class Rows(NamedTuple):
+    """A block of the rows that are used."""
+
+    rows: np.ndarray  # the number by which the user finds each
+    values: np.ndarray  # [column, row], in the order of `Design.means`
+    weights: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class Design:
     recipe: dict[str, Any]  # plain JSON from which new rows are encoded
     fingerprint: str  # SHA-256 of the numbers used, whatever file form they came in
     notes: tuple[str, ...]  # sentences for the user: rows dropped, columns left out
+    cautions: dict[str, str] = field(default_factory=dict)  # graver ones, which lead the summary, by their kind
 
     @property
     def term_names(self) -> list[str]:

@@ -44,8 +44,9 @@ class Fingerprint:
             *([astuple(variable.spline)] if variable.spline else []),
         ]
 
-    def digest(self, *groups: Sequence[Product], left_out: Sequence[int] = ()) -> str:
+    def digest(self, *groups: Sequence[Product], layout: Sequence[object] = ()) -> str:
+        """`layout` has the columns that are left out, and the terms that are joined."""
         described: list[object] = [
             [[self._describe(variable) for variable in term] for term in group] for group in groups
         ]
-        return hashlib.sha256(json.dumps([*described, *left_out]).encode()).hexdigest()
+        return hashlib.sha256(json.dumps([*described, *layout]).encode()).hexdigest()

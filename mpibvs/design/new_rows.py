@@ -72,8 +72,8 @@ def _without_aliases(matrix: np.ndarray, recipe: Recipe, notes: list[str]) -> np
         )
     if unseen.any():
         notes.append(
-            f"{unseen.sum():,} of the new rows, first row {unseen.argmax() + 1:,}, combine levels in a way that the "
-            "fitted rows did not. The data cannot tell their product's effect, so do not rely on those predictions."
+            f"{unseen.sum():,} of the new rows, first row {unseen.argmax() + 1:,}, combine levels or a group's values "
+            "in a way that the fitted rows did not. The data cannot tell that effect, so do not rely on them."
         )
     return np.delete(matrix, [alias.column for alias in recipe.aliases], axis=1)
 

@@ -31,6 +31,7 @@ class Summary(NamedTuple):
     projections: np.ndarray  # [column, trunk's column] on the trunk's basis
     dimension: np.ndarray
     inclusion: np.ndarray  # its entry 0 is the whole weight
+    exclusion: np.ndarray  # not that less the inclusion, which would cancel
     joint: np.ndarray  # below the diagonal, and only with room for two
     first: np.ndarray
     with_loss: np.ndarray  # d z
@@ -39,6 +40,7 @@ class Summary(NamedTuple):
     slopes: np.ndarray  # scratch: [trunk's column, z]
     product: np.ndarray  # scratch: one row of those times the second moments
     means: np.ndarray  # scratch: the trunk's coefficients less their anchors
+    absent: np.ndarray  # scratch: the exclusion of every term of the problem
 
 
 def new_summary(space: Space, n_terms: int, n_columns: int, moments: bool) -> Summary:
@@ -53,6 +55,7 @@ def new_summary(space: Space, n_terms: int, n_columns: int, moments: bool) -> Su
         projections=np.zeros((columns, k)),
         dimension=np.zeros(terms),
         inclusion=np.zeros(terms),
+        exclusion=np.zeros(terms),
         joint=np.zeros((terms, terms)),
         first=np.zeros(side),
         with_loss=np.zeros(side),
@@ -61,6 +64,7 @@ def new_summary(space: Space, n_terms: int, n_columns: int, moments: bool) -> Su
         slopes=np.zeros((k, side)),
         product=np.zeros(side),
         means=np.zeros(k),
+        absent=np.zeros(len(space.log_odds)),
     )
 
 
@@ -73,6 +77,7 @@ def _rescale(sums: Sums, log_scale: float) -> None:
     sums.intercept[SQUARE] *= factor
     for i in range(len(sums.dimension)):
         sums.dimension[i] *= factor
+        sums.exclusion[i] *= factor
     for i in range(len(sums.joint)):
         for j in range(i + 1):
             sums.joint[i, j] *= factor
@@ -99,18 +104,23 @@ def _add_row(
 @inline
 def _add_masses(sums: Sums, trunk: Trunk, part: Summary, weight: float) -> None:
     size, above, free, joint = trunk.used.terms, trunk.terms, part.terms, sums.joint
+    for term in range(len(part.absent)):
+        part.absent[term] = part.inclusion[0]
     for i in range(size):
+        part.absent[above[i]] = 0.0
         for j in range(i + 1):
             joint[above[i], above[j]] += weight * part.inclusion[0]
     for extra in range(part.used.room + 1):
         sums.dimension[size + extra] += weight * part.dimension[extra]
     for i in range(1, part.used.terms + 1):
-        mass = weight * part.inclusion[i]
+        mass, part.absent[free[i]] = weight * part.inclusion[i], part.exclusion[i]
         joint[free[i], free[i]] += mass
         for j in range(size):
             joint[max(free[i], above[j]), min(free[i], above[j])] += mass
         if part.used.room > 1:
             _add_row(joint, free, i, 1, i, part.joint[i], weight)
+    for term in range(len(part.absent)):
+        sums.exclusion[term] += weight * part.absent[term]
 
 
 @inline

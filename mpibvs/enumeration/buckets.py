@@ -282,12 +282,26 @@ def _fold(cells: np.ndarray, target: int, source: int, count: int) -> Any:
     return mass
 
 
+@inline
+def _mass(cells: np.ndarray, start: int, stop: int) -> float:
+    mass = zero = splat(0.0)
+    for place in range(V.MASS + start, V.MASS + stop - 7, 8):
+        mass = mass + get(cells, place)
+    rest = (stop - start) & 7
+    return total(mass + first_lanes(rest, get(cells, V.MASS + stop - rest), zero))
+
+
 @routine
 def ascend(buckets: Buckets, cells: np.ndarray, part: Summary, moments: bool) -> None:
     """Sum the weighed models into the summary."""
     m, room, first, starts, records = part.used.terms, part.used.room, buckets.first, buckets.starts, buckets.records
     _sum_sizes(buckets, cells, part.dimension, m, room)
-    for term in range(1, m + 1):
+    largest, passed = 0.0, starts[room]  # a model without a term is one of terms above it, with any of those below
+    for term in range(m, 0, -1):
+        if buckets.layers.step:
+            largest += _mass(cells, passed, starts[room] + buckets.ways[m - term, room])
+            passed = starts[room] + buckets.ways[m - term, room]
+        part.exclusion[term] = largest
         for other in range(1, term if room > 1 else 0):
             part.joint[term, other] = 0.0
     for layer in range(buckets.layers.count - 1, -1, -1):
@@ -302,6 +316,7 @@ def ascend(buckets: Buckets, cells: np.ndarray, part: Summary, moments: bool) ->
             own, weights = records[layer, first[term]], V.MASS + starts[below] + shift
             for lane in range(0, count, 8):
                 put(cells, own.head + _MASS * own.stride + lane, get(cells, weights + lane))
+            part.exclusion[term] += _mass(cells, starts[layer], starts[layer] + count)
             _fold(cells, V.MASS + starts[layer], weights, count)
             for other in range(1, term if below < room else 0):
                 parent, child = records[layer, first[other]], records[below, first[other]]

@@ -114,10 +114,11 @@ def _join(without: Record, within: Record, step: Step) -> Record:
 
 
 def fold(records: list[Record], steps: list[list[Step]], joint: Memory | None = None) -> Record:
-    """Join siblings up to the root of an expansion, adding each pivot's joint masses to `joint`."""
+    """Join siblings up to the root of an expansion, adding each pivot's joint and excluded masses to `joint`."""
     for level in reversed(steps):
         m = len(level[0].f)
         if joint is not None:
+            joint[at(m, 0)] += sum((record.masses[0] for record in records[2::2]), records[0].masses[0])
             for term in range(1, m):
                 joint[at(m, term)] += sum((record.masses[term] for record in records[3::2]), records[1].masses[term])
         records = [_join(*family) for family in zip(records[::2], records[1::2], level, strict=True)]

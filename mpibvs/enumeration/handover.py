@@ -152,6 +152,7 @@ def summarise_masses(cube: Cube, record: np.ndarray, m: int, part: Summary) -> N
     work = cube.work
     for i in range(m + 1):
         part.dimension[i], part.inclusion[i] = 0.0, total(load(record, i))
+        part.exclusion[i] = total(load(work, L.JOINT + at(i, 0)))
         for j in range(1, i):
             part.joint[i, j] = total(load(work, L.JOINT + at(i, j)))
     for leaf in range(L.GROUP):
@@ -161,7 +162,8 @@ def summarise_masses(cube: Cube, record: np.ndarray, m: int, part: Summary) -> N
             for lane in range(8):
                 share = work[L.BY_SIZE + size * L.GROUP + leaf, lane]
                 part.dimension[size + leaf_size + count_ones(lane)] += share
-        for i in range(2, L.GROUP_TERMS + 1):
+        for i in range(1, L.GROUP_TERMS + 1):
+            part.exclusion[i] += 0.0 if leaf >> (i - 1) & 1 else total(mass)
             for j in range(1, i):
                 if leaf >> (i - 1) & leaf >> (j - 1) & 1:
                     part.joint[i, j] += total(mass)

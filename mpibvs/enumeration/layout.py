@@ -54,7 +54,7 @@ RUNNING = _work.take(TILE)  # [leaf of the tile] the sum of the weights so far
 LOG_WEIGHTS, WEIGHTS = _work.take(TILE), _work.take(TILE)  # [leaf of the tile]
 # Sums, which start each cube at zero:
 BY_SIZE = _work.take((MAX_TERMS + 1) * GROUP)  # [size above the group, leaf of the group]
-JOINT = _work.take(TRIANGLE)  # in the rows above the group's terms
+JOINT = _work.take(TRIANGLE)  # in the rows above the group's terms; column 0 is the mass without the row's term
 LOSS, SQUARED_LOSS, VARIANCE = _work.take(), _work.take(), _work.take()  # d, d^2 and sigma^2
 WORKSPACE = _work.size
 

@@ -71,7 +71,7 @@ def rescale(pairs: Pairs, part: Summary, rows: int, factor: float, moments: bool
         for vector in (part.dimension, part.inclusion, part.first, part.with_loss, pairs.squares):
             if i < len(vector):
                 vector[i] = vector[i] * factor if factor else 0.0
-        for j in range(1, i if i < rows else 0):
+        for j in range(1, row_length(part, i) + 1 if i < rows else 0):
             part.joint[i, j] *= factor
             if moments:
                 part.second[i, j] *= factor
@@ -170,3 +170,19 @@ def sum_row(pairs: Pairs, cells: np.ndarray, part: Summary, i: int, at: int) -> 
     part.first[i] += total(first)
     part.with_loss[i] += total(with_loss)
     pairs.squares[i] += total(square) + total(noises) * inverse
+
+
+@routine
+def sum_exclusion(part: Summary, rows: int) -> None:
+    """A difference serves for all but the two terms, at most, that nearly every model has."""
+    for term in range(1, part.used.terms + 1):
+        mass = part.inclusion[0] - part.inclusion[term]
+        if mass < 1e-3 * part.inclusion[0]:
+            sums = zero = splat(0.0)
+            for i in range(rows):
+                held, part.joint[i, term], count = part.joint[i, term], 0.0, row_length(part, i) * (i != term)
+                for j in range(0, count, 8):
+                    sums = sums + first_lanes(count - j, get(part.joint[i], j + 1), zero)
+                part.joint[i, term] = held
+            mass = total(sums)
+        part.exclusion[term] = mass

@@ -140,4 +140,5 @@ def take_pairs(space: Space, work: Workspace, books: Books, fixed: np.ndarray) -
     for i in range(1, part.used.terms + 1 if books.moments else 0):
         part.second[i, i] = pairs.squares[i]
     if scale > FORBIDDEN / 2:
+        P.sum_exclusion(part, rows)
         accumulate(space, books, trunk, part, leaves.state.base + prior + scale / V.LOG2_E)

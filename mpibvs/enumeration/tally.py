@@ -20,13 +20,12 @@ class Sums(NamedTuple):
     variance: np.ndarray  # one float: sigma^2
     first: np.ndarray  # coefficients less the problem's anchor; empty without coefficients
     second: np.ndarray  # their products, as a lower triangle
-    intercept: (
-        np.ndarray
-    )  # the weight COVERED, which leaves out work done under format 1, and centre.deviations SQUAREd
+    intercept: np.ndarray  # the weight COVERED, which leaves out format 1's work, and centre.deviations SQUAREd
+    exclusion: np.ndarray  # without each term, summed on its own; last, the weight for which it is a mere difference
 
     @staticmethod
     def zeros(n_terms: int, n_columns: int) -> "Sums":
-        shapes = (n_terms + 1, (n_terms, n_terms), 1, n_columns, (n_columns, n_columns), 2)
+        shapes = (n_terms + 1, (n_terms, n_terms), 1, n_columns, (n_columns, n_columns), 2, n_terms + 1)
         return Sums(np.full(1, -math.inf), *(np.zeros(shape) for shape in shapes))
 
     def merge(self, other: "Sums") -> "Sums":
@@ -70,6 +69,6 @@ class Tally:
     @staticmethod
     def from_tree(tree: dict[str, Any]) -> "Tally":
         rankings = Ranking(**tree["top"]), Ranking(**tree["draws"])
-        return Tally(
-            tree["n_models"], Sums(**{"intercept": np.zeros(2)} | tree["sums"]), *rankings, tuple(tree["capacities"])
-        )
+        total, joint = tree["sums"]["dimension"].sum(), tree["sums"]["joint"]
+        format_1 = {"intercept": np.zeros(2), "exclusion": np.append(np.maximum(total - np.diag(joint), 0), total)}
+        return Tally(tree["n_models"], Sums(**format_1 | tree["sums"]), *rankings, tuple(tree["capacities"]))

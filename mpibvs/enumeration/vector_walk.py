@@ -7,6 +7,7 @@ recurrences. A lane that excludes a lane term takes the same step with its facto
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,9 +41,10 @@ def _eliminate(source: np.ndarray, target: np.ndarray, steps: np.ndarray, m: int
 
 
 @inline
-def _extend_masses(record: np.ndarray, work: np.ndarray, m: int, mask: np.ndarray) -> None:
+def _extend_masses(record: np.ndarray, work: np.ndarray, m: int, mask: np.ndarray, without: Any) -> None:
     store(record, m, load(record, 0) * load(mask, 0))
     row = L.JOINT + at(m, 0)
+    store(work, row, load(work, row) + without)
     for term in range(1, m):
         store(work, row + term, load(work, row + term) + load(record, term) * load(mask, 0))
 
@@ -153,7 +155,7 @@ def walk_cube(
         m = L.TILE_TERMS + 1
         while counter >> (m - L.TILE_TERMS - 1) & 1:
             without = records[slots[m]]
-            _extend_masses(record, work, m, cube.masks[_ALL_LANES])
+            _extend_masses(record, work, m, cube.masks[_ALL_LANES], load(without, 0))
             _add(record, without, 0, m)
             if books.moments:
                 _extend_moments(record, cube.steps[m], m)
@@ -168,7 +170,8 @@ def walk_cube(
                 source[below] = m - 1
             size, odds = size + 1, odds + log_odds[cube.terms[m]] * LOG2_E
     for m in range(middle + 1, terms + 1):
-        _extend_masses(records[slots[0]], work, m, cube.masks[m - middle - 1])
+        mask = cube.masks[m - middle - 1]
+        _extend_masses(records[slots[0]], work, m, mask, load(records[slots[0]], 0) * (splat(1.0) - load(mask, 0)))
         if books.moments:
             _extend_moments(records[slots[0]], cube.steps[m], m)
     return slots[0]

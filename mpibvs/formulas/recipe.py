@@ -74,7 +74,7 @@ def dump_recipe(recipe: Recipe) -> dict[str, Any]:
 
 
 def load_recipe(stored: dict[str, Any], expected: list[int]) -> Recipe:
-    """`expected` are the numbers of columns that its terms must have."""
+    """`expected` are the numbers of columns that the result's terms have. A group is several of the recipe's."""
     try:
         _expect(stored["version"] in (1, VERSION), "it is from another version of mpibvs")
         inputs = dict(stored["inputs"])
@@ -85,7 +85,8 @@ def load_recipe(stored: dict[str, Any], expected: list[int]) -> Recipe:
         _expect(all(terms) and 0 < sum(widths) <= MAX_COLUMNS, "its terms are not the result's")
         aliases = tuple(_load_alias(Alias(*alias), sum(widths)) for alias in stored.get("aliases", ()))
         kept = np.delete(np.repeat(np.arange(len(terms)), widths), [alias.column for alias in aliases])
-        _expect(np.bincount(kept, minlength=len(terms)).tolist() == expected, "its terms are not the result's")
+        ends = np.cumsum(np.bincount(kept, minlength=len(terms)))
+        _expect(len(kept) == sum(expected) and set(np.cumsum(expected)) <= set(ends), "its terms are not the result's")
         weights = (
             Variable(str(stored["weights"]["name"]), checked(stored["weights"]["tree"]))
             if "weights" in stored

@@ -30,6 +30,11 @@ def _split(text: str, separator: str, known: set[str]) -> list[str]:
     return [entry for entry in entries if entry]
 
 
+def split_terms(text: str, known: set[str]) -> list[str]:
+    """The names in a,b,c or in a + b + c."""
+    return [_unquoted(name, known) for part in _split(text, ",", known) for name in _split(part, "+", known)]
+
+
 def _is_open(text: str) -> bool:
     bare = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "", text)
     return "`" in bare or '"' in bare or bare.count("(") > bare.count(")")

@@ -51,7 +51,7 @@ def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: in
     sizes = np.arange(1 if kind == POWER else max_columns + 1)
     mixing = np.zeros((len(sizes), 5))
     if kind == MIXTURE:
-        mixing[:] = [mixing_row(MIXTURES[prior.name](Sizes(n_obs, n_fixed, int(k), prior.a))) for k in sizes]
+        mixing[:] = [mixing_row(MIXTURES[prior.name](Sizes(n_obs, n_fixed, int(k), prior.a, prior.r))) for k in sizes]
     kink = sizes / (freedom - sizes) * (kind == LOCAL)
     octaves = n_obs.bit_length()
     pieces = 16 * (octaves + 82)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.design.design import Design
-from mpibvs.errors import InputError
+from mpibvs.errors import ExactFit, InputError
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import DEPENDENT, Problem
@@ -133,7 +133,7 @@ def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: l
     rounding = _EPSILON * (200 + 2 * offsets[[*columns, -1]]) * np.append(coefficients, 1)
     if share <= max(rounding @ rounding, 1e-23):
         names = listed(design.columns[c] for c, size in zip(columns, coefficients, strict=True) if abs(size) > 1e-6)
-        raise InputError(
+        raise ExactFit(
             f"The response '{design.response}' is an exact linear function of {names}, so Bayes factors are "
             "not defined. Leave out the column that was computed from the response, or from which it was computed."
         )

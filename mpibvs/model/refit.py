@@ -47,6 +47,14 @@ def batches(problem: Problem, models: np.ndarray) -> Iterator[Batch]:
             yield Batch(rows[valid], columns[valid], root[:, :k, :k], coefficients, root[:, k, k] ** 2)
 
 
+def shares(problem: Problem, models: np.ndarray) -> np.ndarray:
+    """Q alone, which needs no compiled code. NaN for a model that cannot be fitted."""
+    found = np.full(len(models), np.nan)
+    for batch in batches(problem, models):
+        found[batch.rows] = batch.share
+    return found
+
+
 def refit(problem: Problem, models: np.ndarray) -> Fits:
     """Fit each row of booleans."""
     counts, bayes = models @ problem.widths, problem.bayes()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpibvs.errors import InputError, suggestion
-from mpibvs.report import comparison_sheets, posterior_sheets
+from mpibvs.report import coefficient_sheets, comparison_sheets, posterior_sheets
 from mpibvs.report.sheet import Sheet
 from mpibvs.report.wording import lacks_coefficients
 from mpibvs.results.record import Record
@@ -20,9 +20,12 @@ SHEETS: Catalogue = {
     "top": ("top_included", posterior_sheets.top),
     "dimension": ("dimension", posterior_sheets.dimension),
     "joint": ("joint_inclusion", posterior_sheets.joint),
-    "coefficients": ("coefficient_mean", posterior_sheets.coefficients),
+    "coefficients": ("coefficient_mean", coefficient_sheets.averaged),
+    "model": ("top_included", coefficient_sheets.one_model),
+    "residuals": ("residual", posterior_sheets.residuals),
     "diagnostics": ("ess", posterior_sheets.diagnostics),
 }
+_RESIDUALS = 5
 _EMPTY = {
     "shard": "A shard is not a posterior, and has no {}s. Join all the shards with `mpibvs merge` first.",
     "dry-run": "A dry run has no {}s. Run it again without --dry-run.",
@@ -61,6 +64,7 @@ def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
     wanted = ["inclusion", "top", "dimension", "coefficients"]
     if result.kind == "compare":
         wanted = ["comparison", "accuracy", "methods"] if "accuracy" in names else ["counts", "methods"]
+    wanted += ["model"] * (result.named_model is not None)
     return [abridged(result, name, rows, terms) for name in wanted if name in names]
 
 
@@ -69,6 +73,8 @@ def abridged(result: Record, name: str, rows: int, terms: int) -> Sheet:
     if name == "dimension":
         likely = int((result.arrays["dimension"] >= 0.005).sum())
         return whole if whole.length <= 8 else whole.limited(min(max(likely, 3), terms), in_order=True)
+    if name == "residuals":
+        return whole.limited(_RESIDUALS)
     if name == "top":
         return whole.limited(rows)
     return whole if whole.length <= 2 * terms else whole.limited(terms)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from mpibvs.errors import InputError
 from mpibvs.report import catalogue, files
-from mpibvs.report.plots import canvas, models, posterior, samplers
+from mpibvs.report.plots import canvas, models, posterior, residuals, samplers
 from mpibvs.results.record import Record
 
 FIGURES: catalogue.Catalogue = {
@@ -24,29 +24,32 @@ FIGURES: catalogue.Catalogue = {
     "dimension": ("dimension", posterior.dimension),
     "joint": ("joint_inclusion", posterior.joint),
     "coefficients": ("coefficient_mean", posterior.coefficients),
+    "residuals": ("residual", residuals.residuals),
     "traces": ("draw_log10_score", samplers.traces),
     "diagnostics": ("ess", samplers.diagnostics),
     "replicates": ("chain_inclusion", samplers.replicates),
 }
+WIDTHS = canvas.WIDE, canvas.NARROW
 _DOTS_PER_INCH = 150
 _UNDATED = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
 @contextmanager
-def _drawn(result: Record, name: str | None, for_browser: bool = False) -> Iterator[Figure]:
+def _drawn(result: Record, name: str | None, for_browser: bool = False, width: float = canvas.WIDE) -> Iterator[Figure]:
     """Matplotlib makes ticks only as it renders, so the style must last until then."""
     draw = catalogue.choose(result, FIGURES, "figure", name)
     with matplotlib.style.context(["default", canvas.style(), {"svg.fonttype": "none" if for_browser else "path"}]):
         plot = canvas.Plot(layout="constrained")
         FigureCanvasAgg(plot)
-        plot.for_browser = for_browser
+        plot.for_browser, plot.width = for_browser, width
         draw(result, plot)
         plot.pin_ticks()
+        plot.wrap_labels()
         yield plot
 
 
-def figure(result: Record, name: str | None = None) -> Figure:
-    with _drawn(result, name) as plot:
+def figure(result: Record, name: str | None = None, width: float = canvas.WIDE) -> Figure:
+    with _drawn(result, name, width=width) as plot:
         plot.draw_without_rendering()
         return plot
 
@@ -58,9 +61,11 @@ def draw_on(axes: Axes, result: Record, name: str | None) -> Figure:
     return axes.figure.figure  # above a subfigure, the whole
 
 
-def image(result: Record, name: str | None, ending: str, for_browser: bool = False) -> bytes:
+def image(
+    result: Record, name: str | None, ending: str, for_browser: bool = False, width: float = canvas.WIDE
+) -> bytes:
     """An SVG `for_browser` keeps its text as text, for the browser's fonts to draw."""
-    with _drawn(result, name, for_browser) as plot, warnings.catch_warnings(), io.BytesIO() as content:
+    with _drawn(result, name, for_browser, width) as plot, warnings.catch_warnings(), io.BytesIO() as content:
         if for_browser:
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         plot.savefig(content, format=ending, dpi=_DOTS_PER_INCH, metadata=_UNDATED[ending])

@@ -7,6 +7,7 @@ from mpibvs.report.numerals import counted, logarithm, significant
 from mpibvs.report.text import listing
 from mpibvs.results import as_json
 from mpibvs.results.record import Record
+from mpibvs.tables.complete_rows import MANY_DROPPED
 
 _NAMED = 12
 _STRONG, _FAINT = 0.95, 0.05
@@ -29,6 +30,15 @@ def _terms(result: Record) -> list[str]:
         f"{subject}, {inside:,} {'is' if inside == 1 else 'are'} more likely in the model than out of it: "
         f"{', '.join(named[:_NAMED])}{rest}.",
         f"{_have(strong).capitalize()} a probability of {_STRONG} or more, and {_have(faint)} {_FAINT} or less.",
+    ]
+
+
+def _bounded_terms(result: Record) -> list[str]:
+    lower, upper = result.arrays["inclusion_bounds"].T
+    inside, outside = result.names(lower > 0.5), int((upper < 0.5).sum())
+    return [
+        f"Of {counted(len(lower), 'candidate term')}, the bounds show {len(inside):,} to be more likely in the model "
+        f"than out of it{f' ({listing(inside, _NAMED)})' * bool(inside)}, and {outside:,} less. The rest are open."
     ]
 
 
@@ -60,7 +70,9 @@ def _trust(result: Record) -> list[str]:
     if result.kind == "best":
         return [f"The proof is {wording.proof(result)}."]
     if wording.is_exact(result):
-        return ["Every model was weighed, so these probabilities have no sampling error."]
+        design = result.subject.design
+        misled = result.cautions or design.n_dropped >= MANY_DROPPED * (design.n_dropped + design.n_obs)
+        return [] if misled else ["Every model was weighed, so these probabilities have no sampling error."]
     if wording.skips(result):
         return [f"The enumeration skipped {wording.skipped(result)}. Proven: {wording.proven_parts(result)}."]
     if wording.is_biased(result):
@@ -93,13 +105,19 @@ def _methods(result: Record) -> list[str]:
 
 
 def findings(result: Record) -> list[str]:
+    return [*result.facts.get("cautions", {}).values(), *_conclusions(result)]
+
+
+def _conclusions(result: Record) -> list[str]:
     if result.kind == "shard":
         return ["This is one part of an enumeration. It supports no conclusion until it is merged with the others."]
     if result.kind == "dry-run":
         return ["This run only measured the speed. Run it again without --dry-run for an answer."]
     if result.kind == "best":
         return _best_model(result) + _trust(result)
+    if result.facts.get("tolerance_met") is False:
+        return _trust(result) + _bounded_terms(result) + _best_model(result)
     sentences = _terms(result) + _best_model(result) + _size(result)
-    doubtful = wording.is_biased(result) or wording.unsettled(result) or result.facts.get("tolerance_met") is False
+    doubtful = wording.is_biased(result) or wording.unsettled(result)
     sentences = _trust(result) + sentences if doubtful else sentences + _trust(result)
     return _methods(result) + sentences if result.kind == "compare" else sentences

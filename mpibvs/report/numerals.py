@@ -38,7 +38,7 @@ def at_most(value: float) -> str:
 
 
 def error(value: float) -> str:
-    return "<0.0001" if 0 < value < 0.00005 else f"{value:.4f}"
+    return "<0.0001" if value < 0.00005 else f"{value:.4f}"
 
 
 def signed(value: float) -> str:
@@ -59,6 +59,10 @@ def coefficient(value: float) -> str:
 
 def factor(log10: float) -> str:
     return significant(10**log10) if log10 < 2.9 else _power(log10)
+
+
+def percentage(share: float) -> str:
+    return f"{100 * share:.10g}%"
 
 
 def odds(log10_odds: float) -> str:

@@ -49,9 +49,16 @@ _SECTIONS = (
     (
         "Coefficients",
         "The figure puts all columns on one scale, and the table has the data's units. An average over models has a "
-        "spike at zero, so two standard deviations do not make a 95% interval.",
+        "spike at zero, so an interval may end there.",
         ("coefficients",),
-        ("coefficients",),
+        ("coefficients", "model"),
+    ),
+    (
+        "Residuals",
+        "If the model fits, the residuals form an even band about zero, and their quantiles follow the line. A curve, "
+        "a funnel or a far point puts every result above in doubt.",
+        ("residuals",),
+        ("residuals",),
     ),
     (
         "Diagnostics",
@@ -65,7 +72,7 @@ _SECTIONS = (
 class Section(NamedTuple):
     heading: str
     guide: str
-    images: dict[str, str]  # a figure's name to its SVG in base 64
+    images: dict[str, list[str]]  # a figure's name to its SVGs in base 64, for a wide and a narrow screen
     sheets: list[Sheet]
 
 
@@ -106,10 +113,15 @@ def _sections(result: Record) -> list[Section]:
     from mpibvs.report import figures  # a notebook's display does without matplotlib
 
     plots, tables = catalogue.offered(result, figures.FIGURES), catalogue.offered(result, catalogue.SHEETS)
+    if result.named_model is None and "coefficients" in tables:
+        tables.remove("model")
+
+    def encoded(name: str, width: float) -> str:
+        return base64.b64encode(figures.image(result, name, "svg", for_browser=True, width=width)).decode()
+
     sections = []
     for heading, guide, plot_names, table_names in _SECTIONS:
-        svgs = {name: figures.image(result, name, "svg", for_browser=True) for name in plot_names if name in plots}
-        images = {name: base64.b64encode(svg).decode() for name, svg in svgs.items()}
+        images = {name: [encoded(name, width) for width in figures.WIDTHS] for name in plot_names if name in plots}
         sheets = [catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS) for name in table_names if name in tables]
         if images or sheets:
             sections.append(Section(heading, guide, images, sheets))

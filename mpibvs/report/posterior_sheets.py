@@ -7,20 +7,19 @@ import numpy as np
 from mpibvs.report import numerals, wording
 from mpibvs.report.sheet import HPM, MPM, Column, Mark, Sheet
 from mpibvs.report.text import listing
+from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Record
 
 _BOUNDED = " The probability over all models, seen or skipped, is proven to lie between Lower and Upper."
 
 
-def _held(result: Record, *columns: Column) -> list[Column]:
+def held(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
     return [replace(one, values=result.arrays[one.values]) for one in columns if one.values in result.arrays]
 
 
 def _mixing(result: Record) -> list[Column]:
-    return _held(
-        result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format)
-    )
+    return held(result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format))
 
 
 def _bounds(result: Record, name: str) -> list[Column]:
@@ -28,6 +27,16 @@ def _bounds(result: Record, name: str) -> list[Column]:
         return []
     lower, upper = result.arrays[name].T
     return [Column("lower", "Lower", lower, numerals.lower), Column("upper", "Upper", upper, numerals.upper)]
+
+
+def _factors(result: Record) -> list[Column]:
+    if (factors := inclusion_factors(result)) is None:
+        return []
+    signs = [("", ">", "<")[side] for side in factors.side]
+    return [
+        Column("log10_bf", "log10 BF", factors.log10, "{:z.2f}".format, prefixes=signs, late=True),
+        Column("bf_bound", None, factors.bounds, late=True),
+    ]
 
 
 def inclusion(result: Record) -> Sheet:
@@ -38,22 +47,20 @@ def inclusion(result: Record) -> Sheet:
     key, heading = ("renormalised_biased", "Biased") if biased else ("inclusion", "Posterior")
     columns = [
         Column("term", "Term", result.terms),
-        *_held(
+        *held(
             result,
             Column("prior", "Prior", "prior_inclusion", numerals.probability),
             Column(key, heading, "inclusion", numerals.probability, marks=marks, bar=1),
             Column("se", "SE", "inclusion_se", numerals.error),
         ),
         *_bounds(result, "inclusion_bounds"),
+        *(factors := _factors(result)),
         *_mixing(result),
     ]
-    caption += _BOUNDED * ("inclusion_bounds" in arrays)
+    caption += " BF: Bayes factor." * bool(factors) + _BOUNDED * ("inclusion_bounds" in arrays)
     if "ess" in arrays:
-        columns.append(Column("renormalised_biased", "Biased", arrays["renormalised_inclusion"], numerals.probability))
-        caption += (
-            " The posterior is Rao-Blackwellised, and its standard error (SE) allows for autocorrelation and for "
-            "disagreement between chains. Biased: renormalised over the models kept."
-        )
+        columns.append(Column("renormalised_biased", None, arrays["renormalised_inclusion"], numerals.probability))
+        caption += " The standard error (SE) allows for autocorrelation and for disagreement between chains."
     return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, arrays["inclusion"])
 
 
@@ -65,10 +72,11 @@ def diagnostics(result: Record) -> Sheet:
         Column("frequency_se", "Independent SE", arrays["frequency_se"], numerals.error),
         Column("frequency_mcse", "SE", arrays["frequency_mcse"], numerals.error),
         *_mixing(result),
+        Column("renormalised_biased", "Biased", arrays["renormalised_inclusion"], numerals.probability),
     ]
     caption = (
         "The share of draws with each term. The independent standard error ignores autocorrelation and is often too "
-        "small. ESS is the effective sample size."
+        "small. ESS is the effective sample size. Biased: renormalised over the models kept."
     )
     return Sheet(wording.qualified(result, "Frequencies and diagnostics"), caption, columns, arrays["r_hat"])
 
@@ -99,7 +107,7 @@ def top(result: Record) -> Sheet:
     )
     columns = [
         Column("rank", "Rank", np.arange(1, length + 1), numerals.count),
-        *_held(
+        *held(
             result,
             Column(
                 "renormalised_biased" if biased else "probability", heading, "top_probability", numerals.significant
@@ -108,6 +116,7 @@ def top(result: Record) -> Sheet:
         ),
         Column("log10_bf", "log10 BF", arrays["top_log10_bf"], numerals.logarithm),
         Column("log10_odds", "Odds" if result.kind == "best" else None, arrays["top_log10_odds"], numerals.odds),
+        Column("r_squared", "R2", arrays["top_r_squared"], numerals.probability, late=True),
         Column("size", "Size", arrays["top_included"].sum(axis=1), numerals.count),
         Column("terms", None, _Models(result, as_changes=False)),
         Column(None, "Terms, then changes from rank 1", _Models(result, as_changes=True)),
@@ -133,7 +142,7 @@ def dimension(result: Record) -> Sheet:
     key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
     columns = [
         Column("size", "Size", np.arange(len(posterior)), numerals.count),
-        *_held(
+        *held(
             result,
             Column("prior", "Prior", "prior_dimension", numerals.probability),
             Column(key, heading, "dimension", numerals.probability, bar=float(posterior.max())),
@@ -152,27 +161,19 @@ def dimension(result: Record) -> Sheet:
     )
 
 
-def coefficients(result: Record) -> Sheet:
-    arrays, names = result.arrays, result.subject.coefficient_names
-    chances = np.repeat(arrays["inclusion"], [len(term.columns) for term in result.subject.design.terms])
-    columns = [
-        Column("coefficient", "Coefficient", names),
-        Column("mean", "Mean", arrays["coefficient_mean"], numerals.coefficient, "Averaged"),
-        Column("sd", "SD", np.sqrt(np.diag(arrays["coefficient_covariance"])), numerals.coefficient, "Averaged"),
-        *_held(result, Column("se", "SE", "coefficient_se", "{:.2g}".format, "Averaged")),
-        Column("conditional_mean", "Mean", arrays["conditional_mean"], numerals.coefficient, "If included"),
-        Column("conditional_sd", "SD", arrays["conditional_sd"], numerals.coefficient, "If included"),
-    ]
-    caption = "In the data's units. The average counts a term as zero in the models without it."
-    caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
-    if "ess" in arrays and not arrays["frequency"].all():
-        caption += " A term that no draw included has zeros."
-    weight = np.append(np.full(len(names) - len(chances), 2.0), chances)  # those in every model lead
-    return Sheet(wording.qualified(result, "Coefficients"), caption, columns, weight)
-
-
 def joint(result: Record) -> Sheet:
     pairs = zip(result.terms, result.arrays["joint_inclusion"].T, strict=True)
     columns = [Column("term", "Term", result.terms)]
     columns += [Column(name, name, values, numerals.probability) for name, values in pairs]
     return Sheet(wording.qualified(result, "Joint inclusion"), "The probability that both terms are in.", columns)
+
+
+def residuals(result: Record) -> Sheet:
+    arrays = result.arrays
+    columns = [
+        Column("row", "Row", arrays["residual_row"], numerals.count),
+        Column("fitted", "Fitted", arrays["residual_fitted"], numerals.coefficient),
+        Column("residual", "Residual", arrays["residual"], numerals.coefficient),
+        Column("normal_score", "Normal score", arrays["residual_normal_score"], "{:z.2f}".format),
+    ]
+    return Sheet("Residuals", wording.residuals_of(result), columns, np.abs(arrays["residual"]))

@@ -22,6 +22,8 @@ def _job(result: Record) -> tuple[str, dict[str, Any]]:
 def _words(name: str, value: Any) -> list[str]:
     if isinstance(value, bool):
         return [flag(name if value else f"no_{name}")]
+    if isinstance(value, dict):
+        return [word for key, part in value.items() for word in _words(name, f"{key}={','.join(part)}")]
     text = ",".join(value) if isinstance(value, list) else str(value)
     return [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]
 
@@ -30,6 +32,7 @@ def command(result: Record) -> str | None:
     """None where only Python can say it: for a data frame, or a name with a comma or a control character."""
     (action, settings), source = _job(result), result.subject.design.source
     listed = [part for value in settings.values() if isinstance(value, list) for part in value]
+    listed += [part for members in settings.get("group", {}).values() if members[1:] for part in members]
     data = "-" if source == _PIPE else f"./{source}" if source.startswith("-") else source
     words = ["mpibvs", action, data, *(word for item in settings.items() for word in _words(*item))]
     if source == _FRAME or any("," in part for part in listed) or not all(map(str.isprintable, words)):

@@ -72,10 +72,11 @@ class Screen:
         return strips
 
     def _fitted(self, sheet: Sheet) -> list[_Strip]:
-        """Bars give way first, and then the labels of the rows."""
+        """Bars give way first, then spare columns, and then the labels of the rows."""
         (first, *others), rows = sheet.shown, sheet.rows
-        for bar in (_LONG_BAR, _LONG_BAR // 2, _SHORT_BAR):
-            strips = [strip for column in others for strip in self._strips(column, rows, 0, bar)]
+        needed = [column for column in others if not column.spare]
+        for bar, columns in ((_LONG_BAR, others), (_LONG_BAR // 2, others), (_SHORT_BAR, others), (_SHORT_BAR, needed)):
+            strips = [strip for column in columns for strip in self._strips(column, rows, 0, bar)]
             room = WIDTH - _span(strips) - len(first.marks)
             if self._strips(first, rows, _LONGEST_LABEL, 0)[0].width <= room:
                 break

@@ -28,12 +28,15 @@ class Column:
     group: str = ""  # a heading over neighbouring columns
     marks: tuple[Mark, ...] = ()
     bar: float = 0.0  # the value that fills a bar; zero for no bar
+    prefixes: Any = None  # text before each number, indexed by row
+    spare: bool = False  # a terminal drops it sooner than shorten the labels
+    late: bool = False  # in a data frame it comes last, so that the columns of earlier releases keep their places
 
     def cell(self, row: int) -> str:
         value = self.values[row]
         if self.numeral is None:
             return str(value)
-        return "" if math.isnan(value) else self.numeral(value)
+        return "" if math.isnan(value) else (self.prefixes[row] if self.prefixes else "") + self.numeral(value)
 
     def signs(self, row: int) -> str:
         return "".join(mark.sign for mark in self.marks if mark.where[row])

@@ -14,6 +14,7 @@ def _values(column: Column) -> np.ndarray | list[str]:
 
 def table(result: Record, name: str | None = None) -> pd.DataFrame:
     columns = [column for column in catalogue.sheet(result, name).columns if column.key is not None]
-    data = {column.key: _values(column) for column in columns[1:]}
+    data = {column.key: _values(column) for column in columns[1:] if not column.late}
     data |= {mark.key: mark.where.copy() for column in columns for mark in column.marks}
+    data |= {column.key: _values(column) for column in columns if column.late}
     return pd.DataFrame(data, pd.Index(_values(columns[0]), name=columns[0].key))

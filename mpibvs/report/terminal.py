@@ -18,13 +18,14 @@ def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str) -
     def labelled(lines: wording.Lines) -> list[str]:
         return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]
 
-    doubts = [("Unsettled", doubt) for doubt in wording.unsettled(result)]
+    cautions = list(result.cautions.values())
+    doubts = [("Caution", text) for text in cautions] + [("Unsettled", text) for text in wording.unsettled(result)]
     blocks = [
         [wording.headline(result), *labelled(doubts + wording.setup(result))],
         *(screen.table(sheet) for sheet in catalogue.summary(result, rows, max(rows, _TERMS))),
         screen.paragraph(wording.lacks_coefficients(result)),
         # The end of the output is what stays in view, so the verdict and the doubts come last.
         labelled(wording.outcome(result)),
-        labelled([("Note", note) for note in result.notes]),
+        labelled([("Note", note) for note in result.notes if note not in cautions]),
     ]
     return "\n\n".join("\n".join(block) for block in blocks if any(block))

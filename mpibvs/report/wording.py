@@ -6,7 +6,8 @@ from mpibvs.report import numerals
 from mpibvs.report.numerals import count, counted, logarithm, significant
 from mpibvs.report.progress import LONG, SKIPPING_CURE, duration
 from mpibvs.report.text import listing
-from mpibvs.results.record import Record
+from mpibvs.results.as_json import median_model
+from mpibvs.results.record import Model, Record
 from mpibvs.samplers import methods
 
 Lines = list[tuple[str, str]]  # a line with no label carries on the one before
@@ -128,36 +129,38 @@ def setup(result: Record) -> Lines:
     if facts.get("n_models") is not None and result.kind != "shard":
         terms += f", {counted(facts['n_models'], 'model')}"
     always = listing(["the intercept", *(term.name for term in design.always)])
+    priors = f"on coefficients: {result.subject.prior.label}; on models: {result.subject.models.label}"
     lines = [
         ("Data", data),
         ("Terms", f"{terms}; always in: {always}"),
-        ("Priors", f"on coefficients: {result.subject.prior.label}; on models: {result.subject.models.label}"),
+        ("Model", f"linear with normal errors; priors {priors}"),
     ]
     lines += [("Sampling", _method(result)), ("Seed", str(facts["seed"]))] if "method" in facts else []
     return lines + ([("Run", _effort(result))] if facts["run"] else [])
 
 
-def _numbers(result: Record, log10_bf: float | None, chance: float | None) -> list[str]:
-    parts = [] if chance is None else [probability_phrase(result, chance)]
-    return parts + ([] if log10_bf is None else [f"log10 Bayes factor {logarithm(log10_bf)}"])
+def model_numbers(result: Record, model: Model) -> list[str]:
+    parts = [] if model.probability is None else [probability_phrase(result, model.probability)]
+    parts += [] if model.log10_bf is None else [f"log10 Bayes factor {logarithm(model.log10_bf)}"]
+    return parts + ([] if model.r_squared is None else [f"R2 {numerals.probability(model.r_squared)}"])
 
 
 def _models(result: Record) -> Lines:
     arrays, mpm = result.arrays, result.facts.get("mpm")
-    chance = arrays["top_probability"][0] if "top_probability" in arrays else None
     lines = [
         ("HPM" if is_proven(result) else "Best seen", model_terms(result, arrays["top_included"][0])),
-        ("", "; ".join(_numbers(result, arrays["top_log10_bf"][0], chance))),
+        ("", "; ".join(model_numbers(result, result.top_models(1)[0]))),
     ]
     if mpm is None:
         return lines
+    label = "MPM" if result.facts.get("proven", {}).get("mpm", True) else "MPM seen"
     if mpm["models_above"] == 0:
-        return [*lines, ("MPM", "the same model")]
+        return [*lines, (label, "the same model")]
     place = f"not among the top {len(arrays['top_included']):,}"
     if mpm["models_above"] is not None:
         place = f"{counted(mpm['models_above'], 'model')}{'' if is_exact(result) else ' seen'} above it"
-    about = "; ".join([*_numbers(result, mpm["log10_bf"], mpm["probability"]), place])
-    return [*lines, ("MPM", model_terms(result, arrays["mpm_included"])), ("", about)]
+    about = "; ".join([*model_numbers(result, median_model(result)), place])
+    return [*lines, (label, model_terms(result, arrays["mpm_included"])), ("", about)]
 
 
 def _evidence(result: Record) -> Lines:
@@ -255,3 +258,10 @@ def lacks_coefficients(result: Record) -> str:
         return ""
     why = "as asked" if result.settings.get("coefficients") is False else "to save time"
     return f"Coefficients were left out {why}. Run it again with --coefficients to average them."
+
+
+def residuals_of(result: Record) -> str:
+    text = f"From {'the averaged coefficients' if 'coefficient_mean' in result.arrays else 'the best model'}"
+    text += ", times the square root of the weight" * bool(result.subject.design.weights)
+    kept = len(result.arrays["residual"])
+    return text + f"; the extremes and a sample, {kept:,} of {result.n_obs:,} rows" * (kept < result.n_obs) + "."

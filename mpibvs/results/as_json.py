@@ -5,7 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mpibvs.model.refit import shares
+from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Model, Record
+from mpibvs.results.subject import INTERCEPT
 
 _BY_TERM = (
     "inclusion",
@@ -18,7 +21,8 @@ _BY_TERM = (
     "r_hat",
 )
 _BY_SIZE = ("dimension", "dimension_se", "dimension_bounds", "prior_dimension")
-_INTERNAL = ("log_sum", "log_sum_se", "mean_variance", "mpm", "methods", "tally", "identity")
+_BY_POINT = ("residual_row", "residual_fitted", "residual", "residual_normal_score")
+_INTERNAL = ("log_sum", "log_sum_se", "mean_variance", "exclusion_floor", "mpm", "methods", "tally", "identity")
 _MOST_JOINT = 200  # terms; beyond that the matrix is in the result file alone
 
 
@@ -26,21 +30,27 @@ def _finite(names: list[str], values: np.ndarray) -> dict[str, float]:
     return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
 
 
+def _table(result: Record, rows: np.ndarray | None = None, **columns: np.ndarray) -> dict[str, dict[str, float]]:
+    """By coefficient, without those whose mean or sd is unknown."""
+    names, values = result.subject.coefficient_names, np.column_stack(list(columns.values()))
+    known = np.isfinite(columns["mean"] + columns["sd"]) & (True if rows is None else rows)
+    return {names[row]: _finite(list(columns), values[row]) for row in np.flatnonzero(known)}
+
+
+def _with_intervals(result: Record, model: np.ndarray | None) -> dict[str, Any]:
+    from mpibvs.results import coefficients  # with SciPy
+
+    columns = (coefficients.averaged(result) if model is None else coefficients.of_model(result, model))._asdict()
+    inside = columns.pop("inclusion") > 0
+    table = _table(result, None if model is None else inside, **columns)
+    return {"intercept": table.pop(INTERCEPT, None), "coefficients": table, "level": result.level}
+
+
 def _coefficients(result: Record) -> dict[str, Any]:
     arrays, names = result.arrays, result.subject.coefficient_names
-
-    def pairs(means: np.ndarray, sds: np.ndarray) -> dict[str, Any]:
-        rows = zip(names, means.tolist(), sds.tolist(), strict=True)
-        return {name: {"mean": mean, "sd": sd} for name, mean, sd in rows if math.isfinite(mean + sd)}
-
-    averaged = pairs(arrays["coefficient_mean"], np.sqrt(np.diag(arrays["coefficient_covariance"])))
-    conditional = pairs(arrays["conditional_mean"], arrays["conditional_sd"])
-    conditional.pop(names[0], None)
-    found = {
-        "intercept": averaged.pop(names[0], None),
-        "coefficients": averaged,
-        "conditional_coefficients": conditional,
-    }
+    conditional = _table(result, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
+    conditional.pop(INTERCEPT, None)
+    found = _with_intervals(result, None) | {"conditional_coefficients": conditional}
     return found | ({"coefficients_se": _finite(names, arrays["coefficient_se"])} if "coefficient_se" in arrays else {})
 
 
@@ -85,8 +95,9 @@ def methods(result: Record) -> dict[str, dict[str, Any]]:
 
 
 def median_model(result: Record) -> Model:
-    mpm = result.facts["mpm"]
-    return Model(result.names(result.arrays["mpm_included"]), mpm["log10_bf"], mpm["probability"])
+    mpm, subject, included = result.facts["mpm"], result.subject, result.arrays["mpm_included"]
+    model = Model(result.names(included), mpm["log10_bf"], mpm["probability"])
+    return model.explaining(subject.r_squared(shares(subject.problem, included[None]))[0])
 
 
 def as_json(result: Record) -> dict[str, Any]:
@@ -113,6 +124,15 @@ def as_json(result: Record) -> dict[str, Any]:
     }
     if "inclusion_bounds" in arrays:
         found["inclusion_bounds"] = dict(zip(result.terms, arrays["inclusion_bounds"].tolist(), strict=True))
+    if (factors := inclusion_factors(result)) is not None:
+        found["inclusion_log10_bf"] = _finite(result.terms, factors.log10)
+        found["inclusion_bf_bound"] = {
+            term: side for term, side in zip(result.terms, factors.bounds, strict=True) if side
+        }
+    if "residual" in arrays:
+        found["residuals"] = {name.removeprefix("residual_"): arrays[name].tolist() for name in _BY_POINT}
+    if (model := result.named_model) is not None:
+        found["model"] = result.describe(model).to_json() | _with_intervals(result, model)
     if "joint_inclusion" in arrays and len(result.terms) <= _MOST_JOINT:
         found["joint_inclusion"] = arrays["joint_inclusion"].tolist()
     if "coefficient_mean" in arrays:

@@ -89,6 +89,7 @@ class Estimates:
         self.arrays |= {
             "top_included": models[chosen],
             "top_log10_bf": fits.log_bf / LN10,
+            "top_r_squared": self.subject.r_squared(fits.share),
             "top_log10_odds": np.minimum(odds, 0) / LN10,
         }
         self.facts["log10_top_sum_bf"] = float(np.logaddexp.reduce(fits.log_bf)) / LN10

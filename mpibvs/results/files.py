@@ -3,6 +3,7 @@
 import json
 import os
 
+from mpibvs.model.refit import shares
 from mpibvs.results import netcdf
 from mpibvs.results.record import KINDS, Record
 from mpibvs.results.subject import Subject
@@ -36,6 +37,8 @@ def load(path: str | os.PathLike[str]) -> Record:
         if attributes["kind"] not in KINDS:
             raise ValueError
         subject = Subject.from_tree(json.loads(attributes["subject"]), arrays)
+        if "top_included" in arrays and "top_r_squared" not in arrays:  # format 1 may lack it
+            arrays["top_r_squared"] = subject.r_squared(shares(subject.problem, arrays["top_included"]))
         facts = json.loads(attributes["facts"]) | {"settings": json.loads(attributes["settings"])}
         return Record(subject, arrays, facts, attributes["mpibvs_version"], kind=attributes["kind"])
     except (KeyError, TypeError, ValueError):

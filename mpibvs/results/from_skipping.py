@@ -9,7 +9,7 @@ from mpibvs.model.refit import refit
 from mpibvs.results.estimates import LN10, WORST_ROUNDING, Estimates
 from mpibvs.results.from_tally import exact_estimates
 from mpibvs.results.subject import Subject
-from mpibvs.search.skipped import SMALLEST, Partial
+from mpibvs.search.skipped import Partial
 
 _KERNEL_ROUNDING = 1e-9  # in a log weight
 _SUM_ROUNDING = 1e-12
@@ -17,7 +17,8 @@ _SUM_ROUNDING = 1e-12
 
 def _shares(share: np.ndarray, seen: float, against: np.ndarray, towards: np.ndarray, doubt: float) -> np.ndarray:
     """Of a set of models, given the most that the skipped models outside it and inside it can weigh."""
-    lower, upper = share * seen / (seen + against), (share * seen + towards) / (seen + towards)
+    lower, kept = (np.divide(seen, seen + part, out=np.ones(len(part)), where=part > 0) for part in (against, towards))
+    lower, upper = share * lower, share * kept + np.divide(towards, seen + towards, out=towards * 0, where=towards > 0)
     bounds = np.column_stack([lower, upper])
     return (bounds + (doubt * bounds * (1 - bounds) + _SUM_ROUNDING * bounds) * [-1, 1]).clip(0, 1)
 
@@ -31,7 +32,7 @@ def bounded_estimates(subject: Subject, partial: Partial, order: list[int], top:
         _KERNEL_ROUNDING + 4 * rounding,
         max(log_seen, skipped.log_scale[0] if skipped.by_size.any() else -math.inf),
     )
-    seen, skipped = math.exp(max(log_seen - scale, SMALLEST)), skipped.in_units(scale)
+    seen, skipped = math.exp(log_seen - scale), skipped.in_units(scale)
     total, (without, within) = float(skipped.by_size.sum()), skipped.by_term[:, np.argsort(order)]
     inclusion = arrays["inclusion_bounds"] = _shares(arrays["inclusion"], seen, without, within, doubt)
     others = np.maximum(total - skipped.by_size, 0) + _SUM_ROUNDING * total

@@ -10,48 +10,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import stdtrit
 
 from mpibvs.design.new_rows import encode
 from mpibvs.errors import InputError
 from mpibvs.model.moments import averaged_moments
-from mpibvs.model.refit import refit
 from mpibvs.results.draws import conditionals, stored_models
 from mpibvs.results.estimates import in_data_units
+from mpibvs.results.quantiles import mixture_quantile
 from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject
+from mpibvs.settings import checked_level
 from mpibvs.tables.options import reading_options
 
 _COMPONENTS, _ROWS_AT_ONCE = 4000, 128
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
-
-
-def _mixture_quantile(centres: np.ndarray, spreads: np.ndarray, probability: float) -> np.ndarray:
-    """For each column, by Newton's method inside a shrinking bracket."""
-    own = centres + ndtri(probability) * spreads
-    low, high = own.min(axis=0), own.max(axis=0)
-    point = np.clip(
-        centres.mean(axis=0) + ndtri(probability) * np.sqrt(centres.var(axis=0) + (spreads**2).mean(axis=0)), low, high
-    )
-    unsettled = np.arange(len(point))
-    for _ in range(100):
-        here, scale = point[unsettled], spreads[:, unsettled]
-        z = (here - centres[:, unsettled]) / scale
-        excess, density = (
-            ndtr(z).mean(axis=0) - probability,
-            (np.exp(-z * z / 2) / scale).mean(axis=0) / np.sqrt(2 * np.pi),
-        )
-        low[unsettled], high[unsettled] = (
-            np.where(excess < 0, here, low[unsettled]),
-            np.where(excess < 0, high[unsettled], here),
-        )
-        step = here - excess / np.maximum(density, 1e-300)
-        inside = (low[unsettled] <= step) & (step <= high[unsettled])
-        point[unsettled] = np.where(inside, step, (low[unsettled] + high[unsettled]) / 2)
-        unsettled = unsettled[~inside | (np.abs(excess) > 1e-4 * min(probability, 1 - probability))]
-        if not len(unsettled):
-            break
-    return point
 
 
 def _limits(
@@ -74,65 +47,50 @@ def _limits(
             spreads.append(
                 np.sqrt(variance[:, None] * (leverage[part] + kept[:, None] * ((inverse.mT @ values) ** 2).sum(axis=1)))
             )
-        limits[:, part] = [
-            _mixture_quantile(np.vstack(centres), np.vstack(spreads), (1 + side * level) / 2) for side in (-1, 1)
-        ]
+        mixture = np.vstack(centres), np.vstack(spreads), np.full(sum(map(len, centres)), 1 / sum(map(len, centres)))
+        limits[:, part] = [mixture_quantile(*mixture, (1 + side * level) / 2) for side in (-1, 1)]
     return always @ units.on_always[:, -1] + limits * units.response
 
 
-def _chosen_models(result: Record, model: str) -> np.ndarray:
+def _averaged_models(result: Record) -> np.ndarray:
+    if result.kind == "best":
+        raise InputError(
+            "`best` gives no posterior to average over. Use --model hpm, or predict from `exact` or `sample`."
+        )
+    return stored_models(result, min(_COMPONENTS, int(np.prod(result.arrays["draw_included"].shape[:2]))))
+
+
+def _averaged_moments(
+    result: Record, models: np.ndarray, note: Callable[[str], None]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    if result.facts.get("exhausted") is False:
+        note("These predictions are biased, as are all renormalised estimates.")
+    if "coefficient_mean" in result.arrays:
+        return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
+    message = f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
+    note(f"{message} Run it again with --coefficients to use every model.")
+    return _moments(result.subject, models)
+
+
+def _moments(subject: Subject, models: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    return in_data_units(subject, averaged_moments(subject.problem, models, np.full(len(models), 1 / len(models))))
+
+
+def predict(
+    result: Record, new: Any, note: Callable[[str], None], level: float, interval: str, model: Any, **reading: Any
+) -> pd.DataFrame:
+    level = checked_level(level)
+    if interval not in ("response", "mean"):
+        raise InputError(f"--interval is '{interval}'. Choose from response, mean.")
     if "top_included" not in result.arrays:
         raise InputError(
             f"A {result.kind} is not a posterior. Predict from a finished result, or from `merge` of all shards."
         )
-    if model == "average" and "draw_included" in result.arrays:
-        return stored_models(result, min(_COMPONENTS, int(np.prod(result.arrays["draw_included"].shape[:2]))))
-    if model == "average" and result.kind == "best":
-        raise InputError(
-            "`best` gives no posterior to average over. Use --model hpm, or predict from `exact` or `sample`."
-        )
-    chosen = result.array("mpm_included")[None] if model == "mpm" else result.array("top_included")[:1]
-    if refit(result.subject.problem, chosen).log_bf[0] == -np.inf:
-        raise InputError(
-            "The median probability model has dependent columns, so it cannot predict. Use --model hpm or average."
-        )
-    return chosen
-
-
-def _moments(
-    result: Record, model: str, models: np.ndarray, note: Callable[[str], None]
-) -> tuple[np.ndarray, np.ndarray, float]:
-    if model == "average" and result.facts.get("exhausted") is False:
-        note("These predictions are biased, as are all renormalised estimates.")
-    if model == "average" and result.facts.get("tolerance_met") is False:
-        note("These predictions average the models seen by a run that stopped before it met its tolerance.")
-    if model == "average" and "coefficient_mean" in result.arrays:
-        return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
-    if model == "average":
-        message = (
-            f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
-        )
-        note(f"{message} Run it again with --coefficients to use every model.")
-    return in_data_units(
-        result.subject, averaged_moments(result.subject.problem, models, np.full(len(models), 1 / len(models)))
-    )
-
-
-def predict(
-    result: Record, new: Any, note: Callable[[str], None], level: float, interval: str, model: str, **reading: Any
-) -> pd.DataFrame:
-    if not (isinstance(level, float | np.floating) and 0 < level < 1):
-        raise InputError(f"--level is {level}. Give a probability between 0 and 1, such as 0.95.")
-    level = float(level)
-    for name, value, choices in (
-        ("interval", interval, ("response", "mean")),
-        ("model", model, ("average", "hpm", "mpm")),
-    ):
-        if value not in choices:
-            raise InputError(f"--{name} is '{value}'. Choose from {', '.join(choices)}.")
-    subject, design, models = result.subject, result.subject.design, _chosen_models(result, model)
+    design, chosen = result.subject.design, result.chosen(model)
+    subject = result.subject if chosen is None else result.subject.fitting(chosen)
+    models = _averaged_models(result) if chosen is None else chosen[None]
     rows = encode(design, new, reading_options(reading))
-    for doubt in rows.notes:
+    for doubt in rows.notes + result.stop_notes():
         note(doubt)
     own_noise = np.full(len(rows.matrix), 1 / design.weight_sum)
     if interval == "response":
@@ -140,18 +98,20 @@ def predict(
             message = f"The new rows lack the weights '{design.weights}', so each is taken to have weight 1."
             note(message)
         own_noise += 1 if rows.weights is None else 1 / rows.weights
-    mean, covariance, variance = _moments(result, model, models, note)
+    mean, covariance, variance = (
+        _averaged_moments(result, models, note) if chosen is None else _moments(subject, models)
+    )
     centred = rows.matrix - design.means[:-1]
     table = np.full((4, len(centred)), np.nan)
     table[0] = centred @ mean[1:]
     table[1] = np.sqrt(variance * own_noise + np.maximum(((centred @ covariance[1:, 1:]) * centred).sum(axis=1), 0))
-    if model != "average" and subject.prior.is_power:  # one Student t
+    if chosen is not None and subject.prior.is_power:  # one Student t
         freedom = subject.problem.freedom
         table[2:] = table[0] + np.outer([-1, 1], table[1]) * stdtrit(freedom, (1 + level) / 2) * np.sqrt(
             1 - 2 / freedom
         )
     else:
-        whole, components = np.isfinite(table[1]), models if model == "average" else models.repeat(_COMPONENTS, axis=0)
+        whole, components = np.isfinite(table[1]), models if chosen is None else models.repeat(_COMPONENTS, axis=0)
         table[2:, whole] = _limits(subject, components, centred[whole], own_noise[whole], level)
     table[[0, 2, 3]] += design.means[-1]
     return pd.DataFrame(table.T, rows.index, ["mean", "sd", "lower", "upper"])

@@ -1,31 +1,45 @@
 """A result as plain numbers: `arrays` (see `schema`) and `facts`. The public result classes are built on it."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mpibvs.errors import InputError, as_known, suggestion
-from mpibvs.results.subject import Subject
+from mpibvs.formulas.term_lists import split_terms
+from mpibvs.model.refit import refit
+from mpibvs.results.subject import INTERCEPT, Subject
+from mpibvs.settings import LEVEL, Names, checked_level
 from mpibvs.version import __version__
 
 KINDS = ("exact", "sample", "compare", "best", "shard", "dry-run")
 
 
-class Model(NamedTuple):
-    """One model: its candidate terms, its Bayes factor against the model with none, and its posterior probability."""
-
+class _Triple(NamedTuple):
     terms: tuple[str, ...]
     log10_bf: float | None  # None for a model with no g-prior
     probability: float | None  # None where the method cannot know it
 
+
+class Model(_Triple):
+    """One model: its candidate terms, its Bayes factor against the model with none, and its posterior probability.
+
+    It unpacks as those three. `r_squared` is that of least squares, with the terms that are in every model.
+    """
+
+    r_squared: float | None = None
+
+    def explaining(self, r_squared: float) -> Self:
+        """The same model, with its `r_squared` set."""
+        self.r_squared = float(r_squared) if math.isfinite(r_squared) else None
+        return self
+
     def to_json(self) -> dict[str, Any]:
         """As in `--json`."""
-        return {
-            "terms": list(self.terms),
-            **{key: value for key, value in self._asdict().items() if key != "terms" and value is not None},
-        }
+        parts = self._asdict() | {"terms": list(self.terms), "r_squared": self.r_squared}
+        return {key: value for key, value in parts.items() if value is not None}
 
 
 class Absent(InputError, AttributeError):
@@ -60,6 +74,36 @@ class Record:
         """The keywords that repeat the run."""
         return self.facts["settings"]
 
+    @property
+    def cautions(self) -> dict[str, str]:
+        """Those notes that say how the data may mislead, by kind: gaps, strays, response or residuals."""
+        return self.facts.get("cautions", {})
+
+    @property
+    def level(self) -> float:
+        """The probability within the coefficients' credible intervals."""
+        return self.settings.get("level", LEVEL)
+
+    @property
+    def named_model(self) -> np.ndarray | None:
+        """The row of booleans of the model that is shown beside the average, if one is."""
+        return self.chosen(self.settings.get("model")) if "top_included" in self.arrays else None
+
+    def stop_notes(self) -> list[str]:
+        """What to say beside anything that is computed from a run which stopped early."""
+        if self.facts.get("tolerance_met") is False:
+            return ["This rests on the models seen by a run that stopped before it met its tolerance."]
+        return []
+
+    def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:
+        """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too."""
+        settings = self.settings | ({} if level is None else {"level": checked_level(level)})
+        if model is not None:
+            settings["model"] = model = model if isinstance(model, str) else list(map(str, model))
+            if (chosen := self.chosen(model)) is not None:
+                self.subject.fitting(chosen)
+        return replace(self, facts=self.facts | {"settings": settings})
+
     def coordinates(self) -> dict[str, Any]:
         """The labels along each dimension of the arrays."""
         coefficients = self.subject.coefficient_names
@@ -89,20 +133,42 @@ class Record:
         return tuple(terms[index].name for index in np.flatnonzero(included))
 
     def mask(self, terms: str | Iterable[str]) -> np.ndarray:
-        """The row of booleans that includes just these terms."""
-        wanted = [as_known(str(name), self.terms) for name in ([terms] if isinstance(terms, str) else terms)]
-        if unknown := [str(name) for name in wanted if name not in self.terms]:
-            raise InputError(f"'{unknown[0]}' is not a candidate term.{suggestion(unknown[0], self.terms)}")
-        return np.array([name in wanted for name in self.terms])
+        """The row of booleans that includes just these terms. Those in every model may be named too."""
+        names, always = self.terms, ["1", INTERCEPT, *(term.name for term in self.subject.design.always)]
+        given = split_terms(terms, {*names, *always}) if isinstance(terms, str) else terms
+        wanted = [as_known(str(name), [*names, *always]) for name in given]
+        if unknown := [name for name in wanted if name not in names and name not in always]:
+            raise InputError(f"'{unknown[0]}' is not a candidate term.{suggestion(unknown[0], names)}")
+        return np.isin(names, wanted)
+
+    def chosen(self, model: Names | None) -> np.ndarray | None:
+        """The row of booleans for "hpm", "mpm" or some terms. None for "average"."""
+        if isinstance(model, str) and model in ("hpm", "mpm"):
+            return self.array("mpm_included") if model == "mpm" else self.array("top_included")[0]
+        if model is None or (isinstance(model, str) and model == "average"):
+            return None
+        if not isinstance(model, Iterable):
+            raise InputError(f"--model is '{model}'. Give average, hpm, mpm, or the terms of one model.")
+        return self.mask(model.terms if isinstance(model, Model) else model)
+
+    def describe(self, included: np.ndarray) -> Model:
+        """The model that a row of booleans includes."""
+        places = np.flatnonzero((self.array("top_included") == included).all(axis=1))
+        if len(places):
+            return self._listed(places[0])
+        subject = self.subject.fitting(included)
+        fits, chance = refit(subject.problem, included[None]), None
+        if self.facts.get("log_sum") is not None:
+            chance = min(math.exp(refit(self.subject.problem, included[None]).score[0] - self.facts["log_sum"]), 1.0)
+        model = Model(self.names(included), float(fits.log_bf[0]) / math.log(10), chance)
+        return model.explaining(subject.r_squared(fits.share)[0])
+
+    def _listed(self, rank: int) -> Model:
+        arrays = self.arrays
+        chance = float(arrays["top_probability"][rank]) if "top_probability" in arrays else None
+        model = Model(self.names(arrays["top_included"][rank]), float(arrays["top_log10_bf"][rank]), chance)
+        return model.explaining(arrays["top_r_squared"][rank])
 
     def top_models(self, count: int | None = None) -> list[Model]:
         """The most probable models, best first; by default all that are kept."""
-        included, probabilities = self.array("top_included")[:count], self.arrays.get("top_probability")
-        return [
-            Model(
-                self.names(row),
-                float(self.arrays["top_log10_bf"][rank]),
-                None if probabilities is None else float(probabilities[rank]),
-            )
-            for rank, row in enumerate(included)
-        ]
+        return list(map(self._listed, range(len(self.array("top_included")[:count]))))

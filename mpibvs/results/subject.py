@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,12 @@ import numpy as np
 
 from mpibvs.design.design import Design, Term
 from mpibvs.errors import InputError
-from mpibvs.model.model_prior import ModelPrior
+from mpibvs.model.model_prior import ModelPrior, model_prior
 from mpibvs.model.prior_mass import PriorMass, count_models, prior_mass
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import Problem
-from mpibvs.model.reduction import Units, reduce
+from mpibvs.model.reduction import Units, listed, reduce
+from mpibvs.model.refit import refit
 
 INTERCEPT = "(Intercept)"
 
@@ -58,6 +59,22 @@ class Subject:
     def coefficient_names(self) -> list[str]:
         return [INTERCEPT, *self.design.always_columns, *self.design.columns]
 
+    def fitting(self, model: np.ndarray) -> "Subject":
+        """The subject in which to fit one model, which may be larger than the prior allows."""
+        roomy = model @ self.problem.widths <= self.problem.max_columns
+        subject = self if roomy else replace(self, models=model_prior("uniform", self.design.term_names))
+        if refit(subject.problem, model[None]).log_bf[0] == -math.inf:
+            raise InputError(
+                f"The model of {listed(np.array(self.design.term_names, object)[model])} has dependent columns, or too "
+                "many for the rows, so it cannot be fitted. Give --model with fewer terms, or use --model hpm."
+            )
+        return subject
+
+    def r_squared(self, share: np.ndarray) -> np.ndarray:
+        """From Q. It is about the mean, so it includes what the terms in every model explain."""
+        explained = 1 - share * (self.units.response / np.hypot.reduce(self.design.root[:, -1])) ** 2
+        return np.where(explained < 1e-14, 0.0, explained)
+
     def identity(self) -> dict[str, Any]:
         """Equal for subjects with the same posterior. Numbers are rounded, as libraries differ in the last bit."""
         weights = self.models.size_weights - self.models.size_weights.max()
@@ -78,7 +95,7 @@ class Subject:
             "log_size_weight": self.models.size_weights,
             "log_term_odds": self.models.log_odds,
         }
-        prior = {"name": self.prior.name, "g": self.prior.g if self.prior.g < math.inf else None, "a": self.prior.a}
+        prior = asdict(self.prior) | {"g": self.prior.g if self.prior.g < math.inf else None}
         models = {"label": self.models.label, "parents": self.models.parents}
         return {"design": design, "prior": prior, "model_prior": models}, arrays
 
@@ -98,6 +115,6 @@ class Subject:
         weights = arrays.pop("log_size_weight"), arrays.pop("log_term_odds")
         return Subject(
             Design(**design),
-            CoefficientPrior(prior["name"], prior["g"] or math.inf, prior["a"]),
+            CoefficientPrior(**prior | {"g": prior["g"] or math.inf}),
             ModelPrior(models["label"], *weights, tuple(map(tuple, models["parents"]))),
         )

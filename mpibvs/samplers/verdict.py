@@ -12,7 +12,7 @@ from mpibvs.samplers.diagnostics import batch_error, indicator_r_hat
 from mpibvs.samplers.modes import best_distinct
 from mpibvs.samplers.trace import SCORE
 
-_WORST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
+MOST_R_HAT, _FEWEST_EFFECTIVE = 1.05, 100
 _FEWEST_TRIPS = 10  # of all chains, at least half of which must have made one
 _FEWEST_HITS = 30
 _MISSED_MASS, _MISSED_VISITS, _SHORTFALL = 0.002, 40, 8  # a mode due this much, and met this many times less often
@@ -103,7 +103,7 @@ def judge(chains: list[Tree], modes: Ranking) -> Verdict:
         probability_error(batch_sums(chains, "conditional"), sizes),
         ess,
         r_hat,
-        (r_hat > _WORST_R_HAT) | (ess < _FEWEST_EFFECTIVE),
+        (r_hat > MOST_R_HAT) | (ess < _FEWEST_EFFECTIVE),
         _missed(chains, modes, frequency, total),
         [chain["tempering"]["round_trips"] for chain in chains] if "tempering" in chains[0] else None,
     )

@@ -17,7 +17,7 @@ from mpibvs.engine import Job, Task, Tree
 from mpibvs.enumeration.job import Enumeration, Enumerator
 from mpibvs.enumeration.tally import Tally
 from mpibvs.model.bitsets import n_words
-from mpibvs.model.nodes import Node
+from mpibvs.model.nodes import Node, start_at
 from mpibvs.model.problem import parents_first
 from mpibvs.model.refit import refit
 from mpibvs.search.bounds import bound_loaded, new_bounds
@@ -126,6 +126,10 @@ class Skipping(Job[Partial]):
         elif pending:
             outcome = dataclasses.replace(outcome, skipped=outcome.skipped.merge(self.engine().unseen(pending)))
         earlier = [Partial.from_tree(plan["best"])] if "best" in plan else []
+        if pending and not earlier:  # the first pass may not have come to any good model
+            guess = self.engine().around_first_guess()
+            if guess.tally.sums.log_total > outcome.tally.sums.log_total:
+                return guess
         return min([outcome, *earlier], key=lambda one: one.log_ratio)
 
 
@@ -140,10 +144,23 @@ class Skipper(Descender[Partial]):
         if job.threshold is not None:
             self.skipped.log_scale[0] = job.threshold
             return
+        self.skipped.log_scale[0] = max(self.first_guess()[1], -1e100)
+
+    def first_guess(self) -> tuple[int, float]:
+        """The best model on the path of forward selection, as bits, and its score."""
+        problem = self.enumerator.job.ordered
         path = parents_first(problem.owner[list(problem.path)].tolist(), problem.models.parents)[:_PATH]
         models = np.zeros((len(path) + 1, problem.n_terms), bool)
         models[:, path] = np.tri(len(path) + 1, len(path), -1)
-        self.skipped.log_scale[0] = max(refit(problem, models).score.max(), -1e100)
+        scores = refit(problem, models).score
+        return sum(1 << term for term in path[: scores.argmax()]), float(scores.max())
+
+    def around_first_guess(self) -> Partial:
+        """That model and those with one more term, with bounds on all."""
+        n_terms, fixed = len(self.space.log_odds), self.first_guess()[0]
+        start_at(self.enumerator.workspace.stack, Node(fixed, (1 << n_terms) - 1 - fixed, 1))
+        self.enumerator.finish_stack()
+        return Partial(self.enumerator.outcome(), self.unseen([root(n_terms)]), 0.0)
 
     def step(self, budget: int) -> None:
         counts, enumerator = self.descent.counts, self.enumerator

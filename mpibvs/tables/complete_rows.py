@@ -1,18 +1,20 @@
 """The rows that have no gap in a used column, in blocks of a fixed size."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpibvs.errors import InputError
 from mpibvs.tables.cells import CellReader, Columns, Kind, gaps
-from mpibvs.tables.table import RawTable
+from mpibvs.tables.table import RawTable, listing
 
 BLOCK_ROWS = 4096
 MIN_ROWS = 4
 MAX_WEIGHT = 1e50
+MANY_DROPPED = 0.2  # of the rows
+_MOST_PATTERNS, _WIDEST_PATTERN, _NAMED = 10_000, 20, 5
 
 
 @dataclass(frozen=True)
@@ -57,10 +59,12 @@ class CompleteRows:
         self.reader, self.kinds = reader, kinds
         self.n_read = self.n_complete = 0
         self.gaps: Counter[str] = Counter()
+        self.patterns: Counter[frozenset[str]] = Counter()  # rows by the columns of their gaps; of several, not all
 
     def __iter__(self) -> Iterator[Block]:
         self.n_read = self.n_complete = 0
         self.gaps.clear()
+        self.patterns.clear()
         waiting: Block | None = None
         for rows, columns in self.reader.typed(self.kinds):
             block = self._complete(Block(self.reader.table, rows, columns))
@@ -78,15 +82,46 @@ class CompleteRows:
             yield waiting
 
     def _complete(self, block: Block) -> Block:
+        missing = {name: found for name, values in block.columns.items() if (found := gaps(values)).any()}
         dropped = np.zeros(len(block), dtype=bool)
-        for name, values in block.columns.items():
-            missing = gaps(values)
-            if missing.any():
-                self.gaps[name] += int(missing.sum())
-                dropped |= missing
+        if missing:
+            self.gaps.update({name: int(found.sum()) for name, found in missing.items()})
+            by_row = np.column_stack(list(missing.values()))
+            dropped |= by_row.any(axis=1)
+            self._count_patterns(list(missing), by_row[dropped & (by_row.sum(axis=1) <= _WIDEST_PATTERN)])
         self.n_read += len(block)
         self.n_complete += len(block) - int(dropped.sum())
         return block.select(~dropped) if dropped.any() else block
+
+    def _count_patterns(self, names: list[str], by_row: np.ndarray) -> None:
+        for packed, count in Counter(map(bytes, np.packbits(by_row, axis=1))).items():
+            pattern = frozenset(names[j] for j in np.flatnonzero(np.unpackbits(np.frombuffer(packed, np.uint8))))
+            if len(pattern) == 1 or pattern in self.patterns or len(self.patterns) < _MOST_PATTERNS:
+                self.patterns[pattern] += count
+
+    def _won_back(self, columns: Set[str]) -> int:
+        return sum(count for pattern, count in self.patterns.items() if pattern <= columns)
+
+    def caution(self, optional: Set[str]) -> str:
+        """If gaps cost many rows, what leaving out some of the `optional` columns would win back."""
+        if self.n_read - self.n_complete < MANY_DROPPED * self.n_read:
+            return ""
+        sentences = [
+            f"Gaps leave only {self.n_complete:,} of {self.n_read:,} rows, and the answer holds for those alone."
+        ]
+        ranked = sorted(self.patterns.items(), key=lambda item: (-item[1], sorted(item[0])))
+        curable = [pattern for pattern, _ in ranked if pattern <= optional]
+        alone = [pattern for pattern in curable if len(pattern) == 1][:_NAMED]
+        if alone:
+            gains = ", ".join(f"{self.patterns[pattern]:,} for {listing(pattern)}" for pattern in alone)
+            sentences.append(f"Leaving out one column would win back rows: {gains}.")
+        together = curable[0] if curable and len(curable[0]) > 1 else frozenset().union(*alone)
+        if len(together) > 1 and self._won_back(together) > 1.2 * max(map(self.patterns.__getitem__, alone), default=0):
+            which = listing(sorted(together)) if len(curable[0]) > 1 else "all of those"
+            sentences.append(f"Leaving out {which} would win back {self._won_back(together):,}.")
+        if not curable:
+            sentences.append("Leaving out a few of the terms would win none back.")
+        return " ".join(sentences)
 
     def dropped_note(self) -> str:
         n_dropped = self.n_read - self.n_complete

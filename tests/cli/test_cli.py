@@ -93,7 +93,7 @@ def test_an_analysis_prints_strict_json_and_show_repeats_it(cli, line, present, 
     assert present <= found.keys() and not absent & found.keys()
     assert (found["n_obs"], found["terms"]) == (40, ["x1", "x2", "x3", "x4"])
     assert len(found["top"]) == 3 and found["hpm"] == found["top"][0]
-    assert found["hpm"].keys() == {"terms", "log10_bf"} | ({"probability"} if line != "best" else set())
+    assert found["hpm"].keys() == {"terms", "log10_bf", "r_squared"} | ({"probability"} if line != "best" else set())
     if "inclusion" in found:
         assert list(found["inclusion"]) == found["terms"]
         assert len(found["dimension"]) == 5 and sum(found["dimension"]) == pytest.approx(1)

@@ -166,9 +166,12 @@ def test_uscrime_under_every_prior(shared):
         if "hpm" in expected:
             assert found["dimension"] == pytest.approx(expected["dimension"], abs=1e-7), name
             assert found["hpm"].pop("terms") == expected["hpm"].pop("terms"), name
-            assert found["hpm"] == pytest.approx(expected["hpm"], abs=1e-7), name
+            assert {key: found["hpm"][key] for key in expected["hpm"]} == pytest.approx(expected["hpm"], abs=1e-7), name
         for column, moments in expected.get("coefficients", {}).items():
-            assert found["coefficients"][column] == pytest.approx(moments, abs=1e-7), (name, column)
+            assert {key: found["coefficients"][column][key] for key in moments} == pytest.approx(moments, abs=1e-7), (
+                name,
+                column,
+            )
 
 
 @pytest.mark.slow

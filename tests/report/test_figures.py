@@ -32,6 +32,13 @@ def test_every_figure_is_legible(made, any_name):
         assert_legible(made(any_name).plot(name))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("result", ["odd compare", "gibbs", "wide"])
+def test_every_figure_is_legible_on_a_phone(made, result):
+    for name in catalogue.offered(made(result), figures.FIGURES):
+        assert_legible(figures.figure(made(result), name, figures.WIDTHS[1]))
+
+
 @pytest.mark.parametrize("name, shown", [("gibbs", 3), ("counts", 65), ("wide", 30)])
 def test_inclusion_shows_posterior_prior_and_error(made, name, shown):
     result = made(name)

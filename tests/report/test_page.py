@@ -26,12 +26,12 @@ BROWSER_FLAGS = (
     "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
 )
 # The page allows no script, so a second page holds it in a frame and reports what the browser made of it.
-PROBE = """<!DOCTYPE html><iframe src="report.html" width="900"></iframe><pre></pre><script>
+PROBE = """<!DOCTYPE html><iframe src="report.html" width="WIDTH"></iframe><pre></pre><script>
 onload = () => {
   const page = frames[0].document, root = page.documentElement;
   document.querySelector("pre").textContent = JSON.stringify({
     title: page.title,
-    images: [...page.images].map(image => image.naturalWidth),
+    images: [...page.images].map(image => image.width / image.naturalWidth),
     names: [...page.querySelectorAll("#inclusion td.name")].map(cell => cell.textContent),
     links: [...page.links].map(link => page.querySelector(link.hash) !== null),
     scripts: page.scripts.length,
@@ -43,10 +43,11 @@ onload = () => {
 
 
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
-def test_the_page_opens_in_chromium(made, tmp_path):
+@pytest.mark.parametrize("width", ["900", pytest.param("375", marks=pytest.mark.slow)])
+def test_the_page_opens_in_chromium(made, tmp_path, width):
     result = made("odd")
     result.report(tmp_path / "report.html")
-    (tmp_path / "probe.html").write_text(PROBE)
+    (tmp_path / "probe.html").write_text(PROBE.replace("WIDTH", width))
     flags = [*BROWSER_FLAGS.split(), f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     run = subprocess.run([BROWSER, *flags, (tmp_path / "probe.html").as_uri()], capture_output=True, timeout=120)
@@ -54,9 +55,9 @@ def test_the_page_opens_in_chromium(made, tmp_path):
     assert report, run.stderr.decode()[-1000:]
     seen = json.loads(html.unescape(report[1]))
     assert seen["title"] == "y: Exact posterior over models"
-    assert len(seen["images"]) == 5 and min(seen["images"]) > 400
+    assert len(seen["images"]) == 6 and min(seen["images"]) > 0.9
     assert seen["names"] == [name.replace("\x1b", r"\x1b") for name in result.terms]
-    assert seen["links"] == [True] * 6
+    assert seen["links"] == [True] * 7
     assert (seen["scripts"], seen["requests"], seen["overflow"]) == (0, 0, 0)
 
 

@@ -48,7 +48,7 @@ def test_changing_a_table_leaves_the_result(made):
 
 
 def test_only_true_probabilities_are_called_so(made):
-    assert list(made("best").table()) == ["log10_bf", "log10_odds", "size", "terms"]
+    assert list(made("best").table()) == ["log10_bf", "log10_odds", "size", "terms", "r_squared"]
     for name in ("inclusion", "top", "dimension"):
         assert {"inclusion", "probability", "renormalised_biased"} & {*made("bas").table(name)} == {
             "renormalised_biased"
@@ -98,9 +98,13 @@ def test_counts_cover_the_terms_ever_chosen(made):
 @pytest.mark.parametrize(
     "name, table, message",
     [
-        ("exact", "tops", "Did you mean 'top'. Choose from inclusion, top, dimension, joint, coefficients.$"),
+        (
+            "exact",
+            "tops",
+            "Did you mean 'top'. Choose from inclusion, top, dimension, joint, coefficients, model, residuals.$",
+        ),
         ("twelve", "coefficients", "left out.*coefficients=True"),
-        ("best", "inclusion", "Choose from top.$"),
+        ("best", "inclusion", "Choose from top, model, residuals.$"),
         ("shard", None, "not a posterior.*merge"),
         ("dry-run", "top", "without dry_run=True"),
     ],
@@ -126,7 +130,7 @@ def test_latex_escapes_names_and_sets_numbers(made, tmp_path):
     )
     result = made("exact")
     result.export(tmp_path / "table.tex")
-    assert r"a & $0.500$ & $>0.999$\rlap{$^{\ast\dagger}$} \\" in (tmp_path / "table.tex").read_text()
+    assert r"a & $0.500$ & $>0.999$\rlap{$^{\ast\dagger}$} & $" in (tmp_path / "table.tex").read_text()
     result.export(tmp_path / "table.tex", "top")
     mantissa, exponent = f"{result.top['probability'][8]:.2e}".split("e")
     assert rf"$8$ & ${mantissa}\times10^{{{int(exponent)}}}$" in (tmp_path / "table.tex").read_text()

@@ -35,12 +35,16 @@ def test_exact_summary_has_the_results_numbers(made):
     summary, chance, best = terminal.render(result), result.inclusion["b"], result.hpm
     assert "my data.csv; response y; 59 rows used, 1 dropped" in summary
     assert "g = 59; on models: uniform" in summary
-    prior, posterior, bar = cells(summary, "Inclusion", "b")
+    prior, posterior, bar, factor = cells(summary, "Inclusion", "b")
+    assert factor == f"{np.log10(chance / (1 - chance)):.2f}" and "Model      linear with normal errors" in summary
     assert (prior, posterior) == ("0.500", f"{chance:.3f}" + "*" * ("b" in best.terms) + "†" * int(chance > 0.5))
     assert bar.count("█") == round(160 * chance) // 8
     assert cells(summary, "Top models", "1")[:2] == [f"{best.probability:#.3g}", f"{best.log10_bf:.3f}"]
     assert cells(summary, "Model size", "2")[:2] == ["0.375", f"{result.dimension[2]:.3f}"]
-    assert list(map(float, cells(summary, "Coefficients", "c"))) == pytest.approx(result.coefficients.loc["c"], 5e-4)
+    shown = result.coefficients.loc[
+        "c", ["inclusion", "mean", "sd", "lower", "upper", "conditional_mean", "conditional_sd"]
+    ]
+    assert list(map(float, cells(summary, "Coefficients", "c"))) == pytest.approx(shown.tolist(), 5e-4)
     assert f"log10 evidence {result.log10_evidence:.3f}" in summary
 
 
@@ -48,7 +52,7 @@ def test_changes_from_the_best_model_rebuild_each_model(made):
     result = made("twelve")
     summary = terminal.render(result, rows=15)
     for rank, model in enumerate(result.top_models(15)[1:], 2):
-        added, _, dropped = " ".join(cells(summary, "Top models", str(rank))[3:]).partition("drop")
+        added, _, dropped = " ".join(cells(summary, "Top models", str(rank))[4:]).partition("drop")
         terms = set(result.hpm.terms) - set(re.findall(r"x\d+", dropped)) | set(re.findall(r"x\d+", added))
         assert terms == set(model.terms)
     assert "The first 15 of 1,000 rows" in " ".join(summary.split())
@@ -60,7 +64,7 @@ def test_an_mpm_of_its_own_has_its_probability_and_place(made):
     mpm = {"log10_bf": fifth.log10_bf, "probability": fifth.probability, "models_above": 4}
     arrays = result.arrays | {"mpm_included": result.mask(fifth.terms)}
     expected = f"{', '.join(fifth.terms)} probability {fifth.probability:#.3g}; log10 Bayes factor {fifth.log10_bf:.3f}"
-    assert f"MPM {expected}; 4 models above it" in prose(
+    assert f"MPM {expected}; R2 {fifth.r_squared:.3f}; 4 models above it" in prose(
         replace(result, arrays=arrays, facts=result.facts | {"mpm": mpm})
     )
 
@@ -73,8 +77,13 @@ def test_missing_coefficients_are_mentioned(made):
 def test_gibbs_shows_errors_mixing_seed_and_g(made):
     result = made("gibbs")
     row, g = result.diagnostics.loc["b"], result.facts["g"]
-    expected = [f"{result.inclusion_se['b']:.4f}", f"{row.ess:,.0f}", f"{row.r_hat:.3f}"]
-    assert cells(terminal.render(result), "Inclusion", "b")[-4:-1] == expected
+    expected = [
+        f"{result.inclusion_se['b']:.4f}",
+        f"{result.inclusion_log10_bf['b']:.2f}",
+        f"{row.ess:,.0f}",
+        f"{row.r_hat:.3f}",
+    ]
+    assert cells(terminal.render(result), "Inclusion", "b")[-4:] == expected
     assert f"acceptance rate {g['acceptance_rate']:.1%}" in prose(result)
     assert "Seed 7" in prose(result)
     assert "HPM" not in prose(result)

@@ -15,6 +15,7 @@ from scipy.special import logsumexp
 import mpibvs
 from mpibvs.model.bitsets import pack
 from mpibvs.model.refit import refit
+from mpibvs.report.findings import findings
 from mpibvs.search import skipping
 from mpibvs.search.bounds import bound_loaded, new_bounds
 from mpibvs.search.job import BranchAndBound
@@ -171,6 +172,24 @@ def test_a_time_limit_gives_the_bounds_so_far():
     assert result.skipped_mass > 0.5 and not any(result.proven.values())
     assert "NOT MET" in result.summary() and "Best models seen" in result.summary()
     json.dumps(result.to_json(), allow_nan=False)
+
+
+def test_a_run_stopped_at_once_has_the_obvious_model_and_true_bounds():
+    """With more columns than rows the first bounds pass the weight seen by far more than a double's range."""
+    x, y = oracle.regression(6, 14, 60, 0.0)
+    for signal, first in ((0, ()), (4, ("x1",))):
+        data, settings = (
+            (x, y + signal * x[:, 0]),
+            {"prior": "zellner-siow", "model_prior": "beta-binomial", "ranks": 1},
+        )
+        result = mpibvs.exact(*data, max_size=4, tolerance=0.001, time_limit=0, **settings)
+        assert_bounds_hold(result, mpibvs.exact(*data, max_size=4, **settings))
+        result = mpibvs.exact(*data, tolerance=0.001, time_limit=0, **settings)
+        assert set(first) <= set(result.hpm.terms) and "The rest are open" in str(findings(result))
+    with pytest.warns(mpibvs.MpibvsWarning, match="stopped before"):
+        assert result.probability(["x1", "x7", "x9"]).value <= 1
+    with pytest.raises(mpibvs.InputError, match="skipped too much"):
+        mpibvs.compare(*data, exact=result, **settings)
 
 
 def test_refusals_name_their_cure():

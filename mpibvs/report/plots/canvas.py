@@ -1,6 +1,7 @@
 """The look that all figures share, and axes labelled with column names."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -17,9 +18,8 @@ from mpibvs.report.text import labels
 # From the palette of Okabe and Ito, which holds under the common kinds of colour blindness.
 BLUE, SKY, ORANGE, VERMILION, GREEN, PURPLE = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
 INK, GREY, FAINT = "#222222", "#777777", "#E6E6E6"
-WIDTH = 8.0  # inches
+WIDE, NARROW = 8.0, 3.7  # inches; a phone shows the second at full size
 _ROW = 0.18
-LONGEST_NAME = 38
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "Noto Sans", "Arial Unicode MS", "Hiragino Sans", "Microsoft YaHei")
 
 
@@ -58,6 +58,30 @@ class Plot(Figure):
 
     for_browser = False  # a browser has fonts of its own for any script
     has_room = True  # for more than one panel
+    width = WIDE
+
+    @property
+    def narrow(self) -> bool:
+        return self.width < WIDE
+
+    @property
+    def longest_name(self) -> int:
+        return 22 if self.narrow else 38
+
+    def fit_height(self, height: float) -> None:
+        self.set_size_inches(self.width, height + 0.5 * self.narrow)  # its key and labels take more lines
+
+    def panels(self, count: int, height: float, **options: Any) -> np.ndarray:
+        """Side by side, or one above another where the figure is narrow."""
+        self.fit_height(0.75 * height * count if self.narrow and count > 1 else height)
+        return self.subplots(*((count, 1) if self.narrow else (1, count)), squeeze=False, **options).ravel()
+
+    def wrap_labels(self) -> None:
+        if self.narrow:
+            titles = [(text, 34) for text in self.texts]
+            below = [(axes.xaxis.label, 28) for axes in self.axes] + [(axes.title, 28) for axes in self.axes]
+            for text, room in titles + below:
+                text.set_text(textwrap.fill(text.get_text(), room))
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -65,13 +89,13 @@ class Plot(Figure):
         return image.getvalue()
 
     def fit_rows(self, rows: int, extra: float = 0.0) -> None:
-        self.set_size_inches(WIDTH, 1.35 + extra + _ROW * rows + 0.1 * min(rows, 6))
+        self.fit_height(1.35 + extra + _ROW * rows + 0.1 * min(rows, 6))
 
     def name_ticks(self, axis: Axis, names: Sequence[str], **look: Any) -> None:
         """A character that no font has becomes its code, since a row of empty boxes names nothing."""
         if not self.for_browser:
             names = ["".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in name) for name in names]
-        axis.set_ticks(range(len(names)), labels(names, LONGEST_NAME), parse_math=False, usetex=False, **look)
+        axis.set_ticks(range(len(names)), labels(names, self.longest_name), parse_math=False, usetex=False, **look)
         axis.set_tick_params(length=0)
 
     def name_rows(self, axes: Axes, names: Sequence[str]) -> None:
@@ -83,8 +107,11 @@ class Plot(Figure):
         for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
             axis.set_tick_params(labelsize=axis.majorTicks[0].label1.get_fontsize())
 
+    def _key_columns(self, handles: Sequence[Any]) -> int:
+        return 1 + (max(len(handle.get_label()) for handle in handles) <= 19) if self.narrow else 4
+
     def key(self, handles: Sequence[Any]) -> None:
-        self.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), 4))
+        self.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), self._key_columns(handles)))
 
 
 class Panel(Plot):

@@ -29,12 +29,13 @@ def signs(result: Record, models: np.ndarray) -> np.ndarray:
 
 
 def model_map(result: Record, plot: Plot) -> None:
-    models, odds = result.arrays["top_included"][:_MODELS], 10 ** result.arrays["top_log10_odds"][:_MODELS]
+    most = 12 if plot.narrow else _MODELS
+    models, odds = result.arrays["top_included"][:most], 10 ** result.arrays["top_log10_odds"][:most]
     used = int(models.any(axis=0).sum())
     rows = leading(np.maximum(odds, 1e-300) @ models, min(max(used, 1), _TERMS))
     cells, ranks = signs(result, models)[:, rows].T, np.arange(1, len(models) + 1)
-    plot.fit_rows(len(rows), extra=1.0)
-    above, axes = plot.subplots(2, sharex=True, height_ratios=(0.8, plot.get_figheight() - 2.2))
+    plot.fit_rows(len(rows), extra=1.0 + 0.4 * plot.narrow)
+    above, axes = plot.subplots(2, sharex=True, height_ratios=(0.8, plot.get_figheight() - 2.2 - 0.9 * plot.narrow))
     above.bar(ranks, odds, color=GREY)
     above.set(ylabel="Relative to\nthe best", ylim=(0, 1), yticks=(0, 0.5, 1))
     above.tick_params(axis="x", length=0)

@@ -7,8 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from mpibvs.report.plots.canvas import BLUE, GREY, INK, LONGEST_NAME, ORANGE, SKY, WIDTH, Plot, leading, say_cut
+from mpibvs.report.numerals import percentage
+from mpibvs.report.plots.canvas import BLUE, GREY, INK, ORANGE, SKY, Plot, leading, say_cut
 from mpibvs.report.wording import qualified, skips
+from mpibvs.results.coefficients import averaged
 from mpibvs.results.record import Record
 
 _ALL_ROWS, _LEADING_ROWS, _JOINT_ROWS = 70, 30, 35
@@ -36,7 +38,7 @@ def inclusion(result: Record, plot: Plot) -> None:
     arrays, chances = result.arrays, result.arrays["inclusion"]
     rows = _rows(chances)
     places, cut = np.arange(len(rows)), len(rows) < len(chances) and plot.has_room
-    plot.fit_rows(len(rows), extra=1.7 * cut)
+    plot.fit_rows(len(rows), extra=1.7 * cut + 0.3 * plot.narrow)
     if cut:
         axes, overview = plot.subplots(2, height_ratios=(5, 1))
         _all_terms(overview, chances)
@@ -53,7 +55,11 @@ def inclusion(result: Record, plot: Plot) -> None:
     if skips(result):
         spans = _bounded(chances, arrays["inclusion_bounds"])[:, rows]
         key.append(axes.errorbar(chances[rows], places, xerr=spans, zorder=4, **_BOUNDS))
-    axes.set(xlim=(0, 1), xticks=np.linspace(0, 1, 5), xlabel="Probability that the term is in the model")
+    axes.set(
+        xlim=(0, 1),
+        xticks=np.linspace(0, 1, 3 if plot.narrow else 5),
+        xlabel="Probability that the term is in the model",
+    )
     axes.grid(axis="x")
     plot.name_rows(axes, [result.terms[row] for row in rows])
     say_cut(axes, len(rows), len(chances), "terms")
@@ -67,7 +73,7 @@ def dimension(result: Record, plot: Plot) -> None:
     if len(sizes) > _ALL_ROWS:  # the posterior would be a sliver of the whole range
         likely = np.flatnonzero(posterior > 1e-4 * posterior.max())
         sizes = sizes[max(likely[0] - 3, 0) : likely[-1] + 4]
-    plot.set_size_inches(WIDTH, 3.2)
+    plot.fit_height(3.2)
     axes = plot.subplots()
     key: list[object] = [axes.bar(sizes, posterior[sizes], color=SKY, label="Posterior")]
     if "prior_dimension" in arrays:
@@ -85,20 +91,22 @@ def dimension(result: Record, plot: Plot) -> None:
 
 
 def joint(result: Record, plot: Plot) -> None:
-    rows = leading(result.arrays["inclusion"], _JOINT_ROWS)
+    rows = leading(result.arrays["inclusion"], 12 if plot.narrow else _JOINT_ROWS)
     both, names = result.arrays["joint_inclusion"][np.ix_(rows, rows)], [result.terms[row] for row in rows]
-    margin = 0.07 * min(max(map(len, names)), LONGEST_NAME)  # inches that the names take beside and below the map
-    side = max(min(1.8 + 0.25 * len(rows), WIDTH - 1.3 - margin), 0.13 * len(rows))
-    plot.set_size_inches(max(side + margin + 1.4, 5), side + margin + 0.8)
+    margin = 0.07 * min(max(map(len, names)), plot.longest_name)  # inches that the names take beside and below the map
+    side = max(min(1.8 + 0.25 * len(rows), plot.width - (0.3 if plot.narrow else 1.3) - margin), 0.13 * len(rows))
+    plot.set_size_inches(plot.width if plot.narrow else max(side + margin + 1.4, 5), side + margin + 0.8 + plot.narrow)
     axes = plot.subplots()
     image = axes.imshow(both, cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto")
-    if len(rows) <= 10:
+    if len(rows) <= (5 if plot.narrow else 10):
         for (row, column), value in np.ndenumerate(both):
             axes.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 else INK)
     plot.name_ticks(axes.yaxis, names, fontsize=8)
-    plot.name_ticks(axes.xaxis, names, fontsize=8, rotation=90 if max(map(len, names)) * len(names) > 24 else 0)
+    plot.name_ticks(
+        axes.xaxis, names, fontsize=8, rotation=90 if max(map(len, names)) * len(names) > 3 * plot.width else 0
+    )
     axes.spines[:].set_visible(False)
-    plot.colorbar(image, label="Probability that both are in")
+    plot.colorbar(image, label="Probability that both are in", location="bottom" if plot.narrow else "right")
     say_cut(axes, len(rows), len(result.terms), "terms")
     plot.suptitle(qualified(result, "Joint inclusion"))
 
@@ -117,17 +125,15 @@ def coefficients(result: Record, plot: Plot) -> None:
     plot.fit_rows(len(rows), extra=0.03 * len(rows))
     axes, places = plot.subplots(), np.arange(len(rows))
 
-    def intervals(mean: np.ndarray, sd: np.ndarray, shift: float, **look: Any) -> object:
-        return axes.errorbar(mean[held] * scale, places + shift, xerr=2 * sd[held] * scale, ms=3.5, lw=1.2, **look)
-
-    averaged = arrays["coefficient_mean"], np.sqrt(np.diag(arrays["coefficient_covariance"]))
-    conditional = arrays["conditional_mean"], arrays["conditional_sd"]
-    key = [
-        intervals(*averaged, -0.17, fmt="o", color=BLUE, label="Averaged over models"),
-        intervals(*conditional, 0.17, fmt="s", color=ORANGE, mfc="white", label="If the term is included"),
-    ]
+    found, conditional = averaged(result), (arrays["conditional_mean"], 2 * arrays["conditional_sd"])
+    mean, lower, upper, centre, reach = (part[held] * scale for part in (found.mean, *found[3:], *conditional))
+    axes.hlines(places - 0.17, lower, upper, BLUE, linewidth=1.2)
+    label = f"Averaged, with {percentage(result.level)} interval"
+    key: list[object] = [axes.errorbar(mean, places - 0.17, fmt="o", color=BLUE, ms=3.5, label=label)]
+    look: dict[str, Any] = {"fmt": "s", "color": ORANGE, "mfc": "white", "ms": 3.5, "lw": 1.2}
+    key.append(axes.errorbar(centre, places + 0.17, xerr=reach, label="If included, ± 2 sd", **look))
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    axes.set_xlabel("Mean ± 2 sd, in sds of the response for one sd of the column")
+    axes.set_xlabel("In sds of the response for one sd of the column")
     axes.grid(axis="x")
     names = design.columns
     plot.name_rows(axes, [names[row] for row in rows])

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from mpibvs.report.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, WIDTH, Plot
+from mpibvs.report.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, Plot
 from mpibvs.report.wording import METHODS, qualified
 from mpibvs.results.record import Record
+from mpibvs.samplers.verdict import MOST_R_HAT
 
 _CHAINS = (BLUE, ORANGE, GREEN, PURPLE)
 _METHOD_LOOKS = dict(zip(METHODS, itertools.cycle(zip(_CHAINS, "os^D", strict=True))))
@@ -19,14 +20,14 @@ def traces(result: Record, plot: Plot) -> None:
     """A column for each chain, on shared scales, so that colour is not needed to tell them apart."""
     arrays = result.arrays
     total, length = arrays["draw_log10_score"].shape
-    draws, chains = np.arange(0, length, -(-length // _POINTS)), min(total, len(_CHAINS))
+    draws, chains = np.arange(0, length, -(-length // _POINTS)), min(total, 2 if plot.narrow else len(_CHAINS))
     series = {
         "log10 posterior\n(unnormalised)": arrays["draw_log10_score"][:chains, draws],
         "Model size": arrays["draw_included"][:chains, draws].sum(axis=2),
     }
     if "draw_g" in arrays:
         series["log10 g"] = np.log10(arrays["draw_g"][:chains, draws])
-    plot.set_size_inches(WIDTH, 0.9 + 1.4 * len(series))
+    plot.fit_height(0.9 + 1.4 * len(series))
     grid = plot.subplots(len(series), chains, sharex=True, sharey="row", squeeze=False)
     for row, (label, values) in zip(grid, series.items(), strict=True):
         row[0].set_ylabel(label)
@@ -42,10 +43,9 @@ def traces(result: Record, plot: Plot) -> None:
 
 def diagnostics(result: Record, plot: Plot) -> None:
     arrays, poor = result.arrays, np.isin(result.terms, result.facts["unmixed"])
-    plot.set_size_inches(WIDTH, 3.2)
     groups = ((~poor, "o", BLUE, "A term that has mixed"), (poor, "X", VERMILION, "A term that has not"))
     for axes, name, label in zip(
-        plot.subplots(1, 2), ("ess", "r_hat"), ("Effective sample size", "R-hat"), strict=True
+        plot.panels(2, 3.2), ("ess", "r_hat"), ("Effective sample size", "R-hat"), strict=True
     ):
         key = [
             axes.scatter(
@@ -58,8 +58,10 @@ def diagnostics(result: Record, plot: Plot) -> None:
         axes.ticklabel_format(useOffset=False)
         axes.grid()
     plot.axes[0].set_ylim(0, 1.08 * arrays["ess"].max())
-    plot.axes[1].axhline(1, color=GREY, linewidth=0.8, zorder=1)
-    plot.key(key)
+    # The axis reaches the limit, so that noise about 1 looks as small as it is.
+    r_hat = arrays["r_hat"][np.isfinite(arrays["r_hat"])]
+    plot.axes[1].set_ylim(r_hat.min(initial=1) - 0.005, 1 + 1.15 * (r_hat.max(initial=MOST_R_HAT) - 1))
+    plot.key([*key, plot.axes[1].axhline(MOST_R_HAT, color=INK, linestyle="--", linewidth=1, label="The limit")])
     plot.suptitle(qualified(result, "Mixing of each term"))
 
 
@@ -75,7 +77,7 @@ def _against(axes: Axes, truth: np.ndarray, estimates: np.ndarray, method: str) 
 
 
 def replicates(result: Record, plot: Plot) -> None:
-    plot.set_size_inches(WIDTH, 3.6)
+    plot.fit_height(3.6)
     axes = plot.subplots()
     _against(axes, result.arrays["inclusion"], result.arrays["chain_inclusion"], result.facts["method"])
     axes.set(xlabel="Inclusion from all replicates", ylabel="Inclusion from one replicate")
@@ -84,13 +86,13 @@ def replicates(result: Record, plot: Plot) -> None:
 
 def comparison(result: Record, plot: Plot) -> None:
     arrays, methods, exact = result.arrays, result.facts["methods"], "exact_inclusion" in result.arrays
-    plot.set_size_inches(WIDTH, 3.4)
-    panels = plot.subplots(1, len(methods), sharey=True, squeeze=False)[0]
+    panels = plot.panels(len(methods), 3.4, sharey=True)
     for axes, method, estimates in zip(panels, methods, arrays["replicate_inclusion"], strict=True):
         _against(axes, arrays["exact_inclusion" if exact else "inclusion"], estimates, method)
         axes.set_title(f"{METHODS[method]} ({'frequencies' if method == 'gibbs' else 'renormalised'})")
         axes.set_xlabel("Exact" if exact else f"All {METHODS[methods[0]]} replicates")
-    panels[0].set_ylabel("Estimate from one replicate")
+    for axes in panels if plot.narrow else panels[:1]:
+        axes.set_ylabel("Estimate from one replicate")
     plot.suptitle("Estimates of inclusion against " + ("the exact values" if exact else "the pooled estimate"))
 
 
@@ -108,6 +110,7 @@ def top_sums(result: Record, plot: Plot) -> None:
         plot.key([axes.axvline(facts["exact_log10_top_sum_bf"], color=INK, linestyle="--", linewidth=1, label="Exact")])
     axes.set_xlabel(f"log10 sum of the Bayes factors of a replicate's top {facts['top_count']:,} models")
     axes.ticklabel_format(axis="x", useOffset=False)
+    axes.locator_params(axis="x", nbins=int(plot.width))
     axes.grid(axis="x")
     plot.name_rows(axes, [METHODS[method] for method in facts["methods"]])
     plot.suptitle("How good the models found are")

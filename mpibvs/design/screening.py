@@ -1,0 +1,125 @@
+"""Values that mislead a normal regression: strays far outside a column's range, and a response of few values."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpibvs.formulas.variables import Variable
+from mpibvs.tables.complete_rows import Block
+from mpibvs.tables.table import RawTable, listing
+
+_KEPT = 9  # distinct values at each end of a column, and rows likewise
+_NAMED = 3  # columns
+# A stray lies so many times the others' range beyond them, and is in at most this share of the rows.
+_GAP, _ROWS = 8.0, 0.05
+_CODE_GAP, _CODE_ROWS = 2.0, 0.45  # the same for one that looks like a code for a missing value
+_CODE = re.compile(r"9+|9+[78]|88+|77+")
+_LEAST_SHARE = 0.1  # of the column's sum of squares
+
+
+def _ends(length: int) -> np.ndarray:
+    return np.r_[: min(_KEPT, length), max(length - _KEPT, _KEPT) : length]
+
+
+def _is_code(value: float) -> bool:
+    return abs(value) >= 9 and bool(_CODE.fullmatch(f"{abs(value):.12g}".replace(".", "")))
+
+
+class Ends:
+    """Both ends of a column, in memory that does not grow with its length."""
+
+    def __init__(self) -> None:
+        self.values, self.counts = np.zeros(0), np.zeros(0)  # distinct, and rising
+        self.rows, self.row_values = np.zeros(0, int), np.zeros(0)
+        self.n_rows, self.mean, self.squares, self.whole = 0, 0.0, 0.0, True
+
+    def add(self, values: np.ndarray, rows: np.ndarray) -> None:
+        mean, share = values.mean(), len(values) / (self.n_rows + len(values))
+        self.squares += ((values - mean) ** 2).sum() + (mean - self.mean) ** 2 * self.n_rows * share
+        self.mean, self.n_rows = self.mean + (mean - self.mean) * share, self.n_rows + len(values)
+        self.whole = self.whole and not (values % 1).any()
+        if len(self.values) == 2 * _KEPT:
+            outer = (values <= self.values[_KEPT - 1]) | (values >= self.values[_KEPT])
+            values, rows = values[outer], rows[outer]
+        distinct, index = np.unique(np.append(self.values, values), return_inverse=True)
+        counts = np.bincount(index, np.append(self.counts, np.ones(len(values))))
+        self.values, self.counts = distinct[_ends(len(distinct))], counts[_ends(len(distinct))]
+        values, rows = np.append(self.row_values, values), np.append(self.rows, rows)
+        kept = np.argsort(values)[_ends(len(values))]
+        self.rows, self.row_values = rows[kept], values[kept]
+
+    def usual_range(self) -> tuple[float, float] | None:
+        """That of the other values, if there are strays."""
+        values, last, found = self.values, len(self.values) - 1, None
+        gaps, widest = np.diff(values), _CODE_GAP * (values[-1] - values[0]) / (2 * _CODE_GAP + 1)
+        lows = [0, *(np.flatnonzero(gaps[: _KEPT - 1] >= widest / 100) + 1)]
+        highs = [last, *(last - 1 - np.flatnonzero(gaps[::-1][: _KEPT - 1] >= widest / 100))]
+        for low, high in ((low, high) for low in lows for high in highs if 0 < high - low < last):
+            strays = np.r_[:low, high + 1 : last + 1]
+            gap = min([gaps[low - 1]] * bool(low) + list(gaps[high : high + 1])) / (values[high] - values[low])
+            if gap < _CODE_GAP:
+                continue
+            least_gap, most_rows = (_CODE_GAP, _CODE_ROWS) if all(map(_is_code, values[strays])) else (_GAP, _ROWS)
+            rare = self.counts[strays].sum() <= max(most_rows * self.n_rows, 1 + (self.n_rows >= 15))
+            heavy = self.counts[strays] @ (values[strays] - self.mean) ** 2 >= _LEAST_SHARE * self.squares
+            if gap >= least_gap and rare and heavy:
+                found = float(values[low]), float(values[high])
+        return found
+
+
+def rows_named(table: RawTable, rows: Sequence[int], count: int) -> str:
+    """`count` rows, of which these are known."""
+    shown = ", ".join(map(str, sorted(rows)[:5]))
+    return f"{table.unit}{'s' * (count > 1)} {shown}" + f" and {count - min(len(rows), 5):,} more" * (
+        count > len(rows[:5])
+    )
+
+
+class Screen:
+    def __init__(self, response: Variable, others: Sequence[Variable]) -> None:
+        self.response = response
+        self.ends = {variable: Ends() for variable in (response, *others) if not variable.factor}
+
+    def add(self, block: Block) -> None:
+        for variable, ends in self.ends.items():
+            ends.add(variable.values(block.columns, block.locate), block.rows)
+
+    def _strays(self, table: RawTable) -> str:
+        ranges = {variable: usual for variable, ends in self.ends.items() if (usual := ends.usual_range())}
+        sentences, codes = [], set()
+        for variable, (low, high) in list(ranges.items())[:_NAMED]:
+            ends = self.ends[variable]
+            strays = (ends.values < low) | (ends.values > high)
+            rows = ends.rows[(ends.row_values < low) | (ends.row_values > high)].tolist()
+            where = rows_named(table, rows, int(ends.counts[strays].sum()))
+            values = " or ".join(f"{value:.10g}" for value in ends.values[strays][:4]) + " or so" * int(
+                strays.sum() > 4
+            )
+            sentences.append(f"'{variable.name}' is {values} in {where}, and otherwise from {low:.4g} to {high:.4g}.")
+            codes |= {f"{value:.10g}" for value in ends.values[strays] if variable.column and _is_code(value)}
+        if not sentences:
+            return ""
+        if others := [variable.name for variable in ranges][_NAMED:]:
+            sentences.append(f"Values as far out are in {listing(others)}.")
+        cure = "Check them, or transform a skewed column."
+        if codes:
+            cure = f"If they stand for missing values, give --missing '{','.join(sorted(codes))}'."
+        return " ".join([*sentences, f"Such values dominate the fit. {cure}"])
+
+    def _response(self) -> str:
+        ends, name = self.ends[self.response], self.response.name
+        low, high = ends.values[[0, -1]]
+        if len(ends.values) == 2:
+            found, right = f"has only two values, {low:g} and {high:g}", "logistic"
+        elif ends.whole and low >= 0 and ends.mean < (5 if low else 10):
+            found, right = f"looks like small counts ({low:g} to {high:g}, with mean {ends.mean:.2g})", "Poisson"
+        else:
+            return ""
+        return (
+            f"The response '{name}' {found}, but is fitted as normal. The probabilities may differ from those of a "
+            f"{right} regression, and predictions may fall outside its range."
+        )
+
+    def cautions(self, table: RawTable) -> dict[str, str]:
+        return {"strays": self._strays(table), "response": self._response()}

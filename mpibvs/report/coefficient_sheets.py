@@ -1,0 +1,48 @@
+"""The tables of coefficients: averaged over models, and of one model."""
+
+import numpy as np
+
+from mpibvs.report import numerals, wording
+from mpibvs.report.posterior_sheets import held
+from mpibvs.report.sheet import Column, Sheet
+from mpibvs.results.record import Record
+
+
+def _estimates(result: Record, model: np.ndarray | None, group: str = "") -> list[Column]:
+    from mpibvs.results import coefficients  # with SciPy
+
+    found = coefficients.averaged(result) if model is None else coefficients.of_model(result, model)
+    rows = found.inclusion >= (model is not None)
+    interval = f"{numerals.percentage(result.level)} interval"
+    return [
+        Column("coefficient", "Coefficient", np.array(result.subject.coefficient_names, object)[rows]),
+        Column("inclusion", "Inclusion", found.inclusion[rows], numerals.probability, late=True),
+        Column("mean", "Mean", found.mean[rows], numerals.coefficient, group),
+        Column("sd", "SD", found.sd[rows], numerals.coefficient, group),
+        Column("lower", "Lower", found.lower[rows], numerals.coefficient, interval, late=True),
+        Column("upper", "Upper", found.upper[rows], numerals.coefficient, interval, late=True),
+    ]
+
+
+def averaged(result: Record) -> Sheet:
+    arrays, columns = result.arrays, _estimates(result, None, "Averaged")
+    columns[4:4] = held(result, Column("se", "SE", "coefficient_se", "{:.2g}".format, "Averaged"))
+    columns += [
+        Column("conditional_mean", "Mean", arrays["conditional_mean"], numerals.coefficient, "If included", spare=True),
+        Column("conditional_sd", "SD", arrays["conditional_sd"], numerals.coefficient, "If included", spare=True),
+    ]
+    caption = "In the data's units. The average and the interval count a term as zero in the models without it."
+    caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
+    if "ess" in arrays and not arrays["frequency"].all():
+        caption += " A term that no draw included has zeros."
+    weight = columns[1].values + (np.arange(len(columns[1].values)) < result.subject.problem.n_fixed)
+    return Sheet(wording.qualified(result, "Coefficients"), caption, columns, weight)
+
+
+def one_model(result: Record) -> Sheet:
+    """The one that was named, or else the best."""
+    included = result.arrays["top_included"][0] if result.named_model is None else result.named_model
+    model, (names, _, *columns) = result.describe(included), _estimates(result, included)
+    about = "; ".join(wording.model_numbers(result, model))
+    caption = f"The model: {wording.model_terms(result, included)}; {about}. The table takes it to be the true one."
+    return Sheet("Coefficients of one model", caption, [names, *columns])

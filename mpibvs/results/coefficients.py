@@ -1,0 +1,134 @@
+"""The table of coefficients, averaged over models or of one model, with equal-tailed credible intervals.
+
+Given a model and g, a coefficient is Student t. Its posterior is a mass at zero, from the inclusion probability, plus
+a mixture of those over models and over a lattice of g's quantiles.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.model.bayes_factors import evaluate
+from mpibvs.model.moments import averaged_moments
+from mpibvs.model.refit import batches
+from mpibvs.results.draws import stored_models
+from mpibvs.results.estimates import in_data_units, noise_root, slopes_map
+from mpibvs.results.quantiles import distribution, mixture_quantile
+from mpibvs.results.record import Record
+from mpibvs.results.subject import Subject
+
+_MOST_MODELS, _FEWEST_MODELS = 4000, 200
+_MOST_WORK = 4e9  # rows times squared columns, over the models
+_NODES = 1000  # of g, over all models
+_NEGLIGIBLE = 1e-3  # a share of the posterior
+_POINT = 1e-30  # the least shrinkage factor, since eb-local's g may be zero
+
+
+class Coefficients(NamedTuple):
+    """By coefficient, in the data's units."""
+
+    inclusion: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    lower: np.ndarray  # NaN where too few models are stored
+    upper: np.ndarray
+
+
+class _Parts(NamedTuple):
+    """Student t components."""
+
+    coefficient: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+    weight: np.ndarray
+
+
+def _by_coefficient(subject: Subject, by_term: np.ndarray) -> np.ndarray:
+    return np.append(np.ones(subject.problem.n_fixed), np.repeat(by_term, subject.problem.widths))
+
+
+def _mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
+    """Models and their weights. An enumeration's leading ones have their own, and draws stand for the rest."""
+    arrays, problem = result.arrays, result.subject.problem
+    work = problem.vectors.shape[1] * (1 + arrays["inclusion"] @ problem.widths) ** 2
+    most = int(np.clip(_MOST_WORK / work, _FEWEST_MODELS, _MOST_MODELS))
+    known = most * (result.kind == "exact" or result.facts.get("exhausted") is True)
+    top, weights = arrays["top_included"][:known], arrays["top_probability"][:known]
+    stored = math.prod(arrays["draw_included"].shape[:2])
+    drawn = stored_models(result, min(stored, most)) if stored else top[:0]
+    listed, rest = {model.tobytes() for model in top}, max(1 - weights.sum(), 0.0)
+    drawn = drawn[[model.tobytes() not in listed for model in drawn]] if len(drawn) else drawn
+    if rest > _NEGLIGIBLE and stored < 100:
+        return top[:0], weights[:0]
+    _, first, counts = np.unique(np.packbits(drawn, axis=1), axis=0, return_index=True, return_counts=True)
+    return np.vstack([top, drawn[first]]), np.append(weights, counts * rest / max(len(drawn), 1))
+
+
+def _components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> _Parts:
+    problem, (offset, matrix), noise = subject.problem, slopes_map(subject), noise_root(subject)
+    bayes, fixed, parts = problem.bayes(), problem.n_fixed, []
+    own_noise = (noise**2).sum(axis=1) * subject.units.response**2
+    for fits in batches(problem, models):
+        k, weight = fits.columns.shape[1], weights[fits.rows]
+        nodes = np.ones(len(weight), int) if problem.prior.is_power else (weight * _NODES).astype(int) + 1
+        model = np.repeat(np.arange(len(nodes)), nodes)
+        shift = np.where(nodes > 2, 0.5, (fits.rows + 0.5) * (5**0.5 - 1) / 2 % 1)[model]  # few nodes would be biased
+        levels = (np.arange(len(model)) - (np.cumsum(nodes) - nodes)[model] + shift) / nodes[model]
+        loss = evaluate(bayes, np.full(len(model), k), fits.share[model], levels)[1][:, None]
+        kept, inverse = np.maximum(1 - loss, _POINT), np.linalg.inv(fits.root)
+        levers, scales = matrix[:fixed, fits.columns].transpose(1, 0, 2), matrix[fixed + fits.columns, fits.columns]
+        centres = np.hstack([np.einsum("mfk,mk->mf", levers, fits.coefficients), scales * fits.coefficients])
+        squares = np.hstack([((levers @ inverse) ** 2).sum(axis=2), scales**2 * (inverse**2).sum(axis=2)])
+        index = np.hstack([np.broadcast_to(np.arange(fixed), (len(nodes), fixed)), fixed + fits.columns])[model]
+        variance = (loss + kept * fits.share[model, None]) / problem.freedom
+        spreads = np.sqrt(variance * (kept * squares[model] + np.append(own_noise, np.zeros(k))))
+        parts.append((index, offset[index] + kept * centres[model], spreads, (weight / nodes)[model].repeat(fixed + k)))
+    columns = [np.concatenate([part[place].ravel() for part in parts]) for place in range(4)]
+    order = np.argsort(columns[0], kind="stable")
+    return _Parts(*(column[order] for column in columns))
+
+
+def _intervals(
+    subject: Subject, models: np.ndarray, weights: np.ndarray, chances: np.ndarray, level: float
+) -> np.ndarray:
+    tail, freedom = (1 - level) / 2, subject.problem.freedom
+    limits = np.tile(np.where(chances > tail, np.nan, 0.0), (2, 1))
+    if not len(models):
+        return limits
+    parts = _components(subject, models[weights > 0], weights[weights > 0])
+    edges = np.searchsorted(parts.coefficient, np.arange(len(chances) + 1))
+    for index in np.flatnonzero((chances > tail) & (np.diff(edges) > 0)):
+        centres, spreads, shares = (part[edges[index] : edges[index + 1]] for part in parts[1:])
+        unit, shares, wanted = spreads.max(), shares / shares.sum(), tail / chances[index]
+        below = shares @ distribution(-centres / spreads, freedom)
+        for side, (sign, beyond_zero) in enumerate(((1, below), (-1, 1 - below))):  # the upper end is a mirror image
+            share = wanted if wanted < beyond_zero else (tail - (1 - chances[index])) / chances[index]
+            limits[side, index] = 0.0
+            if wanted < beyond_zero or share > beyond_zero:
+                found = mixture_quantile(
+                    sign * centres[:, None] / unit, spreads[:, None] / unit, shares, share, freedom
+                )
+                limits[side, index] = sign * unit * found.item()
+    return limits
+
+
+@functools.lru_cache(maxsize=1)  # a page asks for its table and its figure in turn
+def _averaged_intervals(result: Record, level: float) -> np.ndarray:
+    chances = _by_coefficient(result.subject, result.arrays["inclusion"])
+    return _intervals(result.subject, *_mixture(result), chances, level)
+
+
+def averaged(result: Record) -> Coefficients:
+    mean, sd = result.array("coefficient_mean"), np.sqrt(np.diag(result.arrays["coefficient_covariance"]))
+    chances = _by_coefficient(result.subject, result.arrays["inclusion"])
+    return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level).copy())
+
+
+def of_model(result: Record, model: np.ndarray) -> Coefficients:
+    subject = result.subject.fitting(model)
+    mean, covariance, _ = in_data_units(subject, averaged_moments(subject.problem, model[None], np.ones(1)))
+    inside = _by_coefficient(subject, model)
+    limits = _intervals(subject, model[None], np.ones(1), inside, result.level)
+    return Coefficients(inside, mean * inside + 0.0, np.sqrt(np.diag(covariance)) * inside, *limits)

@@ -1,0 +1,100 @@
+"""The checks on the data: they name what misleads, and keep quiet on clean tables."""
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mpibvs
+from mpibvs.analyses.analysis import Analysis
+from mpibvs.report.findings import findings
+from mpibvs.tables import cells
+
+
+def table(n=100, p=5, seed=0):
+    return oracle.frame_of(*oracle.regression(seed, n, p, 0.8))
+
+
+@pytest.mark.parametrize(
+    ("n", "column", "rows", "value", "words"),
+    [
+        (100, "y", [4], -999, "'y' is -999 in row 5, and"),
+        (100, "x2", [4, 50], 1234.5, "'x2' is 1234.5 in rows 5, 51, and"),
+        (100, "x1", range(30), 99, " and 25 more, and"),
+        (10_000, "x3", range(0, 10_000, 20), -9999, " and 495 more, and"),
+    ],
+)
+def test_strays_are_named_and_the_cure_works(n, column, rows, value, words):
+    frame = table(n)
+    frame.loc[rows, column] = value
+    result = mpibvs.exact(frame, "y ~ .")
+    assert words in result.cautions["strays"] and words in findings(result)[0] and words in result.notes[0]
+    assert "no sampling error" not in " ".join(findings(result))
+    assert "strays" not in mpibvs.exact(frame, "y ~ .", missing=str(value)).cautions
+
+
+def test_a_row_that_is_far_only_from_the_fit_is_named():
+    frame = table()
+    frame["y"] += 20 * frame.x1
+    frame.loc[[7, 8], "y"] += 25
+    assert " in rows 8, 9, where the fit is " in mpibvs.exact(frame, "y ~ .").cautions["residuals"]
+
+
+def test_clean_tables_get_no_caution():
+    for seed in range(40):
+        generator = np.random.default_rng(seed)
+        frame = table(n := int(generator.choice([12, 40, 300])), 4, seed)
+        frame = frame.assign(rare=np.arange(n) < 2, skewed=generator.exponential(size=n), dose=10 ** (np.arange(n) % 4))
+        assert mpibvs.exact(frame, "y ~ . + x1:x2").cautions == {}
+
+
+def test_gaps_lead_the_findings_with_what_would_be_won_back():
+    frame = table(200, 6)
+    for column, rows in {"x1": range(60), "x2": range(50, 80), "y": range(75, 90)}.items():
+        frame.loc[rows, column] = np.nan
+    result = mpibvs.exact(frame, "y ~ .")
+    wins = [len(frame.drop(columns=names).dropna()) - result.n_obs for names in ("x1", "x2", ["x1", "x2"])]
+    assert "only 110 of 200 rows" in (first := findings(result)[0]) and "no sampling error" not in str(findings(result))
+    assert "{} for 'x1', {} for 'x2'. Leaving out all of those would win back {}.".format(*wins) in first
+    assert result.summary().splitlines()[1].startswith("Caution    Gaps")
+    assert not mpibvs.exact(frame, "y ~ x3").cautions
+
+
+def test_columns_with_the_same_gaps_are_named_together():
+    frame = table()
+    frame.loc[:39, ["x1", "x2"]] = np.nan
+    assert "Leaving out 'x1', 'x2' would win back 40." in mpibvs.exact(frame, "y ~ .").cautions["gaps"]
+
+
+def test_a_response_of_few_values_gets_a_note():
+    frame, generator = table(), np.random.default_rng(0)
+    responses = {"two values, 3 and 7": 3 + 4 * (frame.y > 1), "small counts": generator.poisson(2, 100)}
+    for words, values in responses.items():
+        assert words in mpibvs.exact(frame.assign(y=values), "y ~ .").cautions["response"]
+    assert not mpibvs.exact(frame.assign(y=generator.poisson(60, 100)), "y ~ .").cautions
+
+
+@pytest.mark.parametrize(("n", "run"), [(300, mpibvs.exact), (9000, mpibvs.best)])
+def test_residuals_are_those_of_predict(n, run):
+    frame = table(n).assign(w=np.arange(n) % 3 + 1, f=np.array(list("ab"))[np.arange(n) % 2], same=1)
+    frame.loc[3, "x1"] = np.nan
+    result = run(frame, "y ~ x1 + same + x4*f", weights="w")
+    fitted = result.predict(frame, model="hpm" if run is mpibvs.best else "average")["mean"]
+    wanted = pd.DataFrame({"fitted": fitted, "residual": (frame.y - fitted) * frame.w**0.5}).dropna()
+    found, scores = result.residuals, stats.norm.ppf((wanted.residual.rank() - 0.5) / (n - 1))
+    assert len(found) == min(n - 1, 2000) and found.residual.max() == pytest.approx(wanted.residual.max())
+    assert_allclose(found[["fitted", "residual"]], wanted.loc[found.index - 1], atol=1e-10)
+    assert_allclose(found.normal_score, pd.Series(scores, wanted.index)[found.index - 1], atol=0.1 if n > 300 else 1e-9)
+
+
+@pytest.mark.parametrize("spoil", [lambda path: table(seed=1).to_csv(path, index=False), lambda path: path.unlink()])
+def test_a_file_that_changes_during_the_run_costs_only_the_residuals(tmp_path, monkeypatch, spoil):
+    monkeypatch.setattr(cells, "CACHE_CELLS", 0)
+    table().to_csv(path := tmp_path / "d.csv", index=False)
+    wanted, execute = mpibvs.exact(path, "y ~ ."), Analysis.execute
+    monkeypatch.setattr(Analysis, "execute", lambda *arguments: (spoil(path), execute(*arguments))[1])
+    result = mpibvs.exact(path, "y ~ .")
+    assert "residuals are left out" in result.notes[0] and "residual" not in result.arrays
+    assert result.inclusion.equals(wanted.inclusion)
