@@ -181,4 +181,4 @@ def test_the_format_page_names_every_variable():
 
 @pytest.mark.parametrize("page", ["docs/choosing.md", "docs/methods.md"])
 def test_every_prior_is_described(page):
-    assert [name for name in priors.NAMES if not re.search(f"`{name}(:a)?`", text_of(page))] == []
+    assert [name for name in priors.NAMES if not re.search(f"`{name}(:[ar])?`", text_of(page))] == []

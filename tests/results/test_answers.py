@@ -215,3 +215,9 @@ def test_a_scale_for_zellner_and_siow(text, scale, tmp_path):
     result = mpibvs.load(tmp_path / "fit.nc")
     assert_allclose(result.inclusion, truth.inclusion, atol=1e-10)
     assert_allclose(result.coefficient_table("x1,x2,x3,x4,x5")["mean"], truth.means[-1], atol=1e-9)
+
+
+def test_the_named_scales_give_the_values_of_bayesfactors_lmbf(shared):
+    for scale, wanted in {"medium": 8.453233686, "wide": 8.548800859, "ultrawide": 8.600996374}.items():
+        result = mpibvs.exact(shared / "data/uscrime_log.csv", "y ~ Ed + Ineq + Po1", prior=f"zellner-siow:{scale}")
+        assert result.hpm.log10_bf == pytest.approx(wanted, abs=1e-9)
