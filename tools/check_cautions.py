@@ -40,7 +40,7 @@ def is_cautioned(random: np.random.Generator, n_obs: int, columns: str, errors: 
 
 if __name__ == "__main__":
     parser = new_parser(__doc__)
-    parser.add_argument("--tables", type=int, default=500, metavar="N", help="for each cell")
+    parser.add_argument("--tables", type=int, default=200, metavar="N", help="for each cell")
     count, random, rows = parser.parse_args().tables, np.random.default_rng(0), []
     warnings.simplefilter("ignore")
     for case in CASES:

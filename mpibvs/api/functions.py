@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, Protocol, TypeVar
 
 from mpibvs import settings as schema
+from mpibvs.api.base_result import Result
 from mpibvs.api.keywords import names_keywords, warn, with_keywords
-from mpibvs.api.results import BestResult, CompareResult, ExactResult, Result, SampleResult, public
+from mpibvs.api.results import BestResult, CompareResult, ExactResult, SampleResult, public
 from mpibvs.errors import Interrupted, MpibvsError
 from mpibvs.parallel import session
 from mpibvs.parallel.team import Team, team_of

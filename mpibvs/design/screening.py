@@ -1,5 +1,6 @@
 """Values that mislead a normal regression: strays far outside a column's range, and a response of few values."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -18,6 +19,7 @@ _CODE = re.compile(r"9+|9+[78]|88+|77+")
 _LEAST_SHARE = 0.1  # of the column's sum of squares
 
 
+@functools.lru_cache(maxsize=8)
 def _ends(length: int) -> np.ndarray:
     return np.r_[: min(_KEPT, length), max(length - _KEPT, _KEPT) : length]
 
@@ -52,18 +54,16 @@ class Ends:
     def usual_range(self) -> tuple[float, float] | None:
         """That of the other values, if there are strays."""
         values, last, found = self.values, len(self.values) - 1, None
-        gaps, widest = np.diff(values), _CODE_GAP * (values[-1] - values[0]) / (2 * _CODE_GAP + 1)
-        lows = [0, *(np.flatnonzero(gaps[: _KEPT - 1] >= widest / 100) + 1)]
-        highs = [last, *(last - 1 - np.flatnonzero(gaps[::-1][: _KEPT - 1] >= widest / 100))]
-        for low, high in ((low, high) for low in lows for high in highs if 0 < high - low < last):
-            strays = np.r_[:low, high + 1 : last + 1]
-            gap = min([gaps[low - 1]] * bool(low) + list(gaps[high : high + 1])) / (values[high] - values[low])
-            if gap < _CODE_GAP:
-                continue
+        gaps = np.diff(values)
+        below, above = (np.append(np.inf, side[: _KEPT - 1]) for side in (gaps, gaps[::-1]))
+        apart = np.minimum.outer(below, above)  # by the number of strays at each end
+        ranges = values[::-1][: len(above)] - values[: len(below), None]
+        for low, top in np.argwhere((ranges > 0) & (apart >= _CODE_GAP * ranges))[1:]:
+            strays, high = np.r_[:low, last - top + 1 : last + 1], last - top
             least_gap, most_rows = (_CODE_GAP, _CODE_ROWS) if all(map(_is_code, values[strays])) else (_GAP, _ROWS)
             rare = self.counts[strays].sum() <= max(most_rows * self.n_rows, 1 + (self.n_rows >= 15))
             heavy = self.counts[strays] @ (values[strays] - self.mean) ** 2 >= _LEAST_SHARE * self.squares
-            if gap >= least_gap and rare and heavy:
+            if apart[low, top] >= least_gap * ranges[low, top] and rare and heavy:
                 found = float(values[low]), float(values[high])
         return found
 

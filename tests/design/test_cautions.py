@@ -89,10 +89,12 @@ def test_residuals_are_those_of_predict(n, run):
     assert_allclose(found.normal_score, pd.Series(scores, wanted.index)[found.index - 1], atol=0.1 if n > 300 else 1e-9)
 
 
-@pytest.mark.parametrize("spoil", [lambda path: table(seed=1).to_csv(path, index=False), lambda path: path.unlink()])
+@pytest.mark.parametrize(
+    "spoil", [lambda path: table(20_000, seed=1).to_csv(path, index=False), lambda path: path.unlink()]
+)
 def test_a_file_that_changes_during_the_run_costs_only_the_residuals(tmp_path, monkeypatch, spoil):
     monkeypatch.setattr(cells, "CACHE_CELLS", 0)
-    table().to_csv(path := tmp_path / "d.csv", index=False)
+    table(20_000).to_csv(path := tmp_path / "d.csv", index=False)
     wanted, execute = mpibvs.exact(path, "y ~ ."), Analysis.execute
     monkeypatch.setattr(Analysis, "execute", lambda *arguments: (spoil(path), execute(*arguments))[1])
     result = mpibvs.exact(path, "y ~ .")

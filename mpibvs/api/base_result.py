@@ -1,0 +1,202 @@
+"""What every public result can do: a record's numbers with labels on them, and what can be made from them.
+
+Every rank of a collective call gets a result, so pandas, matplotlib and their users are imported when first needed.
+"""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+
+from mpibvs.api.keywords import names_keywords, warn, with_keywords
+from mpibvs.errors import InputError
+from mpibvs.report import output, terminal
+from mpibvs.results import as_json, files, netcdf
+from mpibvs.results.record import Model, Record
+from mpibvs.results.schema import VARIABLES
+from mpibvs.settings import FilePath, Names
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def optional(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError(f"This needs the package {name}. Install it, or the extra [{name}] of mpibvs.") from None
+
+
+class Summary(str):
+    """Text that an interpreter or a notebook shows as it prints."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+@dataclass(eq=False, repr=False)
+class Result(Record):
+    """What every result can do."""
+
+    def __post_init__(self) -> None:
+        self.kind = type(self).kind
+
+    @property
+    def notes(self) -> list[str]:
+        """What the run warned of."""
+        return [with_keywords(note) for note in super().notes]
+
+    @property
+    def cautions(self) -> dict[str, str]:
+        """Those notes that say how the data may mislead, by kind: gaps, strays, response or residuals."""
+        return {kind: with_keywords(text) for kind, text in super().cautions.items()}
+
+    @property
+    def input_columns(self) -> list[str]:
+        """The columns that `predict` takes a bare array to have, in order."""
+        return list(self.subject.design.load_recipe().positional)
+
+    @names_keywords
+    def array(self, name: str) -> np.ndarray:
+        """One of `arrays`, or an error that says why it is absent."""
+        return super().array(name)
+
+    def labelled(self, name: str) -> Any:
+        """An array of one or two dimensions as a pandas Series or DataFrame."""
+        import pandas as pd
+
+        array, labels = self.array(name), self.coordinates()
+        sides = zip(VARIABLES[name][0], array.shape, strict=True)
+        axes = [pd.Index(labels.get(axis, range(length)), name=axis) for axis, length in sides]
+        if array.ndim == 1:
+            return pd.Series(array, axes[0], name=name, copy=True)
+        return pd.DataFrame(array, axes[0], axes[1], copy=True)
+
+    @property
+    def hpm(self) -> Model:
+        """The highest probability model, or the best that a sampler met."""
+        return self.top_models(1)[0]
+
+    @property
+    def top(self) -> pd.DataFrame:
+        """The most probable models, one a row, by rank."""
+        import pandas as pd
+
+        included = self.array("top_included")
+        columns = {
+            name: self.arrays[key]
+            for name in ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
+            if (key := f"top_{name}") in self.arrays
+        }
+        ranks = pd.Index(self.coordinates()["rank"], name="rank")
+        return pd.DataFrame({"terms": list(map(self.names, included)), "size": included.sum(axis=1), **columns}, ranks)
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """Columns fitted, residual and normal_score, by the row of the source. Of 2,000 rows at most."""
+        return self.table("residuals")
+
+    @names_keywords
+    def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:
+        """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too."""
+        return super().showing(level=level, model=model)
+
+    @names_keywords
+    def coefficient_table(self, model: Names = "average", *, level: float | None = None) -> pd.DataFrame:
+        """Columns inclusion, mean, sd, lower and upper: averaged, or of "hpm", "mpm" or the model with these terms."""
+        import pandas as pd
+
+        from mpibvs.results import coefficients
+
+        shown, chosen = self.showing(level=level), self.chosen(model)
+        found = coefficients.averaged(shown) if chosen is None else coefficients.of_model(shown, chosen)
+        return pd.DataFrame(found._asdict(), pd.Index(self.subject.coefficient_names, name="coefficient"))
+
+    @names_keywords
+    def predict(
+        self,
+        new: Any,
+        *,
+        level: float = 0.95,
+        interval: Literal["response", "mean"] = "response",
+        model: Names = "average",
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Columns mean, sd, lower and upper, with a row for each new one.
+
+        new: a data frame, a dictionary or a file, matched by name; or an array with the `input_columns`
+        level: the probability within the interval
+        interval: for a new response, or for its mean
+        model: "average"; "hpm" or "mpm" for the highest or the median probability model; or one model's terms
+        reading: the keywords that settle an ambiguous file, as in `exact`
+        """
+        from mpibvs.results.prediction import predict
+
+        return predict(self, new, warn, level, interval, model, **reading)
+
+    def to_json(self) -> dict[str, Any]:
+        """What the command line prints as JSON."""
+        return as_json.as_json(self)
+
+    @names_keywords
+    def save(self, path: FilePath) -> None:
+        """Write a netCDF file that `mpibvs.load` opens, unless the name ends in .html, .json, .csv or .tex."""
+        output.write(self, path)
+
+    def to_xarray(self) -> Any:
+        """The Dataset that `xarray.open_dataset` makes of the saved file."""
+        xarray, content = optional("xarray"), files.content_of(self)
+        dataset = xarray.Dataset(
+            {name: (netcdf.dimensions_of(name, array), array.copy()) for name, array in content.arrays.items()},
+            attrs=content.attributes,
+        )
+        return dataset.assign_coords(
+            {name: labels for name, labels in content.coordinates.items() if name in dataset.dims}
+        )
+
+    def summary(self, rows: int = 10) -> Summary:
+        """The text that the command line prints, with that many top models."""
+        if not isinstance(rows, int | np.integer) or rows < 1:
+            raise InputError(f"rows= is {rows!r}. Give 1 or more.")
+        return Summary(terminal.render(self, rows, with_keywords))
+
+    @names_keywords
+    def table(self, name: str | None = None) -> pd.DataFrame:
+        """One of the tables that `export` writes; by default the main one. A wrong name lists them."""
+        from mpibvs.report import tables
+
+        return tables.table(self, name)
+
+    @names_keywords
+    def export(self, path: FilePath, table: str | None = None) -> None:
+        """Write a table as CSV or LaTeX, by the file's ending."""
+        from mpibvs.report import export
+
+        export.write(self, table, path)
+
+    @names_keywords
+    def plot(self, name: str | None = None, *, ax: Axes | None = None) -> Figure:
+        """One of the report's figures; by default the main one. One of a single panel may be drawn on `ax`."""
+        from mpibvs.report import figures
+
+        return figures.figure(self, name) if ax is None else figures.draw_on(ax, self, name)
+
+    @names_keywords
+    def report(self, path: FilePath) -> None:
+        """Write one self-contained HTML page."""
+        from mpibvs.report import page
+
+        page.write(self, path)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        from mpibvs.report import page
+
+        return page.notebook(self, with_keywords)
