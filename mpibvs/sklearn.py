@@ -36,7 +36,7 @@ class AveragingRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     model: what predicts: "average", or the one model "hpm" or "mpm"
     threshold: the inclusion probability above which a feature is selected; 0.5 gives the median probability model
     iterations, random_state: of the sampler
-    n_jobs: ranks to start; -1 for one a core
+    n_jobs: ranks to start; a negative number for one a core
 
     After `fit` it has `inclusion_`, `coef_` and `intercept_`, and the whole result as `result_`, which is None if the
     response or all the features are constant.
@@ -69,7 +69,7 @@ class AveragingRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         for name, choices in {"method": ("auto", "exact", "sample"), "model": ("average", "hpm", "mpm")}.items():
             if getattr(self, name) not in choices:
                 raise InputError(f"{name}= is {getattr(self, name)!r}. Choose from {', '.join(choices)}.")
-        if not (isinstance(self.threshold, int | float) and 0 <= self.threshold <= 1):
+        if not (isinstance(self.threshold, int | float | np.number) and 0 <= self.threshold <= 1):
             raise InputError(f"threshold= is {self.threshold!r}. Give a probability.")
 
     def _frame(self, X: np.ndarray) -> pd.DataFrame:
@@ -80,7 +80,7 @@ class AveragingRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     def _analyse(self, frame: pd.DataFrame, y: np.ndarray) -> Posterior:
         settings: dict[str, Any] = {name: getattr(self, name) for name in ("prior", "g", "model_prior", "max_size")}
         settings |= {"columns": list(frame), "coefficients": True, "progress": False}
-        settings["ranks"] = None if self.n_jobs == -1 else self.n_jobs or 1
+        settings["ranks"] = None if (self.n_jobs or 1) < 0 else self.n_jobs or 1
         most = self.max_size if isinstance(self.max_size, int | np.integer) else frame.shape[1]
         if self.method == "exact" or (self.method == "auto" and subsets(frame.shape[1], most) <= _MOST_MODELS):
             return exact(frame, y, **settings)

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
@@ -22,7 +22,7 @@ from mpibvs.report import output
 from mpibvs.report.progress import Voice
 from mpibvs.results.estimates import Estimates
 from mpibvs.results.files import load
-from mpibvs.results.record import Record
+from mpibvs.results.record import Absent, Record
 from mpibvs.results.residuals import add_residuals
 from mpibvs.results.subject import Subject, require_same
 from mpibvs.settings import Common
@@ -79,7 +79,7 @@ class Analysis:
         self.run: dict[str, Any] = {}
         self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
         self.cautions, self.stopped = dict(design.cautions), False
-        if settings.model not in ("hpm", "mpm"):
+        with suppress(Absent):  # the HPM and the MPM come later
             Record(self.subject, {}, {"settings": {}}).showing(model=settings.model)
         self.tell([*self.cautions.values(), *design.notes, *examine(design, self.subject.problem, self.subject.units)])
         problem = self.subject.problem
@@ -186,7 +186,8 @@ class Analysis:
         except InputError as error:
             self.tell([f"The residuals are left out, since the rows could not be read again. {error}"])
             return
-        if caution and self.cautions.keys() <= {"gaps"}:  # the others explain it
+        named = self.cautions.get("strays", "").startswith(f"'{self.subject.design.response}' is ")
+        if caution and not named and "response" not in self.cautions:
             self.cautions["residuals"] = caution
             self.tell([caution])
 
@@ -196,8 +197,8 @@ class Analysis:
         if "top_included" in found.arrays and not self.stopped:
             self._check_residuals(found)
         settings = self.settings.record() | settled
-        if settings.get("model") == "mpm" and (found.facts.get("mpm") or {}).get("log10_bf") is None:
-            self.tell(["This result has no median probability model that can be fitted, so --model is ignored."])
+        if str(settings.get("model")).lower() == "mpm" and (found.facts.get("mpm") or {}).get("log10_bf") is None:
+            self.tell([f"This run of `{kind}` gives no median probability model that can be fitted, so none is shown."])
             del settings["model"]
         facts = {"settings": settings, "notes": self.notes, "cautions": self.cautions, "run": self.run}
         return Record(self.subject, found.arrays, found.facts | facts, kind=kind)

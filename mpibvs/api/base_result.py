@@ -98,8 +98,17 @@ class Result(Record):
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """Columns fitted, residual and normal_score, by the row of the source. Of 2,000 rows at most."""
-        return self.table("residuals")
+        """Columns fitted, residual and normal_score, of 2,000 rows at most.
+
+        The index is the position in a data frame or an array, from 0, or the line or row of a file. A residual is
+        multiplied by the square root of any weight.
+        """
+        table = self.table("residuals")
+        return (
+            table.set_axis((table.index - 1).rename("position"))
+            if self.subject.design.source == "data frame"
+            else table
+        )
 
     @names_keywords
     def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:

@@ -23,7 +23,7 @@ def _load(options: Options) -> Any:
 
 
 def _shown(result: Any, options: Options) -> Any:
-    return result.showing(level=options["level"], model=options["model"])
+    return result.showing(level=options["level"], model=options.get("model"))
 
 
 def _display(options: Options) -> tuple[bool, int]:
@@ -110,6 +110,8 @@ def export(options: Options, team: Team | None) -> None:
     from mpibvs.report import export, tables
 
     result = _shown(_load(options), options)
+    if options["model"] not in (None, "average") and options["table"] in (None, "coefficients"):
+        options["table"] = "model"
     if options["out"] is None:
         sys.stdout.write(export.as_csv(tables.table(result, options["table"])))
     else:

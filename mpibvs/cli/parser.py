@@ -1,6 +1,7 @@
 """The commands and their flags. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import re
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
@@ -41,6 +42,10 @@ _HELP = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -99,-999 is a value and no flag
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
@@ -107,6 +112,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     for name in ("merge", "show", "report", "plot", "export"):
         sub[name].add_argument("--level", type=float, metavar="P", help="of the coefficients' credible intervals")
+    for name in ("merge", "show", "report", "export"):
         sub[name].add_argument("--model", metavar="A,B", help="show one model too: hpm, mpm, or its terms")
     _add_settings(sub["predict"], list(fields(ReadOptions)))
     sub["draws"].add_argument("--count", type=int, metavar="N", help="by default all that are stored")

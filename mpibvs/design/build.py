@@ -95,7 +95,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
 
     weight = plan.weights and learnt[plan.weights]
     weights = [(weight,)] if weight else []
-    accumulator, screen = RootAccumulator(sum(widths)), Screen(terms[-1][0], variables_in(terms[:-1]))
+    accumulator, screen = RootAccumulator(sum(widths)), Screen(terms[-1][0], variables_in([*terms[:-1], *weights]))
     fingerprint = Fingerprint(inputs := variables_in([*terms, *weights]))
 
     def encoded(block: Block) -> Rows:
@@ -133,7 +133,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
     fixed_terms, free_terms = merge(named[: len(fixed)], named[len(fixed) :], owners)
     layout = [*left_out, *([span.start, span.stop] for span in groups)]
     optional = set(columns_used([*always, *candidates])) - set(columns_used([terms[-1], *weights]))
-    cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table)}
+    cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
 
     def blocks() -> Iterator[Rows]:
         again = Fingerprint(inputs)

@@ -10,11 +10,11 @@ from mpibvs.formulas.variables import Variable
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.table import RawTable, listing
 
-_KEPT = 9  # distinct values at each end of a column, and rows likewise
+_KEPT, _MOST_STRAYS = 16, 8  # distinct values at each end of a column
 _NAMED = 3  # columns
-# A stray lies so many times the others' range beyond them, and is in at most this share of the rows.
-_GAP, _ROWS = 8.0, 0.05
-_CODE_GAP, _CODE_ROWS = 2.0, 0.45  # the same for one that looks like a code for a missing value
+# A stray lies beyond the other values by so many times their range, and so many times the span of their outer eight,
+# which is wide where a column is skewed. A code for a missing value needs only the first, and may be in more rows.
+_RANGES, _TAILS, _ROWS, _CODE_ROWS = 2.0, 9.0, 0.05, 0.45
 _CODE = re.compile(r"9+|9+[78]|88+|77+")
 _LEAST_SHARE = 0.1  # of the column's sum of squares
 
@@ -24,8 +24,14 @@ def _ends(length: int) -> np.ndarray:
     return np.r_[: min(_KEPT, length), max(length - _KEPT, _KEPT) : length]
 
 
+def _spelt(value: float) -> str:
+    """As it was typed, even if it was then stored in single precision."""
+    single = 1 < abs(value) < 1e6 and float(np.float32(value)) == value
+    return f"{value:.{7 if single else 10}g}"
+
+
 def _is_code(value: float) -> bool:
-    return abs(value) >= 9 and bool(_CODE.fullmatch(f"{abs(value):.12g}".replace(".", "")))
+    return abs(value) >= 9 and bool(_CODE.fullmatch(_spelt(abs(value)).replace(".", "")))
 
 
 class Ends:
@@ -51,21 +57,33 @@ class Ends:
         kept = np.argsort(values)[_ends(len(values))]
         self.rows, self.row_values = rows[kept], values[kept]
 
+    def _are_strays(self, low: int, high: int) -> bool:
+        """Whether the values before `low` and after `high` are."""
+        values, strays = self.values, np.r_[:low, high + 1 : len(self.values)]
+        count, coded = self.counts[strays].sum(), all(map(_is_code, values[strays]))
+        most = _CODE_ROWS if coded and 9 not in values[strays] else _ROWS
+        if count > max(most * self.n_rows, 1 + (self.n_rows >= 15)):
+            return False
+        if coded and values[strays].max() < 0 <= values[low]:
+            return True
+        ends = [(low, low - 1, min(low + 7, high)), (high, high + 1, max(high - 7, low))]
+        for end, beyond, inner in (one for one in ends if 0 <= one[1] < len(values)):
+            tail = 0 if coded else _TAILS * abs(values[end] - values[inner])
+            if abs(values[beyond] - values[end]) < max(_RANGES * (values[high] - values[low]), tail):
+                return False
+        return bool(self.counts[strays] @ (values[strays] - self.mean) ** 2 >= _LEAST_SHARE * self.squares)
+
     def usual_range(self) -> tuple[float, float] | None:
         """That of the other values, if there are strays."""
-        values, last, found = self.values, len(self.values) - 1, None
-        gaps = np.diff(values)
-        below, above = (np.append(np.inf, side[: _KEPT - 1]) for side in (gaps, gaps[::-1]))
-        apart = np.minimum.outer(below, above)  # by the number of strays at each end
-        ranges = values[::-1][: len(above)] - values[: len(below), None]
-        for low, top in np.argwhere((ranges > 0) & (apart >= _CODE_GAP * ranges))[1:]:
-            strays, high = np.r_[:low, last - top + 1 : last + 1], last - top
-            least_gap, most_rows = (_CODE_GAP, _CODE_ROWS) if all(map(_is_code, values[strays])) else (_GAP, _ROWS)
-            rare = self.counts[strays].sum() <= max(most_rows * self.n_rows, 1 + (self.n_rows >= 15))
-            heavy = self.counts[strays] @ (values[strays] - self.mean) ** 2 >= _LEAST_SHARE * self.squares
-            if apart[low, top] >= least_gap * ranges[low, top] and rare and heavy:
-                found = float(values[low]), float(values[high])
-        return found
+        values, gaps, last = self.values, np.diff(self.values), len(self.values) - 1
+        below, above = (np.append(np.inf, side[:_MOST_STRAYS]) for side in (gaps, gaps[::-1]))
+        if 0 < (negative := int((values < 0).sum())) < len(below):
+            below[negative] = np.inf
+        ranges = values[::-1][: len(above)] - values[: len(below), None]  # by the number of strays at each end
+        for low, top in np.argwhere((ranges > 0) & (np.minimum.outer(below, above) >= _RANGES * ranges))[:0:-1]:
+            if self._are_strays(low, last - top):
+                return float(values[low]), float(values[last - top])
+        return None
 
 
 def rows_named(table: RawTable, rows: Sequence[int], count: int) -> str:
@@ -85,7 +103,7 @@ class Screen:
         for variable, ends in self.ends.items():
             ends.add(variable.values(block.columns, block.locate), block.rows)
 
-    def _strays(self, table: RawTable) -> str:
+    def _strays(self, table: RawTable, missing: Sequence[str]) -> str:
         ranges = {variable: usual for variable, ends in self.ends.items() if (usual := ends.usual_range())}
         sentences, codes = [], set()
         for variable, (low, high) in list(ranges.items())[:_NAMED]:
@@ -93,19 +111,18 @@ class Screen:
             strays = (ends.values < low) | (ends.values > high)
             rows = ends.rows[(ends.row_values < low) | (ends.row_values > high)].tolist()
             where = rows_named(table, rows, int(ends.counts[strays].sum()))
-            values = " or ".join(f"{value:.10g}" for value in ends.values[strays][:4]) + " or so" * int(
-                strays.sum() > 4
-            )
-            sentences.append(f"'{variable.name}' is {values} in {where}, and otherwise from {low:.4g} to {high:.4g}.")
-            codes |= {f"{value:.10g}" for value in ends.values[strays] if variable.column and _is_code(value)}
+            values = " or ".join(_spelt(value) for value in ends.values[strays][:4]) + " or so" * int(strays.sum() > 4)
+            sentences.append(f"'{variable.name}' is {values} in {where}, and otherwise from {low:g} to {high:g}.")
+            codes |= {_spelt(value) for value in ends.values[strays] if variable.column and _is_code(value)}
         if not sentences:
             return ""
         if others := [variable.name for variable in ranges][_NAMED:]:
             sentences.append(f"Values as far out are in {listing(others)}.")
         cure = "Check them, or transform a skewed column."
         if codes:
-            cure = f"If they stand for missing values, give --missing '{','.join(sorted(codes))}'."
-        return " ".join([*sentences, f"Such values dominate the fit. {cure}"])
+            given = ",".join([*missing, *sorted(codes)])
+            cure = f"If they stand for missing values, give --missing '{given}', which applies to every column."
+        return " ".join([*sentences, f"Such values can dominate the fit. {cure}"])
 
     def _response(self) -> str:
         ends, name = self.ends[self.response], self.response.name
@@ -113,7 +130,10 @@ class Screen:
         if len(ends.values) == 2:
             found, right = f"has only two values, {low:g} and {high:g}", "logistic"
         elif ends.whole and low >= 0 and ends.mean < (5 if low else 10):
-            found, right = f"looks like small counts ({low:g} to {high:g}, with mean {ends.mean:.2g})", "Poisson"
+            found, right = (
+                f"looks like small counts or ratings ({low:g} to {high:g}, with mean {ends.mean:.2g})",
+                "Poisson or ordinal",
+            )
         else:
             return ""
         return (
@@ -121,5 +141,5 @@ class Screen:
             f"{right} regression, and predictions may fall outside its range."
         )
 
-    def cautions(self, table: RawTable) -> dict[str, str]:
-        return {"strays": self._strays(table), "response": self._response()}
+    def cautions(self, table: RawTable, missing: Sequence[str]) -> dict[str, str]:
+        return {"strays": self._strays(table, missing), "response": self._response()}

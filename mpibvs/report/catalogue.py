@@ -46,6 +46,8 @@ def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) ->
         hint = suggestion(str(name), names)
         if name == "coefficients" and lacks_coefficients(result):
             hint = f" {lacks_coefficients(result)}"
+        if name == "residuals":
+            hint = " They need the rows, which a merged, a stopped or an older result has not read again."
         raise InputError(
             f"This result of `{result.kind}` has no {noun} '{name}'.{hint} Choose from {', '.join(names)}."
         )

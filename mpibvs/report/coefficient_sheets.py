@@ -33,6 +33,8 @@ def averaged(result: Record) -> Sheet:
     ]
     caption = "In the data's units. The average and the interval count a term as zero in the models without it."
     caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
+    if any(np.isnan(column.values).any() for column in columns if column.key == "lower"):
+        caption += " An empty interval needs more --draws."
     if "ess" in arrays and not arrays["frequency"].all():
         caption += " A term that no draw included has zeros."
     weight = columns[1].values + (np.arange(len(columns[1].values)) < result.subject.problem.n_fixed)

@@ -99,9 +99,9 @@ class Record:
         """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too."""
         settings = self.settings | ({} if level is None else {"level": checked_level(level)})
         if model is not None:
-            settings["model"] = model = model if isinstance(model, str) else list(map(str, model))
             if (chosen := self.chosen(model)) is not None:
                 self.subject.fitting(chosen)
+            settings["model"] = model if isinstance(model, str) or chosen is None else list(self.names(chosen)) or "1"
         return replace(self, facts=self.facts | {"settings": settings})
 
     def coordinates(self) -> dict[str, Any]:
@@ -138,13 +138,16 @@ class Record:
         given = split_terms(terms, {*names, *always}) if isinstance(terms, str) else terms
         wanted = [as_known(str(name), [*names, *always]) for name in given]
         if unknown := [name for name in wanted if name not in names and name not in always]:
-            raise InputError(f"'{unknown[0]}' is not a candidate term.{suggestion(unknown[0], names)}")
+            owners = (
+                f" It is part of '{term.name}'." for term in self.subject.design.terms if unknown[0] in term.columns
+            )
+            raise InputError(f"'{unknown[0]}' is not a candidate term.{next(owners, suggestion(unknown[0], names))}")
         return np.isin(names, wanted)
 
     def chosen(self, model: Names | None) -> np.ndarray | None:
         """The row of booleans for "hpm", "mpm" or some terms. None for "average"."""
-        if isinstance(model, str) and model in ("hpm", "mpm"):
-            return self.array("mpm_included") if model == "mpm" else self.array("top_included")[0]
+        if isinstance(model, str) and (word := as_known(model, ["hpm", "mpm", *self.terms])) in ("hpm", "mpm"):
+            return self.array("mpm_included") if word == "mpm" else self.array("top_included")[0]
         if model is None or (isinstance(model, str) and model == "average"):
             return None
         if not isinstance(model, Iterable):

@@ -15,7 +15,7 @@ MOST_POINTS = 2000
 _TAIL = 100  # of those: the most extreme at each end, whose ranks are then known
 _POINT = np.dtype([(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64)])
 # Rows dominate if so few hold this share of the sum of squares, and normal errors would give such a one so rarely.
-_MOST_DOMINANT, _SHARE, _CHANCE = 10, 1 / 3, 1e-4
+_SHARE, _CHANCE = 1 / 3, 1e-4
 
 
 def _slopes(found: Estimates) -> np.ndarray:
@@ -47,7 +47,7 @@ def _normal_scores(kept: int, n_rows: int) -> np.ndarray:
 
 def _dominant(points: np.ndarray, squares: float, n_rows: int, freedom: float) -> np.ndarray:
     """The most rows that are all far out when the others give the scale."""
-    largest = points[np.argsort(-np.abs(points["residual"]))[: min(_MOST_DOMINANT, int(freedom) // 5)]]
+    largest = points[np.argsort(-np.abs(points["residual"]))[: min(_TAIL, int(freedom) // 5)]]
     held, left = np.cumsum(largest["residual"] ** 2), freedom - 1 - np.arange(len(largest))
     far = largest["residual"] ** 2 * left > stdtrit(left, _CHANCE / (2 * n_rows)) ** 2 * (squares - held)
     return largest[: np.flatnonzero(far & (held > _SHARE * squares)).max(initial=-1) + 1]
@@ -76,9 +76,10 @@ def add_residuals(found: Estimates, blocks: Iterable[Rows], table: RawTable) -> 
     rows = np.sort(_dominant(points, squares, design.n_obs, problem.freedom - size), order="row")
     if not len(rows):
         return ""
+    where = rows_named(table, rows["row"].tolist(), len(rows)) + " at least" * (len(rows) == _TAIL)
     values, fits = (", ".join(f"{value:.4g}" for value in rows[name][:5]) for name in ("response", "fitted"))
     return (
-        f"'{design.response}' is {values} in {rows_named(table, rows['row'].tolist(), len(rows))}, where the fit is "
+        f"'{design.response}' is {values} in {where}, where the fit is "
         f"{fits}. That makes {rows['residual'] @ rows['residual'] / squares:.0%} of the residual sum of squares, and "
         f"can hide real terms. Check {'those rows' if rows[1:].size else 'that row'}, or transform the response."
     )

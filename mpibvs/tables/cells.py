@@ -42,6 +42,10 @@ class CellReader:
         self.gap_words = (GAPS | missing) - (self.not_missing - {""})
         numbers = (parse_number(word, self.given_decimal or decimal_shown([word]) or ".") for word in missing)
         self.gap_numbers = [number for number in numbers if number is not None]
+        # Stata and Parquet often hold -999.9 in single precision.
+        self.gap_numbers += [
+            float(np.float32(number)) for number in self.gap_numbers if number % 1 and abs(number) < 1e6
+        ]
         self._shown = {name: decimal_shown(cells) for name, cells in table.sample.items()}
         self._marks_shown = set(self._shown.values()) - {None}
         self._cache: list[Piece] | None = None

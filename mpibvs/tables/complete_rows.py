@@ -119,7 +119,10 @@ class CompleteRows:
         if len(together) > 1 and self._won_back(together) > 1.2 * max(map(self.patterns.__getitem__, alone), default=0):
             which = listing(sorted(together)) if len(curable[0]) > 1 else "all of those"
             sentences.append(f"Leaving out {which} would win back {self._won_back(together):,}.")
-        if not curable:
+        needed = max(self.gaps.keys() - optional, key=lambda name: (self.gaps[name], name), default=None)
+        if needed is not None and 2 * self.gaps[needed] >= self.n_read - self.n_complete:
+            sentences.insert(1, f"{self.gaps[needed]:,} rows lack '{needed}', which cannot be left out.")
+        elif not curable:
             sentences.append("Leaving out a few of the terms would win none back.")
         return " ".join(sentences)
 

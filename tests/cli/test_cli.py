@@ -98,7 +98,7 @@ def test_an_analysis_prints_strict_json_and_show_repeats_it(cli, line, present, 
         assert list(found["inclusion"]) == found["terms"]
         assert len(found["dimension"]) == 5 and sum(found["dimension"]) == pytest.approx(1)
     for column in found.get("coefficients", {}).values():
-        assert column.keys() == {"mean", "sd"}
+        assert column.keys() == {"mean", "sd", "lower", "upper"}
     assert cli("show fit.nc --json").json() == found
 
 
@@ -162,6 +162,7 @@ def test_draws(cli):
     [
         ("report {stored}/best.nc --out made.html", "<html"),
         ("plot {stored}/exact.nc --figure dimension --out made.svg", "<svg"),
+        ("export {stored}/exact.nc --model a,c --level 0.8 --out made.tex", "The model: a, c;"),
         ("export {stored}/sample.nc --table top --out made.tex", "\\begin{tabular}"),
     ],
 )

@@ -9,6 +9,7 @@ from scipy import stats
 
 import mpibvs
 from mpibvs.analyses.analysis import Analysis
+from mpibvs.cli import main
 from mpibvs.report.findings import findings
 from mpibvs.tables import cells
 
@@ -35,18 +36,43 @@ def test_strays_are_named_and_the_cure_works(n, column, rows, value, words):
     assert "strays" not in mpibvs.exact(frame, "y ~ .", missing=str(value)).cautions
 
 
-def test_a_row_that_is_far_only_from_the_fit_is_named():
-    frame = table()
+def test_strays_that_are_only_a_few_ranges_out():
+    frame, generator = table(), np.random.default_rng(1)
+    frame = frame.assign(
+        height=170 + 8 * frame.x1, income=generator.lognormal(10, 1, 100), w=generator.uniform(1, 2, 100)
+    )
+    frame.loc[3, "height"], frame.loc[[5, 6], "income"], frame.loc[9, "w"] = 1.7, -999, 9999
+    frame.loc[20, "y"] += 12
+    found = mpibvs.exact(frame, "y ~ height + income + x4", weights="w", missing="88").cautions
+    for words in ("'height' is 1.7 in row 4,", "'income' is -999 in rows 6, 7,", "'w' is 9999", "'88,-999,9999'"):
+        assert words in found["strays"]
+
+
+def test_the_advice_can_be_typed_as_it_stands(tmp_path, capsys):
+    frame = table().astype("float32")
+    frame.loc[1, "x1"], frame.loc[2, "x2"] = -999.9, -99
+    frame.to_parquet(path := tmp_path / "d.parquet")
+    assert main(line := ["exact", str(path), "--response", "y"]) == 0
+    assert "--missing '-99,-999.9'" in capsys.readouterr().err
+    assert main([*line, "--missing", "-99,-999.9"]) == 0
+    assert "98 rows used" in (out := capsys.readouterr().out) and "Caution" not in out
+
+
+def test_rows_that_are_far_only_from_the_fit_are_named():
+    frame = table(400)
     frame["y"] += 20 * frame.x1
-    frame.loc[[7, 8], "y"] += 25
-    assert " in rows 8, 9, where the fit is " in mpibvs.exact(frame, "y ~ .").cautions["residuals"]
+    frame.loc[7:18, "y"] += 25
+    frame.loc[50, "x2"] = 999
+    assert (
+        " in rows 8, 9, 10, 11, 12 and 7 more, where the fit is " in mpibvs.exact(frame, "y ~ .").cautions["residuals"]
+    )
 
 
 def test_clean_tables_get_no_caution():
     for seed in range(40):
         generator = np.random.default_rng(seed)
         frame = table(n := int(generator.choice([12, 40, 300])), 4, seed)
-        frame = frame.assign(rare=np.arange(n) < 2, skewed=generator.exponential(size=n), dose=10 ** (np.arange(n) % 4))
+        frame = frame.assign(rare=np.arange(n) < 2, skewed=generator.exponential(size=n), dose=3 ** (np.arange(n) % 3))
         assert mpibvs.exact(frame, "y ~ . + x1:x2").cautions == {}
 
 
@@ -66,6 +92,8 @@ def test_columns_with_the_same_gaps_are_named_together():
     frame = table()
     frame.loc[:39, ["x1", "x2"]] = np.nan
     assert "Leaving out 'x1', 'x2' would win back 40." in mpibvs.exact(frame, "y ~ .").cautions["gaps"]
+    frame.loc[10:60, "y"] = np.nan
+    assert "51 rows lack 'y'" in mpibvs.exact(frame, "y ~ .").cautions["gaps"]
 
 
 def test_a_response_of_few_values_gets_a_note():
@@ -85,8 +113,8 @@ def test_residuals_are_those_of_predict(n, run):
     wanted = pd.DataFrame({"fitted": fitted, "residual": (frame.y - fitted) * frame.w**0.5}).dropna()
     found, scores = result.residuals, stats.norm.ppf((wanted.residual.rank() - 0.5) / (n - 1))
     assert len(found) == min(n - 1, 2000) and found.residual.max() == pytest.approx(wanted.residual.max())
-    assert_allclose(found[["fitted", "residual"]], wanted.loc[found.index - 1], atol=1e-10)
-    assert_allclose(found.normal_score, pd.Series(scores, wanted.index)[found.index - 1], atol=0.1 if n > 300 else 1e-9)
+    assert_allclose(found[["fitted", "residual"]], wanted.loc[found.index], atol=1e-10)
+    assert_allclose(found.normal_score, pd.Series(scores, wanted.index)[found.index], atol=0.1 if n > 300 else 1e-9)
 
 
 @pytest.mark.parametrize(

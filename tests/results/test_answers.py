@@ -170,6 +170,7 @@ def test_any_named_model_has_its_own_moments(seed):
     terms = np.array(names)[truth.models[place]].tolist()
     table, sd = result.coefficient_table(terms), np.sqrt(np.diag(truth.covariances[place]))
     assert_allclose(table[["mean", "sd"]].T, [truth.means[place], sd], rtol=1e-6, atol=1e-9)
+    assert result.showing(model=result.hpm).table("model").equals(result.showing(model="HPM").table("model"))
     assert result.showing(model=terms).to_json()["model"]["probability"] == pytest.approx(truth.probability[place])
 
 
