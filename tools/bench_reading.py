@@ -3,7 +3,7 @@
     python tools/bench_reading.py                      a million and ten million rows of 40 columns
     python tools/bench_reading.py --rows 1e6 --forms csv,gzip,parquet,stdin
 
-Each measurement is a fresh process on one thread. mpibvs also builds the design, which pandas does not.
+Each measurement is a fresh process on one thread. mpibvs also builds the design and makes the pass for residuals.
 Ten million rows take 3.4 GB of disk as CSV, and pandas needs about 1 GB of memory a million rows.
 """
 
@@ -35,8 +35,9 @@ with (parquet.ParquetWriter if path.endswith("parquet") else csv.CSVWriter)(path
 """
 MPIBVS = """
 import sys
-from mpibvs.design.build import read_design
-assert read_design(sys.argv[1], response="y").n_obs == int(sys.argv[2])
+from mpibvs.design.build import open_design
+with open_design(sys.argv[1], response="y") as reading:
+    assert sum(len(block.rows) for block in reading.blocks()) == int(sys.argv[2])
 """
 PANDAS = """
 import sys

@@ -14,7 +14,7 @@ _KEPT, _MOST_STRAYS = 16, 8  # distinct values at each end of a column
 _NAMED = 3  # columns
 # A stray lies beyond the other values by so many times their range, and so many times the span of their outer eight,
 # which is wide where a column is skewed. A code for a missing value needs only the first, and may be in more rows.
-_RANGES, _TAILS, _ROWS, _CODE_ROWS = 2.0, 9.0, 0.05, 0.45
+_RANGES, _TAILS, _ROWS, _CODE_ROWS = 2.0, 12.0, 0.05, 0.45
 _CODE = re.compile(r"9+|9+[78]|88+|77+")
 _LEAST_SHARE = 0.1  # of the column's sum of squares
 
