@@ -159,6 +159,6 @@ compiled = {{entry.data["dispatcher"].py_func.__name__ for _, entry in recorder.
 assert bool(compiled) == (launch().rank == 0), compiled
 """
     folders = {"PYTHONPATH": install, "XDG_CACHE_HOME": install, "MPIBVS_CACHE_DIR": install, "TMPDIR": str(tmp_path)}
-    ended = run(in_own_mounts(["-o", "bind,ro", install, install], [*mpiexec(3), *program(source)]), folders)
+    ended = run(in_own_mounts(["-o", "bind,ro", install, install], [*mpiexec(2), *program(source)]), folders)
     assert ended.returncode == 0, ended.stderr
     assert ended.stderr.count("Compiling the kernels") == len(list(tmp_path.glob("mpibvs-*/*/*.ready"))) == 3

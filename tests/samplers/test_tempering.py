@@ -169,13 +169,14 @@ def test_a_default_run_goes_on_by_itself_within_a_bound(monkeypatch, tmp_path):
     monkeypatch.setattr(job, "_DEFAULT_SE", 0.002)
     longer = mpibvs.sample(**arguments, seed=9)
     assert longer.facts["iterations"] > 10_000 and longer.inclusion_se.max() <= 0.002
-    for _ in range(10_000):
+    stops, limit = 0, longer.facts["run"]["seconds"] / 6
+    while stops < 100:
         try:
-            resumed = mpibvs.sample(**arguments, seed=9, checkpoint=tmp_path / "saved", time_limit=0.1)
+            resumed = mpibvs.sample(**arguments, seed=9, checkpoint=tmp_path / "saved", time_limit=limit * stops)
             break
         except mpibvs.Stopped:
-            continue
-    assert (resumed.inclusion == longer.inclusion).all()
+            stops += 1
+    assert stops > 1 and (resumed.inclusion == longer.inclusion).all()
     monkeypatch.setattr(job, "_DEFAULT_SE", 1e-4)
     bounded = mpibvs.sample(**arguments, seed=9, max_iterations=20_000)
     assert bounded.facts["iterations"] == 20_000 and "goes on by itself" in bounded.facts["unsettled"][0]
