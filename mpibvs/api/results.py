@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from mpibvs.api.base_result import Result, optional
 from mpibvs.api.keywords import names_keywords, warn
-from mpibvs.model.refit import refit
 from mpibvs.results import as_json
 from mpibvs.results.draws import Draws, Estimate, expectation, posterior_draws
 from mpibvs.results.jointness import jointness
@@ -152,8 +150,7 @@ class ExactResult(Posterior):
     def probability(self, terms: str | Iterable[str]) -> Estimate:
         """Of the model with just these terms. With a tolerance, its weight over that of the models seen."""
         self._warn_if_stopped()
-        score = refit(self.subject.problem, self.mask(terms)[None]).score[0]
-        return Estimate(math.exp(min(score - self.facts["log_sum"], 0.0)), 0.0, 0.0)
+        return Estimate(self._share_of_sum(self.mask(terms)), 0.0, 0.0)
 
 
 class SampleResult(Posterior):

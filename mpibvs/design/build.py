@@ -42,11 +42,6 @@ class Reading(NamedTuple):
     blocks: Callable[[], Iterator[Rows]]  # one more pass over the table
 
 
-def read_design(*arguments: Any, **keywords: Any) -> Design:
-    with open_design(*arguments, **keywords) as reading:
-        return reading.design
-
-
 @contextmanager
 def open_design(
     data: Any,

@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.model.bayes_factors import evaluate
-from mpibvs.model.moments import averaged_moments
 from mpibvs.model.refit import batches
 from mpibvs.results.draws import stored_models
-from mpibvs.results.estimates import in_data_units, noise_root, slopes_map
+from mpibvs.results.estimates import moments_over, noise_root, slopes_map
 from mpibvs.results.quantiles import distribution, mixture_quantile
 from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject
@@ -128,7 +127,7 @@ def averaged(result: Record) -> Coefficients:
 
 def of_model(result: Record, model: np.ndarray) -> Coefficients:
     subject = result.subject.fitting(model)
-    mean, covariance, _ = in_data_units(subject, averaged_moments(subject.problem, model[None], np.ones(1)))
+    mean, covariance, _ = moments_over(subject, model[None])
     inside = _by_coefficient(subject, model)
     limits = _intervals(subject, model[None], np.ones(1), inside, result.level)
     return Coefficients(inside, mean * inside + 0.0, np.sqrt(np.diag(covariance)) * inside, *limits)

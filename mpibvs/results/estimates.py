@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.errors import InputError
-from mpibvs.model.moments import Moments
+from mpibvs.model.moments import Moments, averaged_moments
 from mpibvs.model.refit import Fits, best_first, refit
 from mpibvs.results.subject import Subject
 
@@ -55,6 +55,11 @@ def in_data_units(
     covariance[: len(noise), : len(noise)] += variance * noise @ noise.T
     np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
     return offset + matrix @ (subject.problem.anchor + moments.first), covariance, variance
+
+
+def moments_over(subject: Subject, models: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """The same for the plain average over rows of booleans."""
+    return in_data_units(subject, averaged_moments(subject.problem, models, np.full(len(models), 1 / len(models))))
 
 
 @dataclass

@@ -8,10 +8,8 @@ from mpibvs.enumeration.tally import COVERED, SQUARE, Tally
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.moments import Moments, symmetric
 from mpibvs.results.estimates import Estimates
-from mpibvs.results.inclusion_factors import DIFFERENCE_ROUNDING
+from mpibvs.results.inclusion_factors import DIFFERENCE_ROUNDING, UNDERFLOW
 from mpibvs.results.subject import Subject
-
-_UNDERFLOW = 1e-150  # the vector kernel rounds smaller weights up, so what is left of them means zero
 
 
 def exact_estimates(subject: Subject, tally: Tally, order: list[int], top: int) -> Estimates:
@@ -19,9 +17,9 @@ def exact_estimates(subject: Subject, tally: Tally, order: list[int], top: int) 
     best = found.add_top(unpack(tally.top.models, problem.n_terms)[:, place], tally.top.keys, top)
     total = sums.dimension.sum()
     joint, dimension = symmetric(sums.joint)[np.ix_(place, place)] / total, sums.dimension / total
-    joint[joint < _UNDERFLOW], dimension[dimension < _UNDERFLOW] = 0, 0
+    joint[joint < UNDERFLOW], dimension[dimension < UNDERFLOW] = 0, 0
     found.add_marginals(np.diag(joint), joint, dimension)
-    floor = max(_UNDERFLOW, DIFFERENCE_ROUNDING * sums.exclusion[-1] / total)
+    floor = max(UNDERFLOW, DIFFERENCE_ROUNDING * sums.exclusion[-1] / total)
     found.arrays["exclusion"], found.facts["exclusion_floor"] = (sums.exclusion[place] / total).clip(0, 1), floor
     found.add_evidence(sums.log_total)
     found.arrays["top_probability"] = np.exp(best.fits.score - sums.log_total).clip(0, 1)

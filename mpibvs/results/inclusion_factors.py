@@ -8,7 +8,7 @@ from mpibvs.results.record import Record
 
 DIFFERENCE_ROUNDING = 1e-9  # a smaller probability is not known from its complement
 _LARGEST = 100.0  # log10
-_SMALLEST_INCLUSION = 1e-150
+UNDERFLOW = 1e-150  # the vector kernel rounds smaller weights up, so what is left of them means zero
 _ERRORS = 3  # a sampler's probability within so many standard errors of 0 or 1 gives only a bound
 _TIGHT = 0.02  # log10: proven bounds that are closer count as the value
 
@@ -41,10 +41,8 @@ def _posterior_odds(result: Record) -> InclusionFactors:
             arrays.get("exclusion", 1 - chance),
             result.facts.get("exclusion_floor", DIFFERENCE_ROUNDING),
         )
-        side = (complement < floor).astype(int) - (chance < _SMALLEST_INCLUSION)
-        return InclusionFactors(
-            _log10_odds(np.maximum(chance, _SMALLEST_INCLUSION), np.maximum(complement, floor)), side
-        )
+        side = (complement < floor).astype(int) - (chance < UNDERFLOW)
+        return InclusionFactors(_log10_odds(np.maximum(chance, UNDERFLOW), np.maximum(complement, floor)), side)
     side = np.where(chance > 0.5, 1, -1) * loose
     return InclusionFactors(_log10_odds(np.choose(side + 1, [high, chance, low])), side)
 

@@ -14,9 +14,8 @@ from scipy.special import stdtrit
 
 from mpibvs.design.new_rows import encode
 from mpibvs.errors import InputError
-from mpibvs.model.moments import averaged_moments
 from mpibvs.results.draws import conditionals, stored_models
-from mpibvs.results.estimates import in_data_units
+from mpibvs.results.estimates import moments_over
 from mpibvs.results.quantiles import mixture_quantile
 from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject
@@ -69,11 +68,7 @@ def _averaged_moments(
         return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
     message = f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
     note(f"{message} Run it again with --coefficients to use every model.")
-    return _moments(result.subject, models)
-
-
-def _moments(subject: Subject, models: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    return in_data_units(subject, averaged_moments(subject.problem, models, np.full(len(models), 1 / len(models))))
+    return moments_over(result.subject, models)
 
 
 def predict(
@@ -99,7 +94,7 @@ def predict(
             note(message)
         own_noise += 1 if rows.weights is None else 1 / rows.weights
     mean, covariance, variance = (
-        _averaged_moments(result, models, note) if chosen is None else _moments(subject, models)
+        _averaged_moments(result, models, note) if chosen is None else moments_over(subject, models)
     )
     centred = rows.matrix - design.means[:-1]
     table = np.full((4, len(centred)), np.nan)

@@ -97,6 +97,8 @@ class Record:
 
     def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:
         """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too."""
+        if level is None and model is None:
+            return self
         settings = self.settings | ({} if level is None else {"level": checked_level(level)})
         if model is not None:
             if (chosen := self.chosen(model)) is not None:
@@ -160,11 +162,14 @@ class Record:
         if len(places):
             return self._listed(places[0])
         subject = self.subject.fitting(included)
-        fits, chance = refit(subject.problem, included[None]), None
-        if self.facts.get("log_sum") is not None:
-            chance = min(math.exp(refit(self.subject.problem, included[None]).score[0] - self.facts["log_sum"]), 1.0)
+        fits = refit(subject.problem, included[None])
+        chance = None if self.facts.get("log_sum") is None else self._share_of_sum(included)
         model = Model(self.names(included), float(fits.log_bf[0]) / math.log(10), chance)
         return model.explaining(subject.r_squared(fits.share)[0])
+
+    def _share_of_sum(self, included: np.ndarray) -> float:
+        """A model that was not seen may outweigh all that were."""
+        return math.exp(min(refit(self.subject.problem, included[None]).score[0] - self.facts["log_sum"], 0.0))
 
     def _listed(self, rank: int) -> Model:
         arrays = self.arrays

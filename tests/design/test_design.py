@@ -8,11 +8,11 @@ from fractions import Fraction
 import numpy as np
 import pandas as pd
 import pytest
+from designs import read_design
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mpibvs.design.build import read_design
 from mpibvs.errors import InputError
 from mpibvs.tables import complete_rows
 from mpibvs.tables import table as raw
@@ -256,8 +256,8 @@ def test_limits_on_columns_and_levels():
 
 def test_a_small_csv_needs_no_heavy_library():
     code = (
-        "import sys; from mpibvs.design.build import read_design;"
-        "read_design('la-ozone', response='ozone', columns='wind,humidity', quadratic=True);"
+        "import sys; from mpibvs.design.build import open_design;"
+        "open_design('la-ozone', response='ozone', columns='wind,humidity', quadratic=True).__enter__();"
         "print({'pandas', 'pyarrow', 'scipy', 'formulaic', 'rdata', 'openpyxl', 'netCDF4'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

@@ -9,12 +9,12 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+from designs import read_design
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.design.build import read_design
 from mpibvs.design.new_rows import encode
 from mpibvs.errors import InputError, suggestion
 from mpibvs.tables import complete_rows

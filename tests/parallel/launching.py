@@ -49,9 +49,7 @@ def assert_same_enumeration(result, reference):
 
 
 def assert_identical(result, reference):
-    assert all(
-        name.startswith("residual") for name in result.arrays.keys() ^ reference.arrays.keys()
-    )  # merge has no rows
+    assert result.arrays.keys() == reference.arrays.keys()
     for name, expected in reference.arrays.items():
         np.testing.assert_array_equal(result.arrays[name], expected, err_msg=name)
 

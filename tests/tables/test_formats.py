@@ -11,11 +11,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 import rdata
+from designs import read_design
 from numpy.testing import assert_allclose, assert_array_equal
 from whole_table import read_table
 
 import mpibvs
-from mpibvs.design.build import read_design
 from mpibvs.errors import InputError
 from mpibvs.tables import table as raw
 from mpibvs.tables.formats import excel

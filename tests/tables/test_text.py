@@ -11,12 +11,12 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from designs import read_design
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from whole_table import read_table
 
-from mpibvs.design.build import read_design
 from mpibvs.errors import InputError
 from mpibvs.tables import cells, decoding
 from mpibvs.tables.formats import arrow_csv
