@@ -1,5 +1,6 @@
 """The slow, obvious twin of every engine: one QR of the raw rows for each model, and the priors' textbook densities."""
 
+import functools
 import itertools
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ STEP = 0.1
 GRID = np.arange(-150, 130, STEP)
 
 
+@functools.lru_cache(maxsize=256)
 def _mixing(prior, n, k0, k):
     """Values of g, and the log of their quadrature weights."""
     r = {"robust": (1 + n) / (k + k0), "intrinsic": n / (k + 2)}.get(prior, 0)
@@ -40,7 +42,8 @@ def bayes_factor(prior, n, k0, k, q, g=None):
     else:
         values, weights = _mixing(prior, n, k0, k)
     terms = (n - k0 - k) / 2 * np.log1p(values) - (n - k0) / 2 * np.log1p(values * q) + weights
-    return (logsumexp(terms) if k else 0.0), values, np.exp(terms - logsumexp(terms))
+    chances = np.exp(terms - terms.max())  # SciPy's logsumexp takes longer than a model's fit
+    return (terms.max() + np.log(chances.sum()) if k else 0.0), values, chances / chances.sum()
 
 
 @dataclass
@@ -120,13 +123,14 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
         np.zeros((len(models), size, size)),
         np.zeros(len(models)),
     )
+    base_inverse, lengths = np.linalg.inv(base.T @ base), np.linalg.norm(both, axis=0)
     for index in np.flatnonzero(priors):
         columns = np.flatnonzero(models[index][owner])
         k = len(columns)
         if k >= n - k0:
             continue
         q, r = np.linalg.qr(x[:, columns])
-        if (np.abs(np.diag(r)) < 1e-9 * np.linalg.norm(both[:, columns], axis=0)).any():
+        if (np.abs(np.diag(r)) < 1e-9 * lengths[columns]).any():
             continue
         share = np.sum((residual - q @ (q.T @ residual)) ** 2) / sse0
         truth.log_bf[index], values, chances = bayes_factor(prior, n, k0, k, share, g)
@@ -135,7 +139,7 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
         truth.means[index] = offset + chances @ s * b
         covariance = chances @ (s - chances @ s) ** 2 * np.outer(b, b) + chances @ (s * sigma2) * spread @ spread.T
         truth.variances[index] = chances @ sigma2
-        covariance[:k0, :k0] += truth.variances[index] * np.linalg.inv(base.T @ base)
+        covariance[:k0, :k0] += truth.variances[index] * base_inverse
         truth.covariances[index] = covariance
     return truth
 

@@ -17,8 +17,8 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "chosen"),
     [
-        (3, "test_"),
-        pytest.param(2, "test_", marks=slow),
+        (2, "test_"),
+        pytest.param(3, "test_", marks=slow),
         pytest.param(5, "test_", marks=slow),
         pytest.param(16, "tiny or exact_resumes or best or compare or reduction", marks=slow),
     ],

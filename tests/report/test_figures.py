@@ -121,3 +121,9 @@ def test_pyplot_is_never_loaded(made, tmp_path):
     made("exact").save(tmp_path / "fit.nc")
     code = "import sys, mpibvs; mpibvs.load(sys.argv[1]).plot(); print('matplotlib.pyplot' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code, tmp_path / "fit.nc"], text=True) == "False\n"
+
+
+def test_the_r_hat_axis_reaches_the_limit_however_small_the_noise(made):
+    result = made("gibbs")
+    low, high = result.plot("diagnostics").axes[1].get_ylim()
+    assert low < result.arrays["r_hat"].min() and result.arrays["r_hat"].max() < 1.05 < high

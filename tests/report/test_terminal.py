@@ -185,3 +185,7 @@ def test_numbers_at_the_extremes():
         "1.000",
     ]
     assert [numerals.odds(x) for x in (0, -2, -1e6)] == ["1 : 1.00", "1 : 100", "1 : 1.00e1000000"]
+
+
+def test_no_standard_error_prints_as_zero():
+    assert [numerals.error(x) for x in (0.0, 4e-5, 6e-5)] == ["<0.0001", "<0.0001", "0.0001"]

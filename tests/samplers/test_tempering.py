@@ -91,6 +91,7 @@ def test_a_large_set_that_matters_only_together_makes_round_trips():
     covered(mpibvs.sample(**arguments, iterations=10_000, seed=10), truth)
 
 
+@pytest.mark.slow
 def test_a_second_peak_among_models_that_fill_the_rows(monkeypatch):
     """A prior with a deep valley makes one in a problem that can be enumerated."""
     x, y = oracle.regression(22, 14, 18)
