@@ -1,4 +1,4 @@
-"""Bayesian variable selection for linear regression, from a laptop to an MPI cluster.
+"""Bayesian variable selection for regression, from a laptop to an MPI cluster.
 
 Names are imported when first used, so that `mpibvs --help` and worker ranks load only what they need.
 """

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Generic, Protocol, Self, TypeVar
 
+from mpibvs.errors import FailedFit
+
 Tree = dict[str, Any]  # JSON values, NumPy arrays, and lists and dicts of them
 Task = dict[str, Any]  # a piece of unfinished work, as a tree
 
@@ -21,6 +23,7 @@ class Engine(ABC, Generic[Outcome]):
     """One rank's share of a job."""
 
     done: float = 0.0  # units of work finished here
+    fault: FailedFit | None = None  # if `advance` has raised one
 
     @abstractmethod
     def add(self, tasks: list[Task]) -> None: ...

@@ -21,6 +21,14 @@ class ExactFit(InputError):
     """Some candidates fit the response to within rounding."""
 
 
+class Separation(InputError):
+    """Some terms separate the outcomes completely, so a g-prior gives no Bayes factor."""
+
+
+class FailedFit(MpibvsError):
+    """A model could not be scored. Its arguments are whether it separates the outcomes, and its design columns."""
+
+
 class Stopped(MpibvsError):
     """A signal or the time limit ended the run early, and its checkpoint is saved."""
 

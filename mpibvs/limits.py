@@ -1,6 +1,7 @@
 """Sizes past which a job is refused before anything is allocated."""
 
 MAX_COLUMNS = 10_000  # design columns, once formulas and factors are expanded
+MAX_CELLS = 2 * 10**9  # rows times columns, where the rows are held in memory
 MAX_LEVELS = 1_000  # levels of one factor
 MAX_TOP = 1_000_000
 MAX_DRAWS = 1_000_000

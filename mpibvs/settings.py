@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
-from mpibvs import limits
+from mpibvs import families, limits
 from mpibvs.errors import InputError, suggestion
 from mpibvs.model import model_prior_names, priors
 from mpibvs.samplers.methods import METHODS
@@ -20,6 +20,7 @@ FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
 PYTHON, DATA, PRIORS, METHOD, SHOWING, RUNNING = "python", "data", "priors", "method", "showing", "running"
 ITERATIONS, LEVEL = 10_000, 0.95
+_BY_VALUE = ("formula", "weights", "trials", "offset")  # Python may give the values of these
 
 
 def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **more: Any) -> Any:
@@ -132,6 +133,17 @@ class Common(ReadOptions):
     weights: Any = _setting(
         DATA, str, "precision weights: a column, or an expression such as 1/sd^2", None, "W", also=object
     )
+    family: str = _setting(DATA, str, "the distribution of the response", families.NORMAL, choices=families.NAMES)
+    event: str | float | None = _setting(
+        DATA, str, "the level of a binary response that counts as 1", None, "LEVEL", also=int | float
+    )
+    trials: Any = _setting(DATA, str, "binomial totals: a column, an expression or a number", None, "N", also=object)
+    offset: Any = _setting(
+        DATA, str, "added to the linear predictor, as in 'log(exposure)'", None, "EXPRESSION", also=object
+    )
+    dispersion: str | float | None = _setting(
+        DATA, str, "the variance over the family's; by default 1", None, "auto|VALUE", also=int | float
+    )
     prior: str = _setting(PRIORS, str, ", ".join(priors.FORMS), "g", "NAME", words=priors.NAMES)
     g: str | float | None = _setting(
         PRIORS,
@@ -206,7 +218,7 @@ class Common(ReadOptions):
                 value = list(value) or ("1" if setting.name == "model" else None)
             if (
                 isinstance(value, str | int | float | list)
-                and not (setting.name in ("formula", "weights") and isinstance(value, list))  # a column of data
+                and not (setting.name in _BY_VALUE and isinstance(value, list))  # a column of data
                 and value != setting.default
                 and setting.metadata.get("group") != RUNNING
             ):

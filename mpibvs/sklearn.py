@@ -1,13 +1,15 @@
-"""A scikit-learn estimator. It needs the extra [sklearn]."""
+"""scikit-learn estimators. They need the extra [sklearn]."""
 
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
     from sklearn.feature_selection import SelectorMixin
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError(
@@ -17,35 +19,21 @@ except ImportError as error:
 from mpibvs.api.functions import exact, sample
 from mpibvs.api.keywords import warn
 from mpibvs.api.results import Posterior
+from mpibvs.design.new_rows import NewRows
 from mpibvs.enumeration.ranges import subsets
-from mpibvs.errors import ExactFit, InputError
+from mpibvs.errors import ExactFit, InputError, Separation
+from mpibvs.results.coefficients import mixture
+from mpibvs.results.fitted_prediction import fitted_predictions
 from mpibvs.tables.complete_rows import MIN_ROWS
 from mpibvs.tables.table import tidy
 
-__all__ = ["AveragingRegressor"]
+__all__ = ["AveragingClassifier", "AveragingRegressor"]
 
-_MOST_MODELS = 2**25  # that "auto" enumerates
 _JITTER = 1e-6  # of the response's sd
 
 
-class AveragingRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
-    """Linear regression averaged over all subsets of the features. `transform` keeps the probable ones.
-
-    prior, g, model_prior, max_size: as in `mpibvs.exact`
-    method: "exact", "sample", or "auto", which enumerates up to 2^25 models
-    model: what predicts: "average", or the one model "hpm" or "mpm"
-    threshold: the inclusion probability above which a feature is selected; 0.5 gives the median probability model
-    iterations, random_state: of the sampler
-    n_jobs: ranks to start; a negative number for one a core
-
-    After `fit` it has `inclusion_`, `coef_` and `intercept_`, and the whole result as `result_`, which is None if the
-    response or all the features are constant.
-
-    >>> from sklearn.datasets import load_diabetes
-    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
-    >>> AveragingRegressor().fit(X, y).get_feature_names_out().tolist()
-    ['sex', 'bmi', 'bp', 's1', 's3', 's5']
-    """
+class _Averaging(SelectorMixin, BaseEstimator):
+    _most_models: int  # that "auto" enumerates
 
     def __init__(
         self,
@@ -77,37 +65,70 @@ class AveragingRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         readable = names and all(name and name == tidy(name) and name.isprintable() for name in names)
         return pd.DataFrame(X, columns=names if readable else [f"x{j + 1}" for j in range(X.shape[1])])
 
-    def _analyse(self, frame: pd.DataFrame, y: np.ndarray) -> Posterior:
+    def _analyse(self, frame: pd.DataFrame, y: np.ndarray, **more: Any) -> Posterior:
         settings: dict[str, Any] = {name: getattr(self, name) for name in ("prior", "g", "model_prior", "max_size")}
-        settings |= {"columns": list(frame), "coefficients": True, "progress": False}
+        settings |= {"columns": list(frame), "coefficients": True, "progress": False, **more}
         settings["ranks"] = None if (self.n_jobs or 1) < 0 else self.n_jobs or 1
         most = self.max_size if isinstance(self.max_size, int | np.integer) else frame.shape[1]
-        if self.method == "exact" or (self.method == "auto" and subsets(frame.shape[1], most) <= _MOST_MODELS):
+        if self.method == "exact" or (self.method == "auto" and subsets(frame.shape[1], most) <= self._most_models):
             return exact(frame, y, **settings)
         seed = check_random_state(self.random_state).randint(2**31 - 1)
         return sample(frame, y, iterations=self.iterations, seed=seed, **settings)
+
+    def _start(self, n_features: int, intercept: float) -> None:
+        self.result_: Posterior | None = None
+        self.inclusion_, self.coef_, self.intercept_ = np.zeros(n_features), np.zeros(n_features), intercept
+
+    def _keep(self, result: Posterior, frame: pd.DataFrame) -> None:
+        means = (
+            result.array("coefficient_mean")
+            if self.model == "average"
+            else result.coefficient_table(self.model)["mean"]
+        )
+        places = frame.columns.get_indexer(result.terms)
+        self.inclusion_[places], self.coef_[places] = result.inclusion, np.asarray(means)[1:]
+        self.result_, self.intercept_ = result, float(np.asarray(means)[0])
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.inclusion_ > self.threshold + 1e-9  # as for the median probability model
+
+
+class AveragingRegressor(RegressorMixin, _Averaging):
+    """Linear regression averaged over all subsets of the features. `transform` keeps the probable ones.
+
+    prior, g, model_prior, max_size: as in `mpibvs.exact`
+    method: "exact", "sample", or "auto", which enumerates up to 2^25 models
+    model: what predicts: "average", or the one model "hpm" or "mpm"
+    threshold: the inclusion probability above which a feature is selected; 0.5 gives the median probability model
+    iterations, random_state: of the sampler
+    n_jobs: ranks to start; a negative number for one a core
+
+    After `fit` it has `inclusion_`, `coef_` and `intercept_`, and the whole result as `result_`, which is None if the
+    response or all the features are constant.
+
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> AveragingRegressor().fit(X, y).get_feature_names_out().tolist()
+    ['sex', 'bmi', 'bp', 's1', 's3', 's5']
+    """
+
+    _most_models = 2**25
 
     def fit(self, X: Any, y: Any) -> Self:
         """Weigh the models. Features are numbers, with no gaps."""
         self._check_settings()
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=MIN_ROWS)
         frame, y = self._frame(X), y.astype(float)
-        self.result_: Posterior | None = None
-        self.inclusion_, self.coef_, self.intercept_ = np.zeros(X.shape[1]), np.zeros(X.shape[1]), float(y.mean())
+        self._start(X.shape[1], float(y.mean()))
         if not (np.ptp(y) and np.ptp(X, axis=0).any()):
             return self
         try:
-            self.result_ = self._analyse(frame, y)
+            result = self._analyse(frame, y)
         except ExactFit:
             warn(f"The features fit the response exactly, so noise of {_JITTER:g} times its sd is added to it.")
-            self.result_ = self._analyse(frame, y + np.random.default_rng(0).normal(0, _JITTER * y.std(), len(y)))
-        average = self.model == "average"
-        means = (
-            self.result_.array("coefficient_mean") if average else self.result_.coefficient_table(self.model)["mean"]
-        )
-        places = frame.columns.get_indexer(self.result_.terms)
-        self.inclusion_[places], self.coef_[places] = self.result_.inclusion, np.asarray(means)[1:]
-        self.intercept_ = float(np.asarray(means)[0])
+            result = self._analyse(frame, y + np.random.default_rng(0).normal(0, _JITTER * y.std(), len(y)))
+        self._keep(result, frame)
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -121,6 +142,60 @@ class AveragingRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             raise InputError("There is no sd, since the response or all the features were constant.")
         return mean, self.result_.predict(self._frame(X), model=self.model)["sd"].to_numpy()
 
-    def _get_support_mask(self) -> np.ndarray:
+
+class AveragingClassifier(ClassifierMixin, _Averaging):
+    """Binary logistic regression, averaged over all subsets of the features. `transform` keeps the probable ones.
+
+    Its parameters and attributes are those of `AveragingRegressor`, but "auto" enumerates up to 2^17 models. `coef_` is
+    in log odds of the second of `classes_`, and NaN where there is no finite estimate. Where the classes are completely
+    separated, it warns and uses BIC in place of the prior.
+
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> AveragingClassifier().fit(X, y > 140).get_feature_names_out().tolist()
+    ['sex', 'bmi', 'bp', 's3', 's5']
+    """
+
+    _most_models = 2**17
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Weigh the models. Features are numbers, with no gaps."""
+        self._check_settings()
+        X, y = validate_data(self, X, y, dtype=float, ensure_min_samples=MIN_ROWS)
+        check_classification_targets(y)
+        self.classes_, y = np.unique(y, return_inverse=True)
+        if len(self.classes_) != 2:
+            found = f"{len(self.classes_)} classes" if len(self.classes_) > 1 else "one class"
+            raise InputError(f"Only binary classification is supported, and y has {found}. Set one against the rest.")
+        self._start(X.shape[1], float(logit(y.mean())))
+        if not np.ptp(X, axis=0).any():
+            return self
+        try:
+            result = self._analyse(frame := self._frame(X), y, family="binomial")
+        except Separation:
+            warn("The features separate the classes completely, so BIC is used in place of the prior.")
+            result = self._analyse(frame, y, family="binomial", prior="bic", g=None)
+        self._keep(result, frame)
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """The posterior mean probability of each class."""
         check_is_fitted(self)
-        return self.inclusion_ > self.threshold + 1e-9  # as for the median probability model
+        X = validate_data(self, X, dtype=float, reset=False)
+        chance = np.full(len(X), expit(self.intercept_))
+        if (result := self.result_) is not None:
+            chosen, frame = result.chosen(self.model), self._frame(X)
+            models, weights = mixture(result) if chosen is None else (chosen[None], np.ones(1))
+            rows = NewRows(X[:, frame.columns.get_indexer(result.terms)], None, frame.index, [])
+            chance = fitted_predictions(result.subject, models, weights, rows, None, lambda note: None)[0]
+        return np.column_stack([1 - chance, chance])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The more probable class."""
+        likelier = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likelier]

@@ -22,7 +22,7 @@ def pytest_sessionstart(session):
     calls = (
         "exact(); exact(prior='robust'); exact(coefficients=False); exact(coefficients=False, prior='robust')",
         "compare(iterations=10, replicates=1)",
-        "best(); exact(tolerance=0.1)",
+        "best(); exact(tolerance=0.1); exact(family='poisson'); best(family='poisson', prior='bic')",
     )
     start = (
         "import functools, mpibvs\n"

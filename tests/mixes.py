@@ -1,5 +1,6 @@
 """Random analyses that mix priors, factors, weights and constraints, each with the oracle's answer to match."""
 
+import functools
 import math
 
 import numpy as np
@@ -27,10 +28,28 @@ def _model_prior(generator, names):
     return choices[generator.integers(len(choices))]
 
 
-def mix(seed, plain=4, solve=True):
+def _counts(generator, frame, family):
+    """Put a response of the family in the frame. Returns the keywords of a call, and those of the oracle."""
+    n, eta, keywords, given = len(frame), 0.5 * frame.y - 0.3, {"family": family}, {}
+    if generator.random() < 0.5:
+        keywords["offset"], given["offset"] = "log(w)", np.log(frame.w)
+        eta = eta + given["offset"]
+    if generator.random() < 0.3:
+        keywords["dispersion"] = given["dispersion"] = 1.7
+    if family == "binomial" and generator.random() < 0.5:
+        keywords["trials"], frame["n"] = "n", generator.integers(0, 9, n)
+        given["trials"] = frame.n
+    chances = 1 / (1 + np.exp(-eta))
+    frame["y"] = (
+        generator.poisson(np.exp(eta)) if family == "poisson" else generator.binomial(given.get("trials", 1), chances)
+    )
+    return keywords, given
+
+
+def mix(seed, plain=4, solve=True, family=None):
     """Returns the frame, the keywords of a call, the terms' names and the truth."""
     generator = np.random.default_rng(seed)
-    n = int(generator.choice([14, 40, 120]))
+    n = int(generator.choice([14, 40, 120] if family is None else [90, 130, 350]))
 
     def chance(probability):
         return bool(generator.random() < probability)
@@ -65,12 +84,18 @@ def mix(seed, plain=4, solve=True):
         orphaned = keywords["heredity"] and any(not chosen.issuperset(parents.get(name, ())) for name in chosen)
         return 0.0 if orphaned or len(chosen) > (keywords["max_size"] or len(names)) else base_weight(model)
 
-    truth = solve and oracle.solve(
+    solver = functools.partial(oracle.solve, weights=frame.w if keywords["weights"] else None)
+    if family is not None:
+        more, given = _counts(generator, frame, family)
+        keywords, solver = (
+            keywords | more | {"weights": None},
+            functools.partial(oracle.solve_fitted, family=family, **given),
+        )
+    truth = solve and solver(
         frame.y.to_numpy(),
         list(blocks.values()),
         prior=keywords["prior"],
         fixed=[frame[name] for name in keywords["always"]],
-        weights=frame.w if keywords["weights"] else None,
         model_weight=weight,
     )
     return frame, keywords, names, truth

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import betaln, gammaln, logsumexp
+from scipy.special import betaln, expit, gammaln, logsumexp
 
 STEP = 0.1
 GRID = np.arange(-150, 130, STEP)
@@ -97,6 +97,14 @@ def subsets(n_terms, most=None):
     return np.array([[term in terms for term in range(n_terms)] for terms in chosen])
 
 
+def _unweighed(models, model_weight, size):
+    priors = np.array([float(model_weight(model)) for model in models])
+    with np.errstate(divide="ignore"):
+        log_prior = np.log(priors / priors.sum())
+    moments = np.zeros((len(models), size)), np.zeros((len(models), size, size)), np.zeros(len(models))
+    return Truth(models, np.full(len(models), -np.inf), log_prior, *moments)
+
+
 def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=lambda model: 1.0, most=None):
     """`blocks` has each term's columns. `model_weight` gives a model's prior up to a constant."""
     n = len(y)
@@ -110,22 +118,10 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
     x, residual, k0 = projected[:, :-1], projected[:, -1], base.shape[1]
     to_all = np.vstack([-on_base[:, :-1], np.eye(len(owner))])
     offset, sse0 = np.append(on_base[:, -1], np.zeros(len(owner))), residual @ residual
-    models = subsets(len(blocks), most)
-    priors = np.array([float(model_weight(model)) for model in models])
-    with np.errstate(divide="ignore"):
-        log_prior = np.log(priors / priors.sum())
-    size = len(offset)
-    truth = Truth(
-        models,
-        np.full(len(models), -np.inf),
-        log_prior,
-        np.zeros((len(models), size)),
-        np.zeros((len(models), size, size)),
-        np.zeros(len(models)),
-    )
+    truth = _unweighed(subsets(len(blocks), most), model_weight, len(offset))
     base_inverse, lengths = np.linalg.inv(base.T @ base), np.linalg.norm(both, axis=0)
-    for index in np.flatnonzero(priors):
-        columns = np.flatnonzero(models[index][owner])
+    for index in np.flatnonzero(np.isfinite(truth.log_prior)):
+        columns = np.flatnonzero(truth.models[index][owner])
         k = len(columns)
         if k >= n - k0:
             continue
@@ -141,6 +137,80 @@ def solve(y, blocks, *, prior="g", g=None, fixed=(), weights=None, model_weight=
         truth.variances[index] = chances @ sigma2
         covariance[:k0, :k0] += truth.variances[index] * base_inverse
         truth.covariances[index] = covariance
+    return truth
+
+
+def newton(x, y, trials, offset, family, steps=60):
+    """The estimate, the log likelihood, and the rows times the roots of their weights."""
+
+    def at(beta):
+        eta = x @ beta + offset
+        if family == "poisson":
+            return y @ eta - np.exp(eta).sum(), np.exp(eta), np.exp(eta)
+        return y @ eta - trials @ np.logaddexp(0, eta), trials * expit(eta), trials * expit(eta) * expit(-eta)
+
+    beta = np.zeros(x.shape[1])
+    value, mean, weight = at(beta)
+    for _ in range(steps):
+        root = np.sqrt(np.maximum(weight, 1e-300))
+        step = np.linalg.lstsq(x * root[:, None], (y - mean) / root, rcond=1e-15)[0]
+        last = step @ (x.T @ (y - mean)) < 1e-13
+        with np.errstate(over="ignore"):
+            while not (trial := at(beta + step))[0] >= value - 1e-10 * abs(value):
+                step /= 2
+        beta, (value, mean, weight) = beta + step, trial
+        if last:
+            break
+    return beta, value, x * np.sqrt(weight)[:, None]
+
+
+def solve_fitted(
+    y,
+    blocks,
+    family,
+    *,
+    trials=1,
+    offset=0.0,
+    dispersion=1.0,
+    prior="g",
+    fixed=(),
+    model_weight=lambda model: 1.0,
+    most=None,
+):
+    """As `solve`, for a binomial or Poisson response, from the formula of Li and Clyde."""
+    y, trials = np.asarray(y, float), np.zeros(len(y)) + np.asarray(trials)
+    blocks = [np.reshape(np.asarray(block, float), (len(y), -1)) for block in blocks]
+    owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+    x, n, k0 = np.column_stack([np.ones(len(y)), *fixed, *blocks]), int(trials.sum()), 1 + len(fixed)
+    truth = _unweighed(subsets(len(blocks), most), model_weight, x.shape[1])
+
+    def weigh(columns):
+        beta, value, weighted = newton(x[:, columns], y, trials, np.asarray(offset), family)
+        root, k = np.linalg.qr(weighted, mode="r") / np.sqrt(dispersion), len(columns) - k0
+        wald, level = np.sum((root[k0:, k0:] @ beta[k0:]) ** 2), value / dispersion
+        if prior == "bic":
+            return level - k / 2 * np.log(n), beta, root, np.ones(1), np.ones(1)
+        if prior in ("g", "eb-local"):
+            values, weights = np.array([n if prior == "g" else max(wald / max(k, 1) - 1, 0)]), 0.0
+        else:
+            values, weights = _mixing(prior, n, k0, k)
+        terms = -k / 2 * np.log1p(values) - wald / 2 / (1 + values) + weights
+        chances = np.exp(terms - terms.max())
+        level += (terms.max() + np.log(chances.sum()) if k else 0) - np.log(np.abs(np.diag(root)[:k0])).sum()
+        return level, beta, root, values / (1 + values), chances / chances.sum()
+
+    null = weigh(np.arange(k0))[0]
+    for index in np.flatnonzero(np.isfinite(truth.log_prior)):
+        columns = np.append(np.arange(k0), k0 + np.flatnonzero(truth.models[index][owner]))
+        used = x[trials > 0][:, columns]
+        if len(columns) >= n or np.linalg.matrix_rank(used / np.linalg.norm(used, axis=0), 1e-9) < len(columns):
+            continue
+        level, beta, root, s, chances = weigh(columns)
+        inverse, truth.log_bf[index] = np.linalg.inv(root), level - null
+        pull, own, rest = inverse[:, k0:] @ root[k0:, k0:] @ beta[k0:], inverse[:, :k0], inverse[:, k0:]
+        truth.means[index, columns] = beta - (1 - chances @ s) * pull
+        spread = own @ own.T + chances @ s * rest @ rest.T + chances @ (s - chances @ s) ** 2 * np.outer(pull, pull)
+        truth.covariances[index][np.ix_(columns, columns)] = spread
     return truth
 
 

@@ -7,14 +7,18 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from mpibvs import limits
+from mpibvs.analyses.families import distribution_of, explain, finish_fits, with_dispersion
 from mpibvs.design.build import open_design
 from mpibvs.design.groups import Groups
 from mpibvs.engine import Job
-from mpibvs.errors import InputError, Interrupted, MpibvsError, Stopped
+from mpibvs.errors import FailedFit, InputError, Interrupted, MpibvsError, Stopped
 from mpibvs.model.model_prior import model_prior, term_probabilities
 from mpibvs.model.priors import coefficient_prior
 from mpibvs.model.reduction import examine, listed
+from mpibvs.model.separation import check_separation, unbounded_note
 from mpibvs.parallel import checkpoint, driver, environment
 from mpibvs.parallel.placement import measure_rate, run_job
 from mpibvs.parallel.team import Team
@@ -59,11 +63,13 @@ class Analysis:
             always=settings.always,
             weights=settings.weights,
             groups=cast(Groups | None, settings.group),
+            distribution=distribution_of(command, settings),
             options=settings,
         )
         self.reading = place.opened.enter_context(opening)
         design = self.reading.design
-        prior = coefficient_prior(settings.prior, settings.g, design.n_obs, len(design.columns))
+        n_obs = design.observed.n_trials if design.observed else design.n_obs
+        prior = coefficient_prior(settings.prior, settings.g, n_obs, len(design.columns))
         if settings.heredity and (term := next((term for term in design.always if term.parents), None)):
             needed = listed(design.terms[parent].name for parent in term.parents)
             raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
@@ -79,14 +85,31 @@ class Analysis:
         self.run: dict[str, Any] = {}
         self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
         self.cautions, self.stopped = dict(design.cautions), False
+        place.opened.push(self._explain)
+        notes = self._check_fits() if design.observed else []
+        self.problem = problem = self.subject.problem  # as the engines get it
         with suppress(Absent):  # the HPM and the MPM come later
             Record(self.subject, {}, {"settings": {}}).showing(model=settings.model)
-        self.tell([*self.cautions.values(), *design.notes, *examine(design, self.subject.problem, self.subject.units)])
-        problem = self.subject.problem
+        self.tell([*self.cautions.values(), *design.notes, *examine(design, problem, self.subject.units)])
+        if design.observed:
+            self.problem, separation = check_separation(problem, design, visits_all=command != "sample")
+            self.tell(notes + separation)
         if problem.n_columns >= problem.freedom and problem.models.is_uniform and settings.max_size is None:
             self.tell([_CROWDED])
         if parents is not None and not any(parents):
             self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
+
+    def _explain(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if isinstance(error, FailedFit):
+            raise explain(error, self.subject) from None
+
+    def _check_fits(self) -> list[str]:
+        """Settle the dispersion. Returns notes."""
+        with driver.compiling("fit", lambda event: self.place.voice.say(event["note"])):
+            self.subject, caution = with_dispersion(self.subject, self.settings.dispersion)
+            unbounded = np.array(self.subject.coefficient_names)[self.subject.unbounded_alone].tolist()
+        self.cautions |= {"dispersion": caution} if caution else {}
+        return [unbounded_note(unbounded)] if unbounded else []
 
     def _check_usage(self) -> None:
         settings, team = self.settings, self.place.team
@@ -162,6 +185,8 @@ class Analysis:
         control = driver.Control(settings.checkpoint, settings.checkpoint_every, self.deadline)
         with self.place.voice.following(job.unit, settings.checkpoint is not None, cure) as listen:
             ending = run_job(job, standing, control, listen, self.place.team, settings.ranks)
+        if ending.fault is not None:
+            raise ending.fault
         self.run = {"ranks": ending.ranks, "seconds": ending.seconds, "work": ending.done, "unit": job.unit}
         self.stopped = bool(ending.stopped)
         if ending.stopped and not job.useful_when_stopped:
@@ -193,8 +218,10 @@ class Analysis:
 
     def finish(self, kind: str, found: Estimates, **settled: Any) -> Record:
         """`settled` are settings that the run chose for itself."""
+        if "top_included" in found.arrays and self.subject.design.observed:
+            finish_fits(found)
         self.tell(found.notes)
-        if "top_included" in found.arrays and not self.stopped:
+        if "top_included" in found.arrays and not self.stopped and not self.subject.design.observed:
             self._check_residuals(found)
         settings = self.settings.record() | settled
         if str(settings.get("model")).lower() == "mpm" and (found.facts.get("mpm") or {}).get("log10_bf") is None:

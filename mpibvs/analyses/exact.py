@@ -8,6 +8,7 @@ from typing import Any
 
 from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
+from mpibvs.analyses.families import finish_fits
 from mpibvs.enumeration.job import MOST_AVERAGED, Enumeration
 from mpibvs.enumeration.ordering import walk_order
 from mpibvs.enumeration.ranges import Indexing
@@ -145,6 +146,8 @@ def merge_shards(shards: Iterable[Record | str | os.PathLike[str]]) -> Record:
         )
     identity = first.facts["identity"]
     found = exact_estimates(first.subject, tally, identity["order of terms"], identity["top"])
+    if first.subject.design.observed:
+        finish_fits(found)
     run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
     facts = {"settings": first.settings, "notes": first.facts["notes"] + found.notes, "cautions": first.cautions}
     return Record(first.subject, found.arrays, found.facts | facts | {"run": run}, kind="exact")

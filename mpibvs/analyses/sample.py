@@ -8,19 +8,25 @@ import numpy as np
 from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
 from mpibvs.errors import InputError, suggestion
+from mpibvs.model.bitsets import unpack
+from mpibvs.model.guide import reduce_rows, reference_of
 from mpibvs.model.priors import MIXTURES
-from mpibvs.parallel import checkpoint
+from mpibvs.model.problem import Problem
+from mpibvs.model.refit import refit
+from mpibvs.parallel import checkpoint, driver
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates
 from mpibvs.results.from_replicates import add_comparison, sample_estimates
 from mpibvs.results.record import Record
+from mpibvs.samplers.context import Context
 from mpibvs.samplers.job import VARIED, Replicates, Sampling
 from mpibvs.samplers.methods import METHODS
 from mpibvs.samplers.sampler import Recipe
 from mpibvs.samplers.trace import BATCHES
 from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 
-_FEWEST_DRAWS = 10
+_FEWEST_DRAWS, _FITTED_DRAWS = 10, 4000
+_MISGUIDED = 2.0  # nats by which the best mode may beat the guide's reference
 _METROPOLIS_STEPS = 10_000
 _MOST_BYTES = 16 * 2**30
 _MOST_SKIPPED = 0.001  # by a result that samplers are judged against
@@ -31,6 +37,8 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
     problem, paper = analysis.subject.problem, isinstance(settings, Compare)
     gibbs, iterations = method == "gibbs", settings.iterations or ITERATIONS
     draws = min(100_000 if gibbs else 4000, 5 * 10**7 // problem.n_terms) if settings.draws is None else settings.draws
+    if gibbs and problem.likelihood and settings.coefficients is not False:  # they come from the draws
+        draws = max(draws, min(_FITTED_DRAWS, 5 * 10**7 // problem.n_terms), _FEWEST_DRAWS * settings.replicates)
     analysis.check_table("draws", draws)
     cheap = (
         gibbs or min(iterations, 2 ** min(problem.n_terms, 62)) * settings.replicates * problem.n_columns <= 3 * 10**6
@@ -81,8 +89,21 @@ def _is_tempered(settings: Sample | Compare) -> bool:
     return standing is None or standing.identity.get("tempering of gibbs", False)
 
 
+def _guided_by_mode(analysis: Analysis) -> Problem:
+    """Forward selection misses terms that matter only together, and the guide is then poor where the chains are."""
+    problem, subject = analysis.problem, analysis.subject
+    assert problem.likelihood is not None
+    modes = Context(problem).modes
+    problem.check_fits()
+    mode = unpack(modes.models[:1], problem.n_terms)
+    if not len(mode) or np.diff(refit(problem, np.vstack([reference_of(problem), mode])).log_bf) < _MISGUIDED:
+        return problem
+    guided = reduce_rows(subject.design, subject.prior, subject.models, mode[0])[0]
+    return guided.tolerating(problem.likelihood.tolerated)
+
+
 def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> tuple[Sampling, Standing]:
-    problem, target = analysis.subject.problem, getattr(settings, "target_se", None)
+    problem, target = analysis.problem, getattr(settings, "target_se", None)
     asked = {name: getattr(settings, name, None) for name in ("swaps", "draw_g", "tempering", "target_se")}
     asked["thin"] = settings.thin > 1
     if "gibbs" not in methods and (name := next((name for name, value in asked.items() if value), None)):
@@ -110,6 +131,9 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
         what = "--target-se" if target else "The run"
         raise InputError(f"{what} starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that.")
     job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap, open_ended)
+    if problem.likelihood and "gibbs" in methods:
+        driver.compile_kernels(job, lambda event: analysis.place.voice.say(event["note"]))
+        job = replace(job, problem=_guided_by_mode(analysis))
     job, standing = analysis.resume(job, job.identity())
     if settings.seed not in (None, job.seed):
         raise InputError(

@@ -117,14 +117,17 @@ class Result(Record):
 
     @names_keywords
     def coefficient_table(self, model: Names = "average", *, level: float | None = None) -> pd.DataFrame:
-        """Columns inclusion, mean, sd, lower and upper: averaged, or of "hpm", "mpm" or the model with these terms."""
+        """Columns inclusion, mean, sd, lower and upper: averaged, or of "hpm", "mpm" or the model with these terms.
+
+        A binomial or Poisson result also has ratio, ratio_lower and ratio_upper.
+        """
         import pandas as pd
 
         from mpibvs.results import coefficients
 
         shown, chosen = self.showing(level=level), self.chosen(model)
         found = coefficients.averaged(shown) if chosen is None else coefficients.of_model(shown, chosen)
-        return pd.DataFrame(found._asdict(), pd.Index(self.subject.coefficient_names, name="coefficient"))
+        return pd.DataFrame(found.columns(self.subject), pd.Index(self.subject.coefficient_names, name="coefficient"))
 
     @names_keywords
     def predict(
@@ -132,7 +135,7 @@ class Result(Record):
         new: Any,
         *,
         level: float = 0.95,
-        interval: Literal["response", "mean"] = "response",
+        interval: Literal["response", "mean"] | None = None,
         model: Names = "average",
         **reading: Any,
     ) -> pd.DataFrame:
@@ -140,7 +143,7 @@ class Result(Record):
 
         new: a data frame, a dictionary or a file, matched by name; or an array with the `input_columns`
         level: the probability within the interval
-        interval: for a new response, or for its mean
+        interval: for a new response, or for its mean; binomial and Poisson results have only the second
         model: "average"; "hpm" or "mpm" for the highest or the median probability model; or one model's terms
         reading: the keywords that settle an ambiguous file, as in `exact`
         """

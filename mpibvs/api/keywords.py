@@ -17,7 +17,7 @@ Value = TypeVar("Value")
 _SETTINGS = {setting.name: setting for command in COMMANDS.values() for setting in command.keywords()}
 _OF_METHODS = ("level", "interval", "model", "count")
 _VALUES = {word for setting in _SETTINGS.values() for word in setting.metadata.get("words", ())}
-_VALUES |= {"average", "hpm", "mpm"}
+_VALUES |= {"average", "hpm", "mpm", "auto"}
 # Quoted text is the user's own, and stays as it is.
 _FLAG = re.compile(
     r"""(?<!\w)'[^'\n]*'|`mpibvs (?P<command>[a-z]+)`|(?<![\w-])--(?P<flag>[a-z]+(?:-[a-z]+)*)"""

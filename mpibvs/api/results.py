@@ -84,7 +84,7 @@ class Posterior(Result):
         for name in ("coefficient_se", "conditional_mean", "conditional_sd"):
             if name in self.arrays:
                 frame[name.removeprefix("coefficient_")] = self.arrays[name]
-        return frame.join(self.coefficient_table()[["inclusion", "lower", "upper"]])
+        return frame.join(self.coefficient_table().drop(columns=["mean", "sd"]))
 
     @property
     def conditional_inclusion(self) -> pd.DataFrame:

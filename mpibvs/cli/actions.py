@@ -90,7 +90,9 @@ def draws(options: Options, team: Team | None) -> None:
     for note in result.stop_notes():
         Voice(False).note(note)
     drawn = posterior_draws(result, options["count"], options["seed"])
-    frame = drawn.models.astype(int) if options["models"] else drawn.coefficients.join(drawn.sigma.rename("(sigma)"))
+    frame = drawn.models.astype(int) if options["models"] else drawn.coefficients
+    if not options["models"] and result.subject.design.observed is None:
+        frame = frame.join(drawn.sigma.rename("(sigma)"))
     sys.stdout.write(as_csv(frame.rename_axis("draw")))
 
 

@@ -78,7 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {"formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
     parser = _Parser(
         "mpibvs",
-        description="Bayesian variable selection for linear regression, from a laptop to an MPI cluster.",
+        description="Bayesian variable selection for regression, from a laptop to an MPI cluster.",
         epilog="examples:\n" + "".join(f"  mpibvs {_HELP[name][1]}\n" for name in ("exact", "sample", "report")),
         **style,
     )
@@ -105,7 +105,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub["predict"].add_argument("new", metavar="NEW", help="a file of new rows, or - for standard input")
     sub["predict"].add_argument("--level", type=float, default=0.95, help="of the interval (default 0.95)")
     sub["predict"].add_argument(
-        "--interval", choices=("response", "mean"), default="response", help="for a new response or its mean"
+        "--interval", choices=("response", "mean"), help="for a new response (the default, if it is normal) or its mean"
     )
     sub["predict"].add_argument(
         "--model", default="average", metavar="A,B", help="average (the default), hpm, mpm, or one model's terms"

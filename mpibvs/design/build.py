@@ -1,8 +1,10 @@
 """From a table and the user's choice of terms to a `Design`."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +16,14 @@ from mpibvs.design.design import Design, Rows, Term
 from mpibvs.design.fingerprint import Fingerprint
 from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
+from mpibvs.design.observations import COUNT, Observations, gather_rows
+from mpibvs.design.response import Distribution, counts_in, offsets_in
 from mpibvs.design.screening import Screen
 from mpibvs.errors import InputError
+from mpibvs.families import NORMAL
 from mpibvs.formulas.heredity import find_parents
 from mpibvs.formulas.recipe import Alias, Recipe, dump_recipe
+from mpibvs.formulas.transforms import columns_in
 from mpibvs.formulas.variables import (
     Product,
     Variable,
@@ -34,6 +40,8 @@ from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.tables.sources import is_path, open_table
 from mpibvs.tables.table import RawTable, listing
+
+_NORMAL = Distribution(NORMAL)
 
 
 class Reading(NamedTuple):
@@ -53,44 +61,50 @@ def open_design(
     always: Iterable[str] = (),
     weights: Any = None,
     groups: Groups | None = None,
+    distribution: Distribution = _NORMAL,
     options: ReadOptions = DEFAULT_OPTIONS,
 ) -> Iterator[Reading]:
     """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array.
 
-    `formula` is a formula or the response's values, and `weights` a column's name or the weights themselves.
+    `formula` is a formula or the response's values. The weights, trials and offset are text, or their values.
     """
-    by_value = formula is not None and not isinstance(formula, str)
-    weights_by_value = weights is not None and not isinstance(weights, str)
-    if by_value or weights_by_value:
+    trials = str(distribution.trials) if isinstance(distribution.trials, int) else distribution.trials
+    quantities = {"weights": weights, "trials": trials, "offset": distribution.offset}
+    quantities = {role: given for role, given in quantities.items() if given is not None}
+    values = {"response": formula, **quantities}
+    values = {role: given for role, given in values.items() if not isinstance(given, str | None)}
+    if values:
         if is_path(data):
-            raise InputError("With a file, name the response and the weights as columns; do not give their values.")
+            others = next((role for role in values if role != "response"), "weights")
+            raise InputError(f"With a file, name the response and the {others} as columns; do not give their values.")
+        if "response" in values and response is not None:
+            raise InputError("Give the response either by its values or by its name, not both.")
         from mpibvs.tables.frames import as_frame, attach
 
         data = as_frame(data)
-        if by_value:
-            if response is not None:
-                raise InputError("Give the response either by its values or by its name, not both.")
-            data, response = attach(data, formula, "y", "response")
-            formula = None
-        if weights_by_value:
-            data, weights = attach(data, weights, "weights", "weights")
-    request = Request(formula, response, columns, quadratic, always, weights, options.factors, groups or {})
+        for role, given in values.items():
+            data, quantities[role] = attach(data, given, "y" if role == "response" else role, role)
+        formula, response = (None, quantities.pop("response")) if "response" in values else (formula, response)
+    request = Request(
+        formula, response, columns, quadratic, always, quantities, options.factors, groups or {}, distribution
+    )
     with open_table(data, options) as table:
-        yield _build(make_plan(request, CellReader(table, options)), table, options, is_path(data))
+        yield _build(make_plan(request, CellReader(table, options)), table, options, is_path(data), distribution)
 
 
-def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> Reading:
+def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, asked_for: Distribution) -> Reading:
     _require_candidates(plan.candidates, table)
-    variables = variables_in([(plan.response,), *plan.always, *plan.candidates, (plan.weights or plan.response,)])
+    variables = variables_in([(plan.response,), *plan.always, *plan.candidates, tuple(plan.quantities.values())])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
     asked = [*plan.always, *plan.candidates, (plan.response,)]
     terms = [tuple(learnt[variable] for variable in term) for term in asked]
     widths = [term_width(term) for term in terms]
     check_size(sum(widths) - 1, "The terms")
 
-    weight = plan.weights and learnt[plan.weights]
-    weights = [(weight,)] if weight else []
-    accumulator, screen = RootAccumulator(sum(widths)), Screen(terms[-1][0], variables_in([*terms[:-1], *weights]))
+    quantities = {role: learnt[variable] for role, variable in plan.quantities.items()}
+    weight, weights = quantities.get("weights"), [(variable,) for variable in quantities.values()]
+    accumulator, normal = RootAccumulator(sum(widths)), asked_for.family == NORMAL
+    screen = Screen(terms[-1][0], variables_in([*terms[:-1], *weights * normal]), asked_for.family)
     fingerprint = Fingerprint(inputs := variables_in([*terms, *weights]))
 
     def encoded(block: Block) -> Rows:
@@ -102,10 +116,12 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
         accumulator.add(*encoded(block)[1:])
         fingerprint.add(block)
         screen.add(block)
-    if not accumulator.varies[-1]:
+        if not normal:
+            counts_in(block, asked_for, terms[-1][0], quantities.get("trials"))
+    if not accumulator.varies[-1] and (normal or not quantities):
         raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
 
-    varies = [bool(part.any()) for part in np.split(accumulator.varies, np.cumsum(widths)[:-1])]
+    varies = [*(bool(part.any()) for part in np.split(accumulator.varies, np.cumsum(widths)[:-1])[:-1]), True]
     if constant := [term_name(term) for term, kept in zip(terms, varies, strict=True) if not kept]:
         table.notes.append(left_out_note("constant", constant))
     n_always = len(plan.always)
@@ -130,12 +146,12 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
     optional = set(columns_used([*always, *candidates])) - set(columns_used([terms[-1], *weights]))
     cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
 
-    def blocks() -> Iterator[Rows]:
+    def read_again() -> Iterator[tuple[Block, Rows]]:
         again = Fingerprint(inputs)
         for block in plan.rows:
             again.add(block)
             rows = encoded(block)
-            yield rows._replace(values=rows.values[np.flatnonzero(varying)[kept]])
+            yield block, rows._replace(values=rows.values[np.flatnonzero(varying)[kept]])
         if again.digest(terms, weights) != fingerprint.digest(terms, weights):
             raise InputError(f"{table.name} has changed since it was first read.")
 
@@ -150,12 +166,38 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool) -> 
         weight_sum=float(accumulator.weight_sum),
         means=means[kept],
         root=np.ascontiguousarray(root[:, kept]),
-        recipe=_recipe([*always, *candidates], weight, aliases, plan, table, options),
+        recipe=_recipe([*always, *candidates], quantities, aliases, plan, table, options),
         fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, layout=layout),
         notes=tuple(dict.fromkeys(table.notes)),
         cautions={kind: text for kind, text in cautions.items() if text},
     )
-    return Reading(design, table, blocks)
+    if not normal:
+        observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, plan.event)
+        design = replace(design, observed=observed)
+    return Reading(design, table, lambda: (rows for _, rows in read_again()))
+
+
+def _observe(
+    design: Design,
+    blocks: Iterator[tuple[Block, Rows]],
+    asked: Distribution,
+    response: Variable,
+    quantities: dict[str, Variable],
+    event: str | None,
+) -> Observations:
+    trials, offset = quantities.get("trials"), quantities.get("offset")
+
+    def lines(block: Block, rows: Rows) -> np.ndarray:
+        offsets = offsets_in(block, offset) if offset else np.zeros(len(block))
+        return np.vstack([rows.values[:-1], *counts_in(block, asked, response, trials), offsets, rows.rows])
+
+    values = gather_rows(itertools.starmap(lines, blocks), design.n_obs, design.means[:-1], design.spreads[:-1])
+    names = (trials.name if trials else None), (offset.name if offset else None)
+    observed = Observations(asked.family, event, *names, 1.0, values)
+    events = observed.line(COUNT).sum()
+    if events == 0 or (observed.family.has_trials and events == observed.n_trials):
+        raise InputError(f"'{response.name}' has {'only' if events else 'no'} events, so there is nothing to explain.")
+    return observed
 
 
 def _name_terms(
@@ -178,21 +220,22 @@ def _name_terms(
 
 def _recipe(
     terms: list[Product],
-    weights: Variable | None,
+    quantities: dict[str, Variable],
     aliases: list[Alias],
     plan: Plan,
     table: RawTable,
     options: ReadOptions,
 ) -> dict[str, Any]:
     inputs = {name: plan.rows.kinds[name] for name in columns_used(terms)}
-    others = [
-        name for name in table.names if name in inputs or name not in (plan.response.column, weights and weights.column)
-    ]
+    apart = {plan.response.column or (plan.event and columns_in(plan.response.tree)[0])}
+    apart |= {variable.column for variable in quantities.values()}
+    others = [name for name in table.names if name in inputs or name not in apart]
     from_array = others == [f"x{j + 1}" for j in range(len(others))]
     positional = tuple(name for name in others if from_array or name in inputs)
     spellings = as_words(options.missing), as_words(options.not_missing)
-    calculated = weights if weights and not weights.column else None
-    return dump_recipe(Recipe(inputs, terms, positional, *spellings, calculated, tuple(aliases)))
+    calculated = weights if (weights := quantities.get("weights")) and not weights.column else None
+    offset = quantities.get("offset")
+    return dump_recipe(Recipe(inputs, terms, positional, *spellings, calculated, tuple(aliases), offset))
 
 
 def _require_candidates(candidates: Sequence[Product], table: RawTable) -> None:

@@ -8,9 +8,10 @@ from typing import Any
 
 from mpibvs.design.groups import Groups, gather
 from mpibvs.design.learning import count_values, too_many_levels
+from mpibvs.design.response import Distribution, as_event
 from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.heredity import monomial
-from mpibvs.formulas.term_lists import name_list, parse_products, parse_weights
+from mpibvs.formulas.term_lists import name_list, parse_products, parse_quantity
 from mpibvs.formulas.transforms import LOGIC, columns_in, level_number, walk
 from mpibvs.formulas.variables import Product, Variable, check_size, columns_used, term_name, variables_in
 from mpibvs.limits import MAX_LEVELS
@@ -19,6 +20,7 @@ from mpibvs.tables.complete_rows import CompleteRows
 from mpibvs.tables.survey import Profile, survey
 from mpibvs.tables.table import RawTable, listing, tidy
 
+_LABELS = " For a response of two labels, give --family binomial."
 _LEFT_OUT = {
     "empty": "Left out as empty: {}.",
     "constant": "Left out as constant: {}.",
@@ -36,9 +38,10 @@ class Request:
     columns: Any
     quadratic: bool
     always: Any
-    weights: Any
+    quantities: dict[str, Any]  # whichever are given of the weights, the trials and the offset
     factors: Any
     groups: Groups
+    distribution: Distribution
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,10 @@ class Plan:
     always: list[Product]
     candidates: list[Product]
     groups: list[str | None]  # [candidate]
-    weights: Variable | None
+    quantities: dict[str, Variable]
     profiles: dict[str, Profile]
     rows: CompleteRows
+    event: str | None
 
 
 def left_out_note(reason: str, names: Iterable[str]) -> str:
@@ -58,11 +62,11 @@ def left_out_note(reason: str, names: Iterable[str]) -> str:
 
 def make_plan(request: Request, reader: CellReader) -> Plan:
     table = reader.table
-    weights = None if request.weights is None else parse_weights(str(request.weights), table)
-    weighing = [] if weights is None else [(weights,)]
+    quantities = {role: parse_quantity(str(given), table) for role, given in request.quantities.items()}
+    weighing, binary = [(variable,) for variable in quantities.values()], request.distribution.is_binary
     factors = name_list(request.factors, table, "--factors")
     table.require([*factors, *columns_used(weighing)])
-    response, candidates, named = _propose(request, table, weights)
+    response, candidates, named = _propose(request, table, quantities)
     always = parse_products(name_list(request.always, table, "--always"), table, candidates)
     everything = [(response,), *always, *candidates, *weighing]
     table.require(columns_used(everything))
@@ -70,18 +74,22 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
 
     variables = variables_in(everything)
     as_levels = {variable.column for variable in variables if variable.factor and variable.column}
-    calculated = [one for one in variables if one.column is None or one in (response, weights)]
+    measured = [*quantities.values(), *[response] * (not binary)]
+    calculated = [one for one in variables if one.column is None or one in measured]
     numeric = {name for variable in calculated for name in columns_in(variable.tree, levels=False)}
     profiles = survey(reader, columns_used(everything), {*factors, *as_levels}, numeric)
     candidates = _without_unfit(candidates, named, profiles, table)
     used = columns_used([(response,), *always, *candidates, *weighing])
-    for name in used:
-        _check_column(profiles[name], reader)
-    _check_numeric(response, "The response", profiles, table)
-    if weights is not None:
-        _check_numeric(weights, "The column of weights", profiles, table)
     if any(product == (response,) for product in [*always, *candidates]):
         raise InputError(f"The response '{response.name}' cannot also be a term. Remove it from the terms.")
+    event = None
+    if binary and profiles[columns_in(response.tree)[0]].n_present:
+        response, event = as_event(response, request.distribution.event, profiles, table)
+    for name in used:
+        _check_column(profiles[name], reader)
+    _check_numeric(response, "The response", profiles, table, _LABELS * (not quantities))
+    for role, variable in quantities.items():
+        _check_numeric(variable, f"The column of {role}" if role != "offset" else "The offset", profiles, table)
 
     kinds: dict[str, Kind] = {name: profiles[name].kind for name in used}
     rows = CompleteRows(reader, kinds)
@@ -94,21 +102,25 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     always, candidates = coded[: len(always)], coded[len(always) :]
     _note_readings([profiles[name] for name in kinds], table)
     unfit = profiles.keys() - set(columns_used([(response,), *always, *candidates, *weighing]))
-    return Plan(response, always, *gather(request.groups, candidates, unfit, table), weights, profiles, rows)
+    return Plan(response, always, *gather(request.groups, candidates, unfit, table), quantities, profiles, rows, event)
 
 
-def _other_columns(table: RawTable, response: Variable, weights: Variable | None) -> list[str]:
+def _other_columns(table: RawTable, response: Variable, quantities: Mapping[str, Variable]) -> list[str]:
     """Those that the user takes by naming none."""
-    weighing = [] if weights is None else columns_in(weights.tree)
-    if weights is not None and weights.column is None:
-        table.notes.append(f"Left out as part of the weights, unless named as a candidate: {listing(weighing)}.")
+    weighing = columns_used((variable,) for variable in quantities.values())
+    for role, variable in quantities.items():
+        if variable.column is None and (parts := set(columns_in(variable.tree)) - {response.column}):
+            named = listing(name for name in weighing if name in parts)
+            table.notes.append(f"Left out as part of the {role}, unless named as a candidate: {named}.")
     if shown := [name for name in table.index if not name.startswith("__index_level_")]:
         table.notes.append(f"Left out as the table's index, unless named as a candidate: {listing(sorted(shown))}.")
     taken = {*columns_in(response.tree), *weighing, *table.index}
     return [name for name in table.names if name not in taken]
 
 
-def _propose(request: Request, table: RawTable, weights: Variable | None) -> tuple[Variable, list[Product], set[str]]:
+def _propose(
+    request: Request, table: RawTable, quantities: Mapping[str, Variable]
+) -> tuple[Variable, list[Product], set[str]]:
     """The response, the candidates, and the columns that the user names rather than takes with the rest."""
     if request.formula is not None:
         if request.response is not None or request.columns is not None or request.quadratic:
@@ -119,7 +131,7 @@ def _propose(request: Request, table: RawTable, weights: Variable | None) -> tup
         formula.expand([])
         table.require([*columns_in(formula.response.tree), *formula.mentioned])
         named = set(formula.mentioned)
-        candidates = formula.expand(_other_columns(table, formula.response, weights) if formula.has_dot else [])
+        candidates = formula.expand(_other_columns(table, formula.response, quantities) if formula.has_dot else [])
         if formula.has_dot:
             # In 'y ~ . + C(f)' the factor is meant to replace the plain column.
             recoded = {term[0].column for term in candidates if len(term) == 1 and term[0].factor}
@@ -131,7 +143,7 @@ def _propose(request: Request, table: RawTable, weights: Variable | None) -> tup
     if others:
         raise InputError(f"The response must be one column, not '{request.response}'.")
     if request.columns is None:
-        candidates = [(Variable.of_column(name),) for name in _other_columns(table, response, weights)]
+        candidates = [(Variable.of_column(name),) for name in _other_columns(table, response, quantities)]
     else:
         candidates = parse_products(name_list(request.columns, table, "--columns"), table)
     check_size(len(candidates), "The candidates")
@@ -158,7 +170,9 @@ def _check_column(profile: Profile, reader: CellReader) -> None:
     profile.check(reader)
 
 
-def _check_numeric(variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable) -> None:
+def _check_numeric(
+    variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable, cure: str = ""
+) -> None:
     if variable.factor or variable.degree:
         raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
     for _, name, label in (node for node in walk(variable.tree) if node[0] == "level"):
@@ -170,7 +184,7 @@ def _check_numeric(variable: Variable, role: str, profiles: Mapping[str, Profile
         if profiles[name].kind == "text":
             row, word = profiles[name].first_word
             found = f"holds text, such as '{word[:60]}' in {table.place(row)}" if word else "is a factor"
-            raise InputError(f"{role} must be numeric, but column '{name}' {found}.")
+            raise InputError(f"{role} must be numeric, but column '{name}' {found}.{cure}")
 
 
 def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, Profile], table: RawTable) -> Variable:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpibvs.design.observations import Observations
 from mpibvs.formulas.recipe import Recipe, load_recipe
 
 
@@ -27,7 +28,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Design:
-    """A regression whose size does not depend on the number of rows.
+    """A regression. With a normal response, its size does not depend on the number of rows.
 
     `means` and the columns of `root` are ordered: columns of `always`, columns of `terms`, the response.
     `root.T @ root` is the weighted cross-product matrix about the weighted means, in the data's units. It comes
@@ -48,6 +49,7 @@ class Design:
     fingerprint: str  # SHA-256 of the numbers used, whatever file form they came in
     notes: tuple[str, ...]  # sentences for the user: rows dropped, columns left out
     cautions: dict[str, str] = field(default_factory=dict)  # graver ones, which lead the summary, by their kind
+    observed: Observations | None = None  # for a response that is not normal
 
     @property
     def term_names(self) -> list[str]:
@@ -60,6 +62,12 @@ class Design:
     @property
     def always_columns(self) -> list[str]:
         return [column for term in self.always for column in term.columns]
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The standard deviation of each column, or 1 for one that is constant."""
+        spreads = np.hypot.reduce(self.root, axis=0) / np.sqrt(self.weight_sum)
+        return np.where(spreads > 0, spreads, 1.0)
 
     def load_recipe(self) -> Recipe:
         return load_recipe(self.recipe, [len(term.columns) for term in (*self.always, *self.terms)])

@@ -26,6 +26,7 @@ class NewRows:
     weights: np.ndarray | None  # NaN where the weight itself is missing
     index: pd.Index
     notes: list[str]
+    offsets: np.ndarray | None = None
 
 
 def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> NewRows:
@@ -40,7 +41,8 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
     frame = None if is_path(new) else _as_new_frame(new, recipe, len(design.always), notes)
     width = len(design.always_columns) + len(design.columns) + len(recipe.aliases)
     matrices, weights = [np.empty((0, width))], [np.empty(0)]
-    weight = recipe.weights or (Variable.of_column(design.weights) if design.weights else None)
+    # A design has weights or an offset, or neither. New rows may lack them.
+    weight = recipe.offset or recipe.weights or (Variable.of_column(design.weights) if design.weights else None)
     with open_table(new if frame is None else frame, options, keep_empty=True) as table:
         weighing = columns_in(weight.tree) if weight else []
         spelt = {name: as_known(name, table.names) for name in [*recipe.inputs, *weighing]}
@@ -56,11 +58,16 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
             usable = block.select(complete)
             matrices.append(np.full((len(block), width), np.nan))
             matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
-            if weight is not None:
+            if weight is not None and recipe.offset:
+                known = ~np.any([gaps(values) for values in block.columns.values()], axis=0)
+                weights.append(np.full(len(block), np.nan))
+                weights[-1][known] = weight.values((usable := block.select(known)).columns, usable.locate)
+            elif weight is not None:
                 weights.append(block.weights(weight.name, evaluate(weight.tree, block.columns)))
     matrix = _without_aliases(np.concatenate(matrices), recipe, notes)
     index = pd.RangeIndex(len(matrix)) if frame is None else frame.index
-    return NewRows(matrix, None if weight is None else np.concatenate(weights), index, notes)
+    given = None if weight is None else np.concatenate(weights)
+    return NewRows(matrix, None if recipe.offset else given, index, notes, given if recipe.offset else None)
 
 
 def _without_aliases(matrix: np.ndarray, recipe: Recipe, notes: list[str]) -> np.ndarray:

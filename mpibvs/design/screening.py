@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpibvs.families import NORMAL
+from mpibvs.formulas.transforms import columns_in
 from mpibvs.formulas.variables import Variable
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.table import RawTable, listing
@@ -95,9 +97,10 @@ def rows_named(table: RawTable, rows: Sequence[int], count: int) -> str:
 
 
 class Screen:
-    def __init__(self, response: Variable, others: Sequence[Variable]) -> None:
-        self.response = response
-        self.ends = {variable: Ends() for variable in (response, *others) if not variable.factor}
+    def __init__(self, response: Variable, others: Sequence[Variable], family: str) -> None:
+        self.response, self.is_normal = response, family == NORMAL
+        screened = [response] * (family != "binomial") + list(others)
+        self.ends = {variable: Ends() for variable in screened if not variable.factor and columns_in(variable.tree)}
 
     def add(self, block: Block) -> None:
         for variable, ends in self.ends.items():
@@ -129,17 +132,16 @@ class Screen:
         low, high = ends.values[[0, -1]]
         if len(ends.values) == 2:
             found, right = f"has only two values, {low:g} and {high:g}", "logistic"
+            cure = "For that, give --family binomial."
         elif ends.whole and low >= 0 and ends.mean < (5 if low else 10):
-            found, right = (
-                f"looks like small counts or ratings ({low:g} to {high:g}, with mean {ends.mean:.2g})",
-                "Poisson or ordinal",
-            )
+            found = f"looks like small counts or ratings ({low:g} to {high:g}, with mean {ends.mean:.2g})"
+            right, cure = "Poisson or ordinal", "For counts, give --family poisson."
         else:
             return ""
         return (
             f"The response '{name}' {found}, but is fitted as normal. The probabilities may differ from those of a "
-            f"{right} regression, and predictions may fall outside its range."
+            f"{right} regression, and predictions may fall outside its range. {cure}"
         )
 
     def cautions(self, table: RawTable, missing: Sequence[str]) -> dict[str, str]:
-        return {"strays": self._strays(table, missing), "response": self._response()}
+        return {"strays": self._strays(table, missing), "response": self._response() if self.is_normal else ""}

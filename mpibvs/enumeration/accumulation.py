@@ -83,6 +83,7 @@ def _rescale(sums: Sums, log_scale: float) -> None:
             sums.joint[i, j] *= factor
     for i in range(len(sums.first)):
         sums.first[i] *= factor
+    for i in range(len(sums.second)):
         for j in range(i + 1):
             sums.second[i, j] *= factor
 
@@ -102,7 +103,7 @@ def _add_row(
 
 
 @inline
-def _add_masses(sums: Sums, trunk: Trunk, part: Summary, weight: float) -> None:
+def _add_to_masses(sums: Sums, trunk: Trunk, part: Summary, weight: float) -> None:
     size, above, free, joint = trunk.used.terms, trunk.terms, part.terms, sums.joint
     for term in range(len(part.absent)):
         part.absent[term] = part.inclusion[0]
@@ -184,14 +185,21 @@ def _add_moments(space: Space, sums: Sums, trunk: Trunk, part: Summary, weight: 
                 second[max(column, other), min(column, other)] -= weight * value
 
 
-@routine
-def accumulate(space: Space, books: Books, trunk: Trunk, part: Summary, log_scale: float) -> None:
-    """The summary is in units of exp(log_scale)."""
-    sums, log_mass = books.sums, log_scale + math.log(part.inclusion[0])
+@inline
+def add_masses(sums: Sums, trunk: Trunk, part: Summary, log_scale: float) -> float:
+    """The summary is in units of exp(log_scale). Returns their weight in the sums."""
+    log_mass = log_scale + math.log(part.inclusion[0])
     if log_mass > sums.log_scale[0] + _HEADROOM:
         _rescale(sums, log_mass)
-    if log_mass > sums.log_scale[0] - _NEGLIGIBLE:
-        weight = math.exp(log_scale - sums.log_scale[0])
-        _add_masses(sums, trunk, part, weight)
-        if books.moments:
-            _add_moments(space, sums, trunk, part, weight)
+    if not log_mass > sums.log_scale[0] - _NEGLIGIBLE:
+        return 0.0
+    weight = math.exp(log_scale - sums.log_scale[0])
+    _add_to_masses(sums, trunk, part, weight)
+    return weight
+
+
+@routine
+def accumulate(space: Space, books: Books, trunk: Trunk, part: Summary, log_scale: float) -> None:
+    weight = add_masses(books.sums, trunk, part, log_scale)
+    if books.moments and weight:
+        _add_moments(space, books.sums, trunk, part, weight)

@@ -11,7 +11,7 @@ from mpibvs.compiled.scalars import U, lowest_bit, scramble, unit
 from mpibvs.enumeration.tally import Sums
 from mpibvs.model.bitsets import n_words
 from mpibvs.model.heap import Heap, new_heap, push
-from mpibvs.model.problem import Space
+from mpibvs.model.problem import Problem
 
 MIXER = 0x9E3779B1  # of 32 bits, since most processors multiply no wider integers in vector registers
 
@@ -26,9 +26,11 @@ class Books(NamedTuple):
     moments: bool
 
 
-def new_books(space: Space, top: int, draws: int, seed: int, moments: bool) -> Books:
-    n_terms = len(space.log_odds)
-    sums = Sums.zeros(n_terms, len(space.anchor) if moments else 0)
+def new_books(problem: Problem, top: int, draws: int, seed: int, moments: bool) -> Books:
+    n_terms, fitted = problem.n_terms, problem.likelihood is not None
+    sums = Sums.zeros(n_terms, (problem.n_columns + problem.n_fixed * fitted) * moments)
+    if fitted:
+        sums = sums._replace(first=np.zeros(3 * len(sums.first)))
     heaps = new_heap(top, n_words(n_terms)), new_heap(draws, n_words(n_terms))
     random = np.random.SeedSequence(seed).generate_state(n_terms + 1, np.uint64)
     return Books(sums, *heaps, integers(models=0), random[0], random[1:], moments)

@@ -12,6 +12,7 @@ import numpy as np
 from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.enumeration import layout as L
 from mpibvs.enumeration.books import Books, new_books
+from mpibvs.enumeration.fitted_walk import FittedWorkspace, fitted_walk, new_fitted_workspace
 from mpibvs.enumeration.ordering import plain_terms
 from mpibvs.enumeration.ranges import Indexing, subsets
 from mpibvs.enumeration.tally import Sums, Tally
@@ -52,7 +53,8 @@ class Enumeration(Job[Tally]):
     @property
     def indexing(self) -> Indexing:
         n_terms = self.problem.n_terms
-        return Indexing(n_terms, self.problem.max_size, min(max(n_terms - 6, L.MIN_TERMS + 2), L.MAX_TERMS, n_terms))
+        cube = 0 if self.problem.likelihood else min(max(n_terms - 6, L.MIN_TERMS + 2), L.MAX_TERMS, n_terms)
+        return Indexing(n_terms, self.problem.max_size, cube)
 
     @property
     def line(self) -> int:
@@ -61,7 +63,7 @@ class Enumeration(Job[Tally]):
 
     @property
     def kernels(self) -> str:
-        return f"exact-{self.problem.prior.is_power}-{self.moments}"
+        return "exact-fitted" if self.problem.likelihood else f"exact-{self.problem.prior.is_power}-{self.moments}"
 
     def warm_up(self) -> None:
         Enumerator(self)
@@ -94,12 +96,14 @@ class Enumeration(Job[Tally]):
 
     def rough_seconds(self) -> float:
         """For the whole space."""
-        each = self.model_seconds * (1 if self._cube_terms() >= 14 else 3)
+        each = self.problem.fit_seconds or self.model_seconds * (1 if self._cube_terms() >= 14 else 3)
         return min(self.n_models, 1e300) * each + 0.1 * (not self.problem.prior.is_power)
 
     def coefficients_are_cheap(self) -> bool:
         """The default. A checkpoint or shard resumes only under the same one, so this rule cannot change."""
         problem = self.problem
+        if problem.likelihood is not None:
+            return problem.n_columns <= MOST_AVERAGED
         typical = min(problem.max_columns, problem.n_columns / 2)
         each = 1.3 * (6e-10 if problem.prior.is_power else 1.5e-9) if self._cube_terms() else typical**2 * 2e-9
         return self.n_models <= 5 / each and problem.n_columns <= MOST_AVERAGED
@@ -116,23 +120,29 @@ class Enumerator(Engine[Tally]):
         """With room for `waiting` nodes, the caller fills the stack, and the job's own tasks are not run."""
         self.job, self.line = job, 0 if waiting else job.line
         self.space = job.ordered.space()
-        self.workspace = new_workspace(self.space, job.moments, waiting + 1)
+        self.workspace = (
+            new_fitted_workspace(job.ordered, self.space)
+            if job.problem.likelihood
+            else new_workspace(self.space, job.moments, waiting + 1)
+        )
         self.queue: list[Node] = []
         self.slices = 0
         self.subtotal: Sums | None = None
-        self.books = new_books(self.space, job.top, job.draws, job.seed, job.moments)
+        self.books = new_books(job.ordered, job.top, job.draws, job.seed, job.moments)
         if waiting:
             self.finish_stack()  # loads the kernel
         else:
             self._set_bars()
 
     def _walk(self, books: Books, budget: int) -> int:
+        if isinstance(self.workspace, FittedWorkspace):
+            return fitted_walk(self.space, self.workspace, books, int(self.job.problem.fit_seconds * 4e8), budget)
         return walk(self.space, self.workspace, books, self.line, budget)
 
     def _set_bars(self) -> None:
         """From a small subtree around a good model, so that poor models never enter the heaps."""
         job, problem = self.job, self.job.ordered
-        trial = new_books(self.space, job.top, 0, 0, job.moments)
+        trial = new_books(job.ordered, job.top, 0, 0, job.moments)
         good = parents_first(problem.owner[list(problem.path)].tolist(), problem.models.parents)[: problem.max_size]
         decided = max(problem.n_terms - job.top.bit_length() - 4, 0)
         fixed = sum(1 << term for term in good if term < decided)
@@ -158,6 +168,7 @@ class Enumerator(Engine[Tally]):
             if not stack.used.places:
                 start_at(stack, self.queue.pop())
             budget = self._walk(self.books, budget) - _SLICE // 100
+        self.job.problem.check_fits()
         self._end_slice()
         return bool(self.queue or stack.used.places)
 
@@ -181,7 +192,7 @@ class Enumerator(Engine[Tally]):
     def _divisible(self, node: Node) -> bool:
         """Whether halving it leaves every cube whole, and is worth it: pairs are far quicker taken together."""
         above_cubes = node.free & (1 << self.job.line) - 1 or node.free.bit_count() > L.MAX_TERMS
-        return bool(above_cubes) and node.room > 2
+        return bool(above_cubes) and node.room > (0 if self.job.problem.likelihood else 2)
 
     def spare(self) -> float:
         nodes = self._nodes()

@@ -19,7 +19,7 @@ from mpibvs.enumeration.subtrees import TAKEN, project, take_buckets, take_cube,
 from mpibvs.enumeration.trunk import settle
 from mpibvs.enumeration.workspace import Workspace
 from mpibvs.model.heap import flip, has, members
-from mpibvs.model.nodes import push_node
+from mpibvs.model.nodes import Stack, push_node
 from mpibvs.model.problem import Space
 
 NODE_COST = 1000  # a node takes about as long as this many models of a cube
@@ -29,7 +29,7 @@ _SMALL_CUBE = 16  # terms
 
 
 @inline
-def _prune(space: Space, fixed: np.ndarray, free: np.ndarray, room: int, terms: np.ndarray) -> tuple[int, int]:
+def prune(space: Space, fixed: np.ndarray, free: np.ndarray, room: int, terms: np.ndarray) -> tuple[int, int]:
     """Drop the free terms whose parents cannot be had, and list the rest. Returns their count and a free parent."""
     count, parent = 0, len(space.log_odds)
     for term in terms[: members(free, terms)]:
@@ -77,7 +77,7 @@ def _take(
         return _DONE
     size = trunk.used.terms
     room = min(room, space.max_size - size, space.max_columns - trunk.ends[size])
-    m, parent = _prune(space, fixed, free, room, terms)
+    m, parent = prune(space, fixed, free, room, terms)
     room, plain = min(room, m), True
     while room and space.size_weights[size + room] == -math.inf:
         room -= 1
@@ -107,6 +107,15 @@ def _take(
     return _DONE if blamed == TAKEN else part.terms[blamed]
 
 
+@inline
+def split_node(stack: Stack, term: int) -> None:
+    """The top node goes on without the term, and above it comes one with it."""
+    place = stack.used.places - 1
+    flip(stack.free[place], term)
+    push_node(stack, stack.fixed[place], stack.free[place], stack.room[place] - 1)
+    flip(stack.fixed[place + 1], term)
+
+
 @kernel
 def walk(space: Space, work: Workspace, books: Books, line: int, budget: int) -> int:
     """Tally the nodes on the stack until none is left or the budget is spent. Returns what is left of the budget.
@@ -122,7 +131,5 @@ def walk(space: Space, work: Workspace, books: Books, line: int, budget: int) ->
         if term == _DONE:
             stack.used.places = place
         else:
-            flip(free, term)
-            push_node(stack, fixed, free, room - 1)
-            flip(stack.fixed[place + 1], term)
+            split_node(stack, term)
     return budget

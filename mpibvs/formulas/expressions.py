@@ -56,7 +56,8 @@ _SYMBOLS = {"^": "**", "%%": "@", "@": "$", "&": " and ", "&&": " and ", "|": " 
 _ADVICE = {
     **dict.fromkeys(("lag", "lead", "shift", "diff"), "rows have no order here. Add that column to the table first."),
     **dict.fromkeys(("s", "te", "lo", "rcs", "cr", "pspline"), "for a smooth term write ns(x, df=4) or bs(x, df=5)."),
-    "offset": "subtract an offset from the response, as in 'I(y - a) ~ b'.",
+    "offset": "give it as --offset, or subtract it from a normal response, as in 'I(y - a) ~ b'.",
+    "cbind": "make the successes the response, and give --family binomial with --trials 's + f'.",
     "c": "in place of %in%, join comparisons, as in I(f == 'a' | f == 'b').",
     "interaction": "write a product as f:g.",
 }

@@ -7,7 +7,7 @@
      "terms": [[position in variables, ...]],     those always in the model, then the candidates
      "positional": [column, ...],                 what the columns of a bare array stand for
      "missing": [...], "not_missing": [...],
-     in version 2, "weights": a variable, and "aliases": [[column, constant, [columns], [slopes]]]}
+     in version 2, "weights" and "offset": variables, and "aliases": [[column, constant, [columns], [slopes]]]}
 
 A recipe may come from a stranger's file. It is only ever interpreted, by `transforms`.
 """
@@ -28,6 +28,7 @@ from mpibvs.tables.cells import Kind
 
 VERSION = 2
 _FIRST_FIELDS = ("name", "tree", "levels", "sum_coded", "degree", "basis")
+_QUANTITIES = ("weights", "offset")
 _LATER_FIELDS = ("spline", "intervals", "labels", "indicators")
 
 
@@ -49,6 +50,7 @@ class Recipe:
     not_missing: tuple[str, ...]
     weights: Variable | None = None  # where they are calculated
     aliases: tuple[Alias, ...] = ()
+    offset: Variable | None = None
 
 
 def _dump_variable(variable: Variable) -> dict[str, Any]:
@@ -57,8 +59,8 @@ def _dump_variable(variable: Variable) -> dict[str, Any]:
 
 def dump_recipe(recipe: Recipe) -> dict[str, Any]:
     position = {variable: j for j, variable in enumerate(variables_in(recipe.terms))}
-    later = {"weights": recipe.weights and _dump_variable(recipe.weights), "aliases": recipe.aliases}
-    later = {key: value for key, value in later.items() if value}
+    later: dict[str, Any] = {key: _dump_variable(one) for key in _QUANTITIES if (one := getattr(recipe, key))}
+    later |= {"aliases": recipe.aliases} if recipe.aliases else {}
     needs_later = later or any(getattr(variable, key) for variable in position for key in _LATER_FIELDS)
     stored = {
         "version": VERSION if needs_later else 1,
@@ -87,14 +89,13 @@ def load_recipe(stored: dict[str, Any], expected: list[int]) -> Recipe:
         kept = np.delete(np.repeat(np.arange(len(terms)), widths), [alias.column for alias in aliases])
         ends = np.cumsum(np.bincount(kept, minlength=len(terms)))
         _expect(len(kept) == sum(expected) and set(np.cumsum(expected)) <= set(ends), "its terms are not the result's")
-        weights = (
-            Variable(str(stored["weights"]["name"]), checked(stored["weights"]["tree"]))
-            if "weights" in stored
-            else None
+        weights, offset = (
+            Variable(str(stored[key]["name"]), checked(stored[key]["tree"])) if key in stored else None
+            for key in _QUANTITIES
         )
         lists = [_words(stored[key]) for key in ("positional", "missing", "not_missing")]
         _expect(bool(lists[0] and _words(list(inputs))), "it names no columns")
-        return Recipe(inputs, terms, lists[0], lists[1], lists[2], weights, aliases)
+        return Recipe(inputs, terms, lists[0], lists[1], lists[2], weights, aliases, offset)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = str(error) if type(error) is ValueError else "a part is missing or of the wrong type"
         raise InputError(f"The result's recipe for new rows cannot be used: {reason}. Fit the model again.") from error

@@ -116,9 +116,11 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
     return products
 
 
-def parse_weights(text: str, table: RawTable) -> Variable:
-    """A column, or an expression such as 1/sd^2."""
+def parse_quantity(text: str, table: RawTable) -> Variable:
+    """A column, a whole number, or an expression such as 1/sd^2."""
     name = as_known(_unquoted(tidy(text), set(table.names)), table.names)
+    if name not in table.names and re.fullmatch("[0-9]{1,12}", name):
+        return Variable(name, ("number", float(name)))
     if name in table.names or not re.search(r"[(^*/+~`]|\d *-|- *\d| - ", name):
         return Variable.of_column(name)
     from mpibvs.formulas.expressions import parse_variable

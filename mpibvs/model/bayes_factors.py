@@ -15,7 +15,7 @@ import numpy as np
 from mpibvs.compiled.jit import inline, kernel, routine
 from mpibvs.compiled.lanes import registers
 from mpibvs.compiled.scalars import bits_of, float_of
-from mpibvs.model.mixing import integrate, log_bf_given_g, mixing_row, posterior_quantile
+from mpibvs.model.mixing import best_g, integrate, log_bf_given_g, mixing_row, posterior_quantile
 from mpibvs.model.priors import MIXTURES, CoefficientPrior, Sizes
 
 POWER, MIXTURE, LOCAL = range(3)
@@ -40,8 +40,9 @@ class Bayes(NamedTuple):
     ready: np.ndarray  # [k, piece]
 
 
-@functools.lru_cache(maxsize=1)  # so that the passes of a job fill one table
-def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: int) -> Bayes:
+@functools.lru_cache(maxsize=2)  # so that the passes of a job fill one table of each kind
+def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: int, wald: bool = False) -> Bayes:
+    """With `wald` the variance is known, and a table takes 1 / (1 + W) for Q. A power then gives only its penalty."""
     freedom = float(n_obs - n_fixed)
     kind = POWER if prior.is_power else MIXTURE if prior.name in MIXTURES else LOCAL
     if prior.name == "g":
@@ -52,11 +53,11 @@ def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: in
     mixing = np.zeros((len(sizes), 5))
     if kind == MIXTURE:
         mixing[:] = [mixing_row(MIXTURES[prior.name](Sizes(n_obs, n_fixed, int(k), prior.a, prior.r))) for k in sizes]
-    kink = sizes / (freedom - sizes) * (kind == LOCAL)
+    kink = sizes / (1.0 if wald else freedom - sizes) * (kind == LOCAL)
     octaves = n_obs.bit_length()
     pieces = 16 * (octaves + 82)
     table, ready = registers(3, len(sizes), pieces), np.zeros((len(sizes), pieces), np.bool_)
-    return Bayes(kind, freedom, *power, 2.0**-octaves, mixing, kink, table, ready)
+    return Bayes(kind, math.inf if wald else freedom, *power, 2.0**-octaves, mixing, kink, table, ready)
 
 
 @routine
@@ -64,7 +65,7 @@ def _direct(kind: int, row: np.ndarray, k: int, freedom: float, ratio: float) ->
     if k == 0:
         return 0.0, 0.0, 0.0
     if kind == LOCAL:
-        g = max(ratio * (freedom - k) / k - 1, 0.0)
+        g = max(best_g(k, freedom, ratio), 0.0)
         return log_bf_given_g(g, k, freedom, ratio), 1 / (1 + g), 1 / ((1 + g) * (1 + g))
     log_factor, first, second, _, _ = integrate(row, k, freedom, ratio)
     return log_factor, first, second

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibvs.compiled.closures import invoke
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
 from mpibvs.compiled.scalars import U, dot, lowest_bit
@@ -108,4 +109,6 @@ def score(space: Space, fitter: Fitter, model: np.ndarray) -> float:
     if prior == -math.inf or k > space.max_columns:
         return -math.inf
     share = _share(space.vectors, fitter, k)
-    return prior + log_bf(space.bayes, k, share) if share >= 0 else -math.inf
+    if not share >= 0:
+        return -math.inf
+    return prior + (invoke(space.exact, model) if len(space.exact) else log_bf(space.bayes, k, share))

@@ -2,7 +2,8 @@
 
 The integrand is analytic and falls exponentially on both sides, so the rule converges geometrically once the step
 is below the width of the peak, which is at least (k/2 + b)^(-1/2). The fit enters as `ratio` = (1 - Q) / Q, the
-explained over the unexplained sum of squares, which keeps its precision at both ends.
+explained over the unexplained sum of squares, which keeps its precision at both ends. Where the variance is known,
+`freedom` is infinite and `ratio` is the Wald statistic.
 """
 
 import math
@@ -32,7 +33,13 @@ def mixing_row(mixing: Mixing) -> tuple[float, ...]:
 
 @inline
 def log_bf_given_g(g: float, k: int, freedom: float, ratio: float) -> float:
-    return 0.5 * (freedom * math.log1p(ratio * g / (1 + g + ratio)) - k * math.log1p(g))
+    gain = ratio * g / (1 + g) if freedom == math.inf else freedom * math.log1p(ratio * g / (1 + g + ratio))
+    return 0.5 * (gain - k * math.log1p(g))
+
+
+@inline
+def best_g(k: int, freedom: float, ratio: float) -> float:
+    return ratio * (1.0 if freedom == math.inf else freedom - k) / max(k, 1) - 1
 
 
 @inline
@@ -68,7 +75,7 @@ def integrate(row: np.ndarray, k: int, freedom: float, ratio: float) -> tuple[fl
     """The log Bayes factor, E[d] and E[d^2] with d = 1 / (1 + g), and the range of x that holds the mass."""
     step = min(0.25, 0.5 / math.sqrt(k / 2 + row[3] + 1))
     prior_mode = math.log((1.0 if row[2] == math.inf else row[2]) / row[3])
-    excess = (ratio * (freedom - k) / max(k, 1) - 1 - row[0]) / row[1]
+    excess = (best_g(k, freedom, ratio) - row[0]) / row[1]
     start = max(math.log(excess), prior_mode) if excess > 0 else prior_mode
     peak = -math.inf
     mass = first = second = low = high = 0.0

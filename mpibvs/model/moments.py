@@ -12,7 +12,10 @@ from mpibvs.model.refit import batches
 
 
 class Moments(NamedTuple):
-    """Averages over models. They are taken about the problem's anchor, so averaging them again loses nothing."""
+    """Averages over models. They are taken about the problem's anchor, so averaging them again loses nothing.
+
+    For a response that is not normal they are laid out as in `laplace.Request`.
+    """
 
     variance: np.ndarray  # sigma^2, with no dimensions
     first: np.ndarray
@@ -59,6 +62,9 @@ def symmetric(lower: np.ndarray) -> np.ndarray:
 
 def averaged_moments(problem: Problem, models: np.ndarray, weights: np.ndarray) -> Moments:
     """Over rows of booleans whose weights sum to one."""
+    if problem.likelihood is not None:
+        firsts, lower = problem.fitting().moments(models, weights)
+        return Moments(np.array(0.0), firsts[0], symmetric(lower))
     bayes, count = problem.bayes(), problem.n_columns
     variance, first, second = 0.0, np.zeros(count), np.zeros((count, count))
     for batch in batches(problem, models):

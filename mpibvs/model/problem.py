@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpibvs.compiled.closures import NO_CLOSURE
 from mpibvs.compiled.jit import inline
 from mpibvs.model.bayes_factors import Bayes, bayes_for
 from mpibvs.model.heap import has
+from mpibvs.model.laplace import Fitting, Likelihood
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.priors import CoefficientPrior
 
 DEPENDENT = 1e-14  # a unit column with a smaller squared residual depends on the others; R's lm draws the same line
+_REMEMBERED = 2**18  # fits
 
 
 class Space(NamedTuple):
@@ -30,6 +33,7 @@ class Space(NamedTuple):
     max_columns: int
     max_size: int
     bayes: Bayes
+    exact: np.ndarray  # where the vectors are only a guide, a closure from a model to its true log Bayes factor
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Problem:
     anchor: np.ndarray  # [column] moments are summed about these, so that a tiny variance survives a large mean
     centre: np.ndarray  # [column] the intercept falls by this for each unit of the coefficient
     path: tuple[int, ...]  # the columns that forward selection takes, in turn
+    likelihood: Likelihood | None = None  # if the response is not normal; the vectors are then its guide
 
     @property
     def n_terms(self) -> int:
@@ -111,7 +116,30 @@ class Problem:
             anchor=self.anchor[columns],
             centre=self.centre[columns],
             path=tuple(np.argsort(columns)[list(self.path)].tolist()),
+            likelihood=self.likelihood and dataclasses.replace(self.likelihood, lines=self.likelihood.lines[columns]),
         )
+
+    @property
+    def fit_seconds(self) -> float:
+        """Of a typical model's fit to the rows, roughly."""
+        if self.likelihood is None:
+            return 0.0
+        count = self.n_fixed + min(self.max_columns, self.n_columns / 2)
+        return 1e-6 + len(self.likelihood.guide.array[0]) * (6e-9 + 6e-10 * count + 4e-11 * count**2)
+
+    def fitting(self, most: int | None = None, prior: CoefficientPrior | None = None, **options: Any) -> Fitting:
+        assert self.likelihood is not None
+        most = self.max_columns if most is None else most
+        return Fitting(self.likelihood, prior or self.prior, self.models, self.first, most, **options)
+
+    def tolerating(self, score: float) -> "Problem":
+        """Engines then pass over a model that fails, if no fit could give it that score."""
+        assert self.likelihood is not None
+        return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, tolerated=score))
+
+    def check_fits(self) -> None:
+        if self.likelihood is not None:
+            self.likelihood.check()
 
     def bayes(self) -> Bayes:
         return bayes_for(self.prior, self.n_obs, self.n_fixed, self.max_columns)
@@ -131,6 +159,7 @@ class Problem:
             self.max_columns,
             self.max_size,
             self.bayes(),
+            self.fitting(remember=_REMEMBERED, strict=True).scoring if self.likelihood else NO_CLOSURE,
         )
 
 

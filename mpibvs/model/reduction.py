@@ -101,7 +101,7 @@ def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior) -> tuple
     return Problem(vectors, first, design.n_obs, n_fixed, prior, models, anchor, centre, tuple(path)), units
 
 
-def _basis(problem: Problem) -> tuple[list[int], dict[int, float]]:
+def independent_columns(problem: Problem) -> tuple[list[int], dict[int, float]]:
     """Independent columns from left to right, and the squared residual of each column that is dependent or nearly."""
     span = np.zeros((min(problem.n_columns, problem.freedom), problem.vectors.shape[1]))
     basis: list[int] = []
@@ -122,7 +122,7 @@ def _basis(problem: Problem) -> tuple[list[int], dict[int, float]]:
 
 def is_borderline(problem: Problem) -> bool:
     """Whether some column is so close to dependent that the verdict may turn on the order of the columns."""
-    return any(norm > 1e-3 * DEPENDENT for norm in _basis(problem)[1].values())
+    return any(norm > 1e-3 * DEPENDENT for norm in independent_columns(problem)[1].values())
 
 
 def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: list[int]) -> None:
@@ -142,10 +142,10 @@ def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: l
 def examine(design: Design, problem: Problem, units: Units) -> list[str]:
     """Refuse what has no answer, and describe the models that get probability zero."""
     names, notes = design.columns, []
-    basis, weak = _basis(problem)
-    if problem.path:
+    basis, weak = independent_columns(problem)
+    if problem.path and design.observed is None:
         _refuse_exact_fit(design, problem, units, list(problem.path))
-    if 0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns:
+    if design.observed is None and (0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns):
         _refuse_exact_fit(design, problem, units, basis)
     for column, norm in list(weak.items())[:10]:
         earlier = [other for other in basis if other < column]

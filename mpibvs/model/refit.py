@@ -13,7 +13,7 @@ _BATCH_CELLS = 2**22
 
 class Fits(NamedTuple):
     n_columns: np.ndarray
-    share: np.ndarray  # Q
+    share: np.ndarray  # Q, or the share of the deviance
     log_bf: np.ndarray  # minus infinity for a model with no g-prior
     score: np.ndarray  # the log Bayes factor plus the log prior weight
     rounding: np.ndarray  # an estimate of the error that double precision leaves in `log_bf`
@@ -49,6 +49,8 @@ def batches(problem: Problem, models: np.ndarray) -> Iterator[Batch]:
 
 def shares(problem: Problem, models: np.ndarray) -> np.ndarray:
     """Q alone, which needs no compiled code. NaN for a model that cannot be fitted."""
+    if problem.likelihood is not None:
+        return refit(problem, models).share
     found = np.full(len(models), np.nan)
     for batch in batches(problem, models):
         found[batch.rows] = batch.share
@@ -63,8 +65,13 @@ def refit(problem: Problem, models: np.ndarray) -> Fits:
         share[batch.rows], length[batch.rows] = batch.share, np.linalg.norm(batch.coefficients, axis=1)
     valid = np.isfinite(share) & (counts <= problem.max_columns)
     log_bf = np.full(len(models), -np.inf)
-    log_bf[valid] = evaluate(bayes, counts[valid], share[valid])[0]
-    rounding = np.finfo(float).eps * problem.n_obs * (1 + length) * np.sqrt(share) / (share + bayes.offset + 1e-300)
+    if (likelihood := problem.likelihood) is None:
+        log_bf[valid] = evaluate(bayes, counts[valid], share[valid])[0]
+        rounding = np.finfo(float).eps * problem.n_obs * (1 + length) * np.sqrt(share) / (share + bayes.offset + 1e-300)
+    else:
+        log_bf[valid], reached = problem.fitting().scores(models[valid])
+        share[valid], rounding = likelihood.unexplained(reached), np.full(len(models), likelihood.rounding)
+        share[log_bf == -np.inf] = np.nan
     return Fits(counts, share, log_bf, log_bf + problem.models.log_weight(models), np.nan_to_num(rounding))
 
 

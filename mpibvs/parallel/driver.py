@@ -6,15 +6,17 @@ Rank 0 then gathers a few numbers from each and scatters orders: a shared bar, w
 save or stop. Work passes directly between ranks, and outcomes are merged by a reduction.
 """
 
+import contextlib
 import heapq
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from mpibvs.engine import Engine, Job, Task, Tree
+from mpibvs.errors import FailedFit
 from mpibvs.parallel import checkpoint, signals
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import NAP, Team
@@ -44,6 +46,7 @@ class Ending:
     seconds: float  # of work, over all attempts
     ranks: int
     plan: Tree = field(default_factory=dict)
+    fault: FailedFit | None = None  # what left the job without an answer
 
 
 class Status(NamedTuple):
@@ -53,6 +56,7 @@ class Status(NamedTuple):
     done: float
     bar: float
     signal: str | None
+    fault: FailedFit | None = None
 
 
 class Orders(NamedTuple):
@@ -80,12 +84,20 @@ def pair_up(statuses: list[Status]) -> dict[int, list[int]]:
     return takers
 
 
-def compile_kernels(job: Job[Any], listen: Listener) -> None:
+@contextlib.contextmanager
+def compiling(kernels: str, listen: Listener) -> Iterator[bool]:
+    """Around the first use of a set of kernels. Yields whether they have yet to be compiled."""
     from mpibvs.compiled import cache
 
-    if not cache.is_warm(job.kernels):
+    if cold := not cache.is_warm(kernels):
         listen({"note": "Compiling the kernels that this kind of job needs. Later runs load them from the cache."})
-        with cache.compiling(job.kernels):
+    with cache.compiling(kernels) if cold else contextlib.nullcontext():
+        yield cold
+
+
+def compile_kernels(job: Job[Any], listen: Listener) -> None:
+    with compiling(job.kernels, listen) as cold:
+        if cold:
             job.warm_up()
 
 
@@ -96,6 +108,19 @@ def _warm_up(team: Team, job: Job[Any], listen: Listener) -> None:
     team.meet()
     job.warm_up()
     team.meet()
+
+
+def _advance(engine: Engine[Any]) -> bool:
+    """A fault of the data waits for the end of the round, so that all ranks stop in order."""
+    try:
+        return engine.advance()
+    except FailedFit as fault:
+        engine.fault = fault
+        return False
+
+
+def _status(engine: Engine[Any], busy: bool, told_idle: bool) -> Status:
+    return Status(busy, told_idle, engine.spare(), engine.done, engine.bar(), signals.received(), engine.fault)
 
 
 def _follow_orders(team: Team, engine: Engine[Any], orders: Orders) -> None:
@@ -125,10 +150,10 @@ def follow(team: Team, job: Job[Any]) -> None:
         while not ended():
             if not busy:
                 time.sleep(NAP)
-            elif not (busy := engine.advance()):
+            elif not (busy := _advance(engine)):
                 team.tell_idle()
                 told = True
-        team.gather(Status(busy, told, engine.spare(), engine.done, engine.bar(), signals.received()))
+        team.gather(_status(engine, busy, told))
         engine.pooled_bar(team.reduce)
         orders: Orders = team.scatter([])
         _follow_orders(team, engine, orders)
@@ -161,7 +186,7 @@ class _Stage:
         while True:
             if not self.busy:
                 time.sleep(NAP)
-            elif not engine.advance():
+            elif not _advance(engine):
                 self.busy, idle = False, 1
             notices += team.count_idle()
             if (
@@ -174,7 +199,7 @@ class _Stage:
         ended = team.open_gate()
         while not ended():
             time.sleep(NAP / 20)
-        statuses = team.gather(Status(self.busy, False, engine.spare(), engine.done, engine.bar(), signals.received()))
+        statuses = team.gather(_status(engine, self.busy, False))
         team.count_idle(sum(status.told_idle for status in statuses) - notices)
         return statuses
 
@@ -207,6 +232,9 @@ class _Stage:
             end = stopped is not None or not any(status.busy for status in statuses)
             due = self.control.checkpoint is not None and time.monotonic() >= self.saved + self.control.checkpoint_every
             bar = max(self.engine.pooled_bar(team.reduce), *(status.bar for status in statuses))
+            if fault := next((status.fault for status in statuses if status.fault), None):
+                team.scatter([Orders(bar, False, True)] * team.size)
+                return Ending(None, standing.tasks, None, None, done, seconds, team.size, fault=fault)
             orders = [Orders(bar, end or due, end)] * team.size
             for donor, takers in ({} if end else pair_up(statuses)).items():
                 orders[donor] = orders[donor]._replace(takers=tuple(takers))

@@ -19,6 +19,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from mpibvs import sharing
 from mpibvs.engine import Job
 from mpibvs.errors import MpibvsError
 from mpibvs.parallel import driver, environment, launchers, session, signals
@@ -78,7 +79,8 @@ def launch(
         stack.enter_context(signals.deferred())
         try:
             folder = Path(name := stack.enter_context(tempfile.TemporaryDirectory(prefix="mpibvs-")))
-            (folder / "job").write_bytes(pickle.dumps((job, standing, control)))
+            payload, arrays = sharing.detach((job, standing, control))
+            (folder / "job").write_bytes(pickle.dumps((payload, [array.publish() for array in arrays])))
             fcntl.flock(stack.enter_context(open(folder / "alive", "w")), fcntl.LOCK_EX)
             os.mkfifo(folder / "pipe")
             pipe = stack.enter_context(_open_pipe(folder, os.O_RDONLY))
@@ -133,6 +135,14 @@ def _is_released(path: Path) -> bool:
     return True
 
 
+def _read_job(folder: Path) -> Any:
+    payload, addresses = pickle.loads((folder / "job").read_bytes())
+    arrays = [array for array in map(sharing.NodeArray.attach, addresses) if array is not None]
+    if len(arrays) < len(addresses):
+        raise MpibvsError("the ranks cannot map this process's memory")
+    return sharing.rejoin(payload, arrays)
+
+
 def work(name: str) -> None:
     """The program of each launched rank."""
     folder, started = Path(name), launchers.launch()
@@ -152,8 +162,8 @@ def work(name: str) -> None:
                 pipe.send(message)
 
         with team.all_or_none(), _open_pipe(folder, os.O_WRONLY) as pipe:
+            job, standing, control = _read_job(folder)
             (folder / "started").touch()
-            job, standing, control = pickle.loads((folder / "job").read_bytes())
             tell(driver.lead(team, job, standing, control, tell, interrupted))
             if _is_released(folder / "alive"):
                 shutil.rmtree(folder, ignore_errors=True)

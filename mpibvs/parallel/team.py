@@ -5,12 +5,17 @@ import socket
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 _IDLE, _GIFT, _PART = 1, 2, 3
 NAP = 0.002  # MPI spins while it waits, which steals a shared core from a rank that has work
+_MESSAGE_BYTES = 2**28
+
+
+def _first_of(hosts: Sequence[str | None]) -> dict[str, int]:
+    return {host: rank for rank, host in reversed(list(enumerate(hosts))) if host is not None}
 
 
 class Team:
@@ -74,7 +79,33 @@ class MpiTeam(Team):
         self.comm.Free()
 
     def broadcast(self, value: Value) -> Value:
-        return self.comm.bcast(value)
+        """Large `NodeArray`s in it go once to each node."""
+        from mpibvs import sharing
+
+        payload, arrays = sharing.detach(value) if self.rank == 0 else (b"", [])
+        payload, addresses = self.comm.bcast((payload, [array.publish() for array in arrays]))
+        shared = [self._share(address) for address in addresses]
+        return value if self.rank == 0 else sharing.rejoin(payload, shared)
+
+    def _share(self, address: Any) -> Any:
+        """On each host, one of the ranks that cannot map the array gets a copy, which the others then map."""
+        from mpi4py import MPI
+
+        from mpibvs.sharing import NodeArray
+
+        found, host = NodeArray.attach(address), socket.gethostname()
+        while takers := _first_of(self.comm.allgather(None if found else host)):
+            taking = self.rank in takers.values()
+            found = NodeArray.zeros(address.shape, address.dtype, address.token) if taking else found
+            part = self.comm.Split(0 if taking or self.rank == 0 else MPI.UNDEFINED)
+            if found and part != MPI.COMM_NULL:
+                octets = found.array.reshape(-1).view("u1")
+                for start in range(0, len(octets), _MESSAGE_BYTES):
+                    part.Bcast(octets[start : start + _MESSAGE_BYTES])
+                part.Free()
+            copies = self.comm.allgather(found.publish() if found and taking else None)
+            found = found or NodeArray.attach(copies[takers[host]])
+        return found
 
     def gather(self, value: Value) -> list[Value]:
         return self.comm.gather(value) or []
@@ -101,7 +132,7 @@ class MpiTeam(Team):
 
     def leads_node(self) -> bool:
         hosts = self.gather(socket.gethostname())
-        first = {host: rank for rank, host in reversed(list(enumerate(hosts)))}
+        first = _first_of(hosts)
         return self.scatter([first[host] == rank for rank, host in enumerate(hosts)])
 
     def open_gate(self) -> Callable[[], bool]:

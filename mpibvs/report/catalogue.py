@@ -21,6 +21,7 @@ SHEETS: Catalogue = {
     "dimension": ("dimension", posterior_sheets.dimension),
     "joint": ("joint_inclusion", posterior_sheets.joint),
     "coefficients": ("coefficient_mean", coefficient_sheets.averaged),
+    "ratios": ("coefficient_mean", coefficient_sheets.ratios),
     "model": ("top_included", coefficient_sheets.one_model),
     "residuals": ("residual", posterior_sheets.residuals),
     "diagnostics": ("ess", posterior_sheets.diagnostics),
@@ -35,7 +36,8 @@ _EMPTY = {
 def offered(result: Record, catalogue: Catalogue) -> list[str]:
     if result.kind in _EMPTY:  # a shard's raw sums may bear the names of a posterior's arrays
         return []
-    return [name for name, (array, _) in catalogue.items() if array in result.arrays and result.arrays[array].size]
+    names = [name for name, (array, _) in catalogue.items() if array in result.arrays and result.arrays[array].size]
+    return [name for name in names if name != "ratios" or result.subject.design.observed]
 
 
 def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:
@@ -63,7 +65,7 @@ def sheet(result: Record, name: str | None = None) -> Sheet:
 def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
     """The tables of a short account, with that many top models, and that many terms if they are far more."""
     names = offered(result, SHEETS)
-    wanted = ["inclusion", "top", "dimension", "coefficients"]
+    wanted = ["inclusion", "top", "dimension", "coefficients", "ratios"]
     if result.kind == "compare":
         wanted = ["comparison", "accuracy", "methods"] if "accuracy" in names else ["counts", "methods"]
     wanted += ["model"] * (result.named_model is not None)

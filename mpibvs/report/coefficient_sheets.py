@@ -1,11 +1,15 @@
 """The tables of coefficients: averaged over models, and of one model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mpibvs.report import numerals, wording
 from mpibvs.report.posterior_sheets import held
 from mpibvs.report.sheet import Column, Sheet
 from mpibvs.results.record import Record
+
+_UNBOUNDED = " An empty row has no finite estimate."
 
 
 def _estimates(result: Record, model: np.ndarray | None, group: str = "") -> list[Column]:
@@ -21,7 +25,16 @@ def _estimates(result: Record, model: np.ndarray | None, group: str = "") -> lis
         Column("sd", "SD", found.sd[rows], numerals.coefficient, group),
         Column("lower", "Lower", found.lower[rows], numerals.coefficient, interval, late=True),
         Column("upper", "Upper", found.upper[rows], numerals.coefficient, interval, late=True),
+        *(
+            Column(name, None, values[rows], numerals.coefficient, "" if name == "ratio" else interval, late=True)
+            for name, values in (found.ratios() if result.subject.design.observed else {}).items()
+        ),
     ]
+
+
+def _headed(ratios: list[Column], group: str = "") -> list[Column]:
+    pairs = zip(ratios, ("Ratio", "Lower", "Upper"), strict=True)
+    return [replace(column, heading=heading, group=group or column.group) for column, heading in pairs]
 
 
 def averaged(result: Record) -> Sheet:
@@ -33,12 +46,32 @@ def averaged(result: Record) -> Sheet:
     ]
     caption = "In the data's units. The average and the interval count a term as zero in the models without it."
     caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
-    if any(np.isnan(column.values).any() for column in columns if column.key == "lower"):
+    known = np.isfinite(arrays["coefficient_mean"])
+    caption += _UNBOUNDED * (not known.all())
+    if any(np.isnan(column.values[known]).any() for column in columns if column.key == "lower"):
         caption += " An empty interval needs more --draws."
     if "ess" in arrays and not arrays["frequency"].all():
         caption += " A term that no draw included has zeros."
-    weight = columns[1].values + (np.arange(len(columns[1].values)) < result.subject.problem.n_fixed)
-    return Sheet(wording.qualified(result, "Coefficients"), caption, columns, weight)
+    return Sheet(wording.qualified(result, "Coefficients"), caption, columns, _weight(result, columns[1].values))
+
+
+def _weight(result: Record, inclusion: np.ndarray) -> np.ndarray:
+    return inclusion + (np.arange(len(inclusion)) < result.subject.problem.n_fixed)
+
+
+def ratios(result: Record) -> Sheet:
+    names, inclusion, *estimates = _estimates(result, None)
+    columns = [replace(column, values=column.values[1:]) for column in (names, inclusion, *estimates[-3:])]
+    assert result.subject.design.observed is not None
+    title = f"{result.subject.design.observed.family.ratio.capitalize()}s"
+    caption = "For one unit of the column: the exponentials of the averaged coefficient and of its interval."
+    caption += _UNBOUNDED * bool(np.isnan(result.arrays["coefficient_mean"][1:]).any())
+    return Sheet(
+        wording.qualified(result, title),
+        caption,
+        columns[:2] + _headed(columns[2:]),
+        _weight(result, inclusion.values)[1:],
+    )
 
 
 def one_model(result: Record) -> Sheet:
@@ -47,4 +80,8 @@ def one_model(result: Record) -> Sheet:
     model, (names, _, *columns) = result.describe(included), _estimates(result, included)
     about = "; ".join(wording.model_numbers(result, model))
     caption = f"The model: {wording.model_terms(result, included)}; {about}. The table takes it to be the true one."
-    return Sheet("Coefficients of one model", caption, [names, *columns])
+    if (observed := result.subject.design.observed) is not None:
+        columns[-3:] = _headed(columns[-3:], observed.family.ratio.capitalize())
+    return Sheet(
+        "Coefficients of one model", caption + _UNBOUNDED * bool(np.isnan(columns[0].values).any()), [names, *columns]
+    )

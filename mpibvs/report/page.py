@@ -51,7 +51,7 @@ _SECTIONS = (
         "The figure puts all columns on one scale, and the table has the data's units. An average over models has a "
         "spike at zero, so an interval may end there.",
         ("coefficients",),
-        ("coefficients", "model"),
+        ("coefficients", "ratios", "model"),
     ),
     (
         "Residuals",
@@ -66,6 +66,10 @@ _SECTIONS = (
         ("traces", "diagnostics", "replicates"),
         ("diagnostics",),
     ),
+)
+_CALIBRATION = (
+    "If the model fits, the observed means follow the line, most within their bars. A curve calls for another term or "
+    "a transform. The residuals of a binary or small count fall on curves whether it fits or not."
 )
 
 
@@ -124,6 +128,7 @@ def _sections(result: Record) -> list[Section]:
         images = {name: [encoded(name, width) for width in figures.WIDTHS] for name in plot_names if name in plots}
         sheets = [catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS) for name in table_names if name in tables]
         if images or sheets:
+            guide = _CALIBRATION if heading == "Residuals" and result.subject.design.observed else guide
             sections.append(Section(heading, guide, images, sheets))
     return sections
 

@@ -101,7 +101,7 @@ class _Models:
 
 def top(result: Record) -> Sheet:
     arrays, facts, biased = result.arrays, result.facts, wording.is_biased(result)
-    length = len(arrays["top_included"])
+    length, fitted = len(arrays["top_included"]), result.subject.design.observed is not None
     heading = (
         "Probability" if result.kind == "exact" or wording.is_exact(result) else "Biased" if biased else "Estimate"
     )
@@ -116,7 +116,7 @@ def top(result: Record) -> Sheet:
         ),
         Column("log10_bf", "log10 BF", arrays["top_log10_bf"], numerals.logarithm),
         Column("log10_odds", "Odds" if result.kind == "best" else None, arrays["top_log10_odds"], numerals.odds),
-        Column("r_squared", "R2", arrays["top_r_squared"], numerals.probability, late=True),
+        Column("r_squared", "D2" if fitted else "R2", arrays["top_r_squared"], numerals.probability, late=True),
         Column("size", "Size", arrays["top_included"].sum(axis=1), numerals.count),
         Column("terms", None, _Models(result, as_changes=False)),
         Column(None, "Terms, then changes from rank 1", _Models(result, as_changes=True)),
@@ -125,7 +125,7 @@ def top(result: Record) -> Sheet:
     caption += numerals.logarithm(facts["log10_top_sum_bf"])
     if "top_mass" in facts:
         caption += f" and {wording.probability_phrase(result, facts['top_mass'], 'total ')}"
-    caption += "."
+    caption += "." + " D2 is the share of the deviance explained." * fitted
     if result.kind == "best":
         caption += " Odds are against the best model. " + (
             "Estimates use the normalising constant of a Gibbs run."
@@ -175,5 +175,5 @@ def residuals(result: Record) -> Sheet:
         Column("fitted", "Fitted", arrays["residual_fitted"], numerals.coefficient),
         Column("residual", "Residual", arrays["residual"], numerals.coefficient),
         Column("normal_score", "Normal score", arrays["residual_normal_score"], "{:z.2f}".format),
-    ]
+    ][: 3 if result.subject.design.observed else 4]
     return Sheet("Residuals", wording.residuals_of(result), columns, np.abs(arrays["residual"]))

@@ -49,7 +49,12 @@ def call(result: Record) -> str:
 def unrecorded(result: Record) -> list[str]:
     """Sentences on what was given as an object, which neither form can hold."""
     settings, arrays = result.settings, result.arrays
+    observed = result.subject.design.observed
     missing = {
+        **{
+            f"the {name}, as `{name}`": getattr(observed, name, None) is not None and name not in settings
+            for name in ("trials", "offset")
+        },
         "the response, as the second argument": not {"response", "formula"} & settings.keys(),
         "the weights, as `weights`": bool(result.subject.design.weights) and "weights" not in settings,
         "the exact result, as `exact`": "exact_hpm" in arrays and "exact" not in settings,

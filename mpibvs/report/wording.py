@@ -119,6 +119,15 @@ def _effort(result: Record) -> str:
     return f"{count(run['work'])} {run['unit']} in {_time(run['seconds'])} on {where}{rate}"
 
 
+def _distribution(result: Record) -> str:
+    if (observed := result.subject.design.observed) is None:
+        return "linear with normal errors"
+    parts = [observed.family.title, *[f"the event is {observed.event}"] * (observed.event is not None)]
+    parts += [f"{counted(observed.n_trials, 'trial')} ({observed.trials})"] * (observed.trials is not None)
+    parts += [f"offset {observed.offset}"] * (observed.offset is not None)
+    return ", ".join(parts + [f"dispersion {observed.dispersion:.4g}"] * (observed.dispersion != 1))
+
+
 def setup(result: Record) -> Lines:
     design, facts = result.subject.design, result.facts
     data = f"{design.source}; response {design.response}; {counted(design.n_obs, 'row')}"
@@ -133,7 +142,7 @@ def setup(result: Record) -> Lines:
     lines = [
         ("Data", data),
         ("Terms", f"{terms}; always in: {always}"),
-        ("Model", f"linear with normal errors; priors {priors}"),
+        ("Model", f"{_distribution(result)}; priors {priors}"),
     ]
     lines += [("Sampling", _method(result)), ("Seed", str(facts["seed"]))] if "method" in facts else []
     return lines + ([("Run", _effort(result))] if facts["run"] else [])
@@ -142,7 +151,8 @@ def setup(result: Record) -> Lines:
 def model_numbers(result: Record, model: Model) -> list[str]:
     parts = [] if model.probability is None else [probability_phrase(result, model.probability)]
     parts += [] if model.log10_bf is None else [f"log10 Bayes factor {logarithm(model.log10_bf)}"]
-    return parts + ([] if model.r_squared is None else [f"R2 {numerals.probability(model.r_squared)}"])
+    fit = "deviance explained" if result.subject.design.observed else "R2"
+    return parts + ([] if model.r_squared is None else [f"{fit} {numerals.probability(model.r_squared)}"])
 
 
 def _models(result: Record) -> Lines:
@@ -262,6 +272,9 @@ def lacks_coefficients(result: Record) -> str:
 
 def residuals_of(result: Record) -> str:
     text = f"From {'the averaged coefficients' if 'coefficient_mean' in result.arrays else 'the best model'}"
+    if result.subject.design.observed:
+        drawn = result.arrays.get("draw_included", np.zeros(0)).size
+        text = f"Deviance residuals, from {'the average over models' if drawn else 'the best model'}"
     text += ", times the square root of the weight" * bool(result.subject.design.weights)
     kept = len(result.arrays["residual"])
     return text + f"; the extremes and a sample, {kept:,} of {result.n_obs:,} rows" * (kept < result.n_obs) + "."

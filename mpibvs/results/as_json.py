@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mpibvs.families import NORMAL
 from mpibvs.model.refit import shares
 from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Model, Record
@@ -40,7 +41,8 @@ def _table(result: Record, rows: np.ndarray | None = None, **columns: np.ndarray
 def _with_intervals(result: Record, model: np.ndarray | None) -> dict[str, Any]:
     from mpibvs.results import coefficients  # with SciPy
 
-    columns = (coefficients.averaged(result) if model is None else coefficients.of_model(result, model))._asdict()
+    found = coefficients.averaged(result) if model is None else coefficients.of_model(result, model)
+    columns = found.columns(result.subject)
     inside = columns.pop("inclusion") > 0
     table = _table(result, None if model is None else inside, **columns)
     return {"intercept": table.pop(INTERCEPT, None), "coefficients": table, "level": result.level}
@@ -108,6 +110,7 @@ def as_json(result: Record) -> dict[str, Any]:
         "data": design.source,
         "fingerprint": design.fingerprint,
         "response": design.response,
+        **(design.observed.describe() if design.observed else {"family": NORMAL}),
         "n_obs": design.n_obs,
         "n_dropped": design.n_dropped,
         "terms": result.terms,
@@ -131,6 +134,8 @@ def as_json(result: Record) -> dict[str, Any]:
         }
     if "residual" in arrays:
         found["residuals"] = {name.removeprefix("residual_"): arrays[name].tolist() for name in _BY_POINT}
+    if "calibration_se" in arrays:
+        found["calibration"] = {name: arrays[f"calibration_{name}"].tolist() for name in ("fitted", "observed", "se")}
     if (model := result.named_model) is not None:
         found["model"] = result.describe(model).to_json() | _with_intervals(result, model)
     if "joint_inclusion" in arrays and len(result.terms) <= _MOST_JOINT:

@@ -1,11 +1,12 @@
 """The table of coefficients, averaged over models or of one model, with equal-tailed credible intervals.
 
-Given a model and g, a coefficient is Student t. Its posterior is a mass at zero, from the inclusion probability, plus
-a mixture of those over models and over a lattice of g's quantiles.
+Given a model and g, a coefficient is Student t, or normal for other families. Its posterior is a mass at zero, from
+the inclusion probability, plus a mixture of those over models and over a lattice of g's quantiles.
 """
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,13 @@ from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.refit import batches
 from mpibvs.results.draws import stored_models
 from mpibvs.results.estimates import moments_over, noise_root, slopes_map
+from mpibvs.results.fitted_mixture import fitted_mixture, lattice_of_g, normal_moments
 from mpibvs.results.quantiles import distribution, mixture_quantile
 from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject
 
 _MOST_MODELS, _FEWEST_MODELS = 4000, 200
 _MOST_WORK = 4e9  # rows times squared columns, over the models
-_NODES = 1000  # of g, over all models
 _NEGLIGIBLE = 1e-3  # a share of the posterior
 _POINT = 1e-30  # the least shrinkage factor, since eb-local's g may be zero
 
@@ -33,6 +34,14 @@ class Coefficients(NamedTuple):
     sd: np.ndarray
     lower: np.ndarray  # NaN where too few models are stored
     upper: np.ndarray
+
+    def ratios(self) -> dict[str, np.ndarray]:
+        """Odds or rate ratios. The first is the geometric mean, since the arithmetic one is ruled by its tail."""
+        parts = {"ratio": self.mean, "ratio_lower": self.lower, "ratio_upper": self.upper}
+        return {name: np.exp(np.where(values < 700, values, np.nan)) for name, values in parts.items()}
+
+    def columns(self, subject: Subject) -> dict[str, np.ndarray]:
+        return self._asdict() | (self.ratios() if subject.design.observed else {})
 
 
 class _Parts(NamedTuple):
@@ -48,7 +57,7 @@ def _by_coefficient(subject: Subject, by_term: np.ndarray) -> np.ndarray:
     return np.append(np.ones(subject.problem.n_fixed), np.repeat(by_term, subject.problem.widths))
 
 
-def _mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
+def mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
     """Models and their weights. An enumeration's leading ones have their own, and draws stand for the rest."""
     arrays, problem = result.arrays, result.subject.problem
     work = problem.vectors.shape[1] * (1 + arrays["inclusion"] @ problem.widths) ** 2
@@ -65,16 +74,20 @@ def _mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack([top, drawn[first]]), np.append(weights, counts * rest / max(len(drawn), 1))
 
 
-def _components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> _Parts:
+def _fitted_components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    for (_, lines, _, shape), shares, losses in fitted_mixture(subject, models, weights):
+        centres, spreads = normal_moments(subject, shape, losses, np.diag(subject.scales[lines])[~shape.unbounded])
+        index = np.broadcast_to(lines[~shape.unbounded], centres.shape)
+        yield index, centres, spreads, shares.repeat(centres.shape[1])
+
+
+def _linear_components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
     problem, (offset, matrix), noise = subject.problem, slopes_map(subject), noise_root(subject)
-    bayes, fixed, parts = problem.bayes(), problem.n_fixed, []
+    bayes, fixed = problem.bayes(), problem.n_fixed
     own_noise = (noise**2).sum(axis=1) * subject.units.response**2
     for fits in batches(problem, models):
         k, weight = fits.columns.shape[1], weights[fits.rows]
-        nodes = np.ones(len(weight), int) if problem.prior.is_power else (weight * _NODES).astype(int) + 1
-        model = np.repeat(np.arange(len(nodes)), nodes)
-        shift = np.where(nodes > 2, 0.5, (fits.rows + 0.5) * (5**0.5 - 1) / 2 % 1)[model]  # few nodes would be biased
-        levels = (np.arange(len(model)) - (np.cumsum(nodes) - nodes)[model] + shift) / nodes[model]
+        nodes, model, levels = lattice_of_g(problem, weight, fits.rows)
         loss = evaluate(bayes, np.full(len(model), k), fits.share[model], levels)[1][:, None]
         kept, inverse = np.maximum(1 - loss, _POINT), np.linalg.inv(fits.root)
         levers, scales = matrix[:fixed, fits.columns].transpose(1, 0, 2), matrix[fixed + fits.columns, fits.columns]
@@ -83,7 +96,11 @@ def _components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> _P
         index = np.hstack([np.broadcast_to(np.arange(fixed), (len(nodes), fixed)), fixed + fits.columns])[model]
         variance = (loss + kept * fits.share[model, None]) / problem.freedom
         spreads = np.sqrt(variance * (kept * squares[model] + np.append(own_noise, np.zeros(k))))
-        parts.append((index, offset[index] + kept * centres[model], spreads, (weight / nodes)[model].repeat(fixed + k)))
+        yield index, offset[index] + kept * centres[model], spreads, (weight / nodes)[model].repeat(fixed + k)
+
+
+def _components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> _Parts:
+    parts = list((_fitted_components if subject.design.observed else _linear_components)(subject, models, weights))
     columns = [np.concatenate([part[place].ravel() for part in parts]) for place in range(4)]
     order = np.argsort(columns[0], kind="stable")
     return _Parts(*(column[order] for column in columns))
@@ -92,7 +109,7 @@ def _components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> _P
 def _intervals(
     subject: Subject, models: np.ndarray, weights: np.ndarray, chances: np.ndarray, level: float
 ) -> np.ndarray:
-    tail, freedom = (1 - level) / 2, subject.problem.freedom
+    tail, freedom = (1 - level) / 2, math.inf if subject.design.observed else subject.problem.freedom
     limits = np.tile(np.where(chances > tail, np.nan, 0.0), (2, 1))
     if not len(models):
         return limits
@@ -116,13 +133,13 @@ def _intervals(
 @functools.lru_cache(maxsize=1)  # a page asks for its table and its figure in turn
 def _averaged_intervals(result: Record, level: float) -> np.ndarray:
     chances = _by_coefficient(result.subject, result.arrays["inclusion"])
-    return _intervals(result.subject, *_mixture(result), chances, level)
+    return _intervals(result.subject, *mixture(result), chances, level)
 
 
 def averaged(result: Record) -> Coefficients:
     mean, sd = result.array("coefficient_mean"), np.sqrt(np.diag(result.arrays["coefficient_covariance"]))
     chances = _by_coefficient(result.subject, result.arrays["inclusion"])
-    return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level).copy())
+    return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level) + 0 * mean)
 
 
 def of_model(result: Record, model: np.ndarray) -> Coefficients:
@@ -130,4 +147,5 @@ def of_model(result: Record, model: np.ndarray) -> Coefficients:
     mean, covariance, _ = moments_over(subject, model[None])
     inside = _by_coefficient(subject, model)
     limits = _intervals(subject, model[None], np.ones(1), inside, result.level)
-    return Coefficients(inside, mean * inside + 0.0, np.sqrt(np.diag(covariance)) * inside, *limits)
+    mean, sd = (np.where(inside, part, 0.0) + 0.0 for part in (mean, np.sqrt(np.diag(covariance))))
+    return Coefficients(inside, mean, sd, *limits + 0 * mean)

@@ -12,7 +12,9 @@ from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.problem import Problem
 from mpibvs.model.refit import Batch, batches
 from mpibvs.results.estimates import noise_root, slopes_map
+from mpibvs.results.fitted_mixture import draw_coefficients
 from mpibvs.results.record import Absent, Record
+from mpibvs.results.subject import Subject
 from mpibvs.samplers.diagnostics import standard_error
 
 if TYPE_CHECKING:
@@ -24,7 +26,7 @@ class Draws(NamedTuple):
 
     models: pd.DataFrame
     coefficients: pd.DataFrame
-    sigma: pd.Series
+    sigma: pd.Series  # for other families than the normal, the square root of the dispersion
 
 
 class Given(NamedTuple):
@@ -78,12 +80,9 @@ def conditionals(problem: Problem, models: np.ndarray, levels: np.ndarray) -> It
         yield Given(fits, 1 - loss, (loss + (1 - loss) * fits.share) / chdtri(problem.freedom, levels[1, fits.rows]))
 
 
-def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draws:
-    import pandas as pd
-
-    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise InputError(f"--seed is {seed}. Give a whole number of at least 0.")
-    subject, models, generator = result.subject, stored_models(result, count), np.random.default_rng(seed)
+def _linear_draws(
+    subject: Subject, models: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     slopes, sigma = np.zeros((len(models), subject.problem.n_columns)), np.zeros(len(models))
     for fits, kept, variance in conditionals(subject.problem, models, generator.uniform(1e-15, 1, (2, len(models)))):
         noise = np.linalg.solve(fits.root, generator.standard_normal((*fits.columns.shape, 1)))[..., 0]
@@ -94,6 +93,17 @@ def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draw
     (offset, matrix), root = slopes_map(subject), noise_root(subject)
     coefficients = offset + slopes @ matrix.T
     coefficients[:, : len(root)] += sigma[:, None] * generator.standard_normal((len(models), len(root))) @ root.T
+    return coefficients, sigma
+
+
+def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draws:
+    import pandas as pd
+
+    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
+        raise InputError(f"--seed is {seed}. Give a whole number of at least 0.")
+    subject, models, generator = result.subject, stored_models(result, count), np.random.default_rng(seed)
+    drawn = draw_coefficients if subject.design.observed else _linear_draws
+    coefficients, sigma = drawn(subject, models, generator)
     return Draws(
         pd.DataFrame(models, columns=result.terms),
         pd.DataFrame(coefficients, columns=subject.coefficient_names),

@@ -14,6 +14,7 @@ from mpibvs.results.subject import Subject
 LN10 = math.log(10)
 TIE_ROOM = 64  # models kept beyond --top, so that rounding among ties does not decide which are reported
 _NOTICEABLE = 1e-6  # an error in a log Bayes factor
+_UNBOUNDED = 1e-6  # a coefficient is left empty if this share of the models that have it give it no finite estimate
 WORST_ROUNDING = 1e-4  # such an error, beyond which nothing is claimed to be proven
 
 
@@ -47,6 +48,12 @@ def in_data_units(
 
     `square` is the mean square of the problem's centre times the deviations, where that was summed on its own.
     """
+    if subject.design.observed is not None:
+        mean, chance, unbounded = moments.first.reshape(3, -1)
+        scales = np.where((unbounded > _UNBOUNDED * chance) | subject.unbounded_alone & ~(chance > 0), np.nan, 1.0)
+        covariance = moments.second - np.outer(mean, mean)
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
+        return mean * (scales := scales * subject.scales), covariance * np.outer(scales, scales), 0.0
     (offset, matrix), noise = slopes_map(subject), noise_root(subject)
     variance = float(moments.variance) * subject.units.response**2
     covariance = matrix @ moments.covariance @ matrix.T
@@ -101,7 +108,7 @@ class Estimates:
         doubt = np.maximum(np.abs(scores[chosen] - fits.score) - 1e-14 * np.abs(fits.score), fits.rounding)[
             odds > -20
         ].max()
-        if doubt > _NOTICEABLE:
+        if doubt > _NOTICEABLE * (1 if self.subject.design.observed is None else 10):
             self.notes.append(
                 f"Double precision runs short on these data: Bayes factors and probabilities may be off by a relative "
                 f"{doubt:.0e}. The cause is a nearly exact fit or nearly dependent columns; "
@@ -155,8 +162,19 @@ class Estimates:
             self.facts["log10_sum_bf"] = (log_sum - float(models.size_weights.max())) / LN10
 
     def add_coefficients(self, moments: Moments, square: float | None = None) -> None:
-        problem = self.subject.problem
         mean, covariance, self.facts["mean_variance"] = in_data_units(self.subject, moments, square)
+        self.arrays |= {"coefficient_mean": mean, "coefficient_covariance": covariance}
+        if self.subject.design.observed is None:
+            self._add_conditional(moments, square)
+        else:
+            first, chance, _ = moments.first.reshape(3, -1)
+            chance = np.where((chance > 1e-150) & np.isfinite(mean), chance, np.nan)
+            spread = np.sqrt(np.maximum(np.diag(moments.second) / chance - (first / chance) ** 2, 0))
+            self.arrays |= {"conditional_mean": mean / chance, "conditional_sd": spread * self.subject.scales}
+
+    def _add_conditional(self, moments: Moments, square: float | None) -> None:
+        problem = self.subject.problem
+        mean, covariance = self.arrays["coefficient_mean"], self.arrays["coefficient_covariance"]
         # The variance of a fitted value is a sum over the covariance matrix, in which near copies cancel.
         if (doubt := 1e-15 * np.trace(moments.covariance) / max(float(moments.variance), 1e-300)) > _NOTICEABLE:
             affected = "the intercept and of predictions" if square is None else "predictions"
@@ -172,8 +190,6 @@ class Estimates:
         spread = np.sqrt(np.maximum((np.diag(moments.second) - absent * problem.anchor**2) / chance - shift**2, 0))
         scale, fixed = self.subject.units.response / self.subject.units.columns, len(mean) - problem.n_columns
         self.arrays |= {
-            "coefficient_mean": mean,
-            "coefficient_covariance": covariance,
             "conditional_mean": np.append(mean[:fixed], (problem.anchor + shift) * scale),
             "conditional_sd": np.append(np.sqrt(np.diag(covariance)[:fixed]), spread * scale),
         }

@@ -11,8 +11,9 @@ from mpibvs.results.subject import Subject
 
 def content_of(record: Record) -> netcdf.Content:
     tree, arrays = record.subject.to_tree()
+    kind = "generalised linear" if record.subject.design.observed else "linear"
     attributes = {
-        "title": "Bayesian variable selection for linear regression",
+        "title": f"Bayesian variable selection for {kind} regression",
         "kind": record.kind,
         "mpibvs_version": record.version,
         "data_fingerprint": record.subject.design.fingerprint,

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from mpibvs.engine import Tree
-from mpibvs.model.bitsets import unpack
+from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.heap import Ranking
-from mpibvs.model.moments import Moments
+from mpibvs.model.moments import Moments, symmetric
 from mpibvs.model.reduction import listed
 from mpibvs.model.refit import best_first, refit
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, noise_root, slopes_map
@@ -16,10 +16,11 @@ from mpibvs.samplers.context import Context
 from mpibvs.samplers.diagnostics import batch_error
 from mpibvs.samplers.job import Replicates, Sampling
 from mpibvs.samplers.sampler import Recipe
-from mpibvs.samplers.trace import SCORE, G
+from mpibvs.samplers.trace import BATCHES, SCORE, G
 from mpibvs.samplers.verdict import Verdict, batch_sums, judge, normalising_constant, pooled_modes, probability_error
 
 _DECIDING_ERRORS = 3
+_FITTING_SECONDS, _MOST_CELLS = 1.0, 5e6  # for the coefficients of stored draws
 
 
 def _mean(runs: list[Tree], name: str) -> np.ndarray:
@@ -112,6 +113,26 @@ def _coefficient_error(found: Estimates, deviations: np.ndarray, sizes: np.ndarr
     return np.maximum(batch_error(deviations @ matrix.T, sizes), least / sizes.sum())
 
 
+def _coefficients_from_draws(found: Estimates) -> None:
+    """Each distinct model among the stored draws is fitted once."""
+    problem, draws = found.subject.problem, found.arrays["draw_included"]
+    most = np.clip(min(_FITTING_SECONDS / problem.fit_seconds, _MOST_CELLS / problem.n_columns), 1000, 1e6)
+    for stride in 2 ** np.arange(30):
+        kept = draws[:, ::stride]
+        distinct, index = np.unique(pack(kept).reshape(len(kept) * kept.shape[1], -1), return_inverse=True, axis=0)
+        if len(distinct) <= most:
+            break
+    weights = np.bincount(index := index.ravel()) / len(index)
+    firsts, lower = problem.fitting().moments(unpack(distinct, problem.n_terms), weights, apart=True)
+    found.add_coefficients(Moments(np.array(0.0), firsts.sum(axis=0), symmetric(lower)))
+    means = firsts[:, : len(lower)] / weights[:, None] * found.subject.scales
+    batches = np.array_split(index.reshape(kept.shape[:2]), min(BATCHES, kept.shape[1]), axis=1)
+    sums = np.stack([means[batch].sum(axis=1) for batch in batches], axis=1)
+    sizes = np.tile([float(batch.shape[1]) for batch in batches], (len(kept), 1))
+    least = np.sqrt(np.diag(found.arrays["coefficient_covariance"])) / sizes.sum()
+    found.arrays["coefficient_se"] = np.maximum(batch_error(sums, sizes), least)
+
+
 def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> None:
     recipe, sizes = job.recipes[0], batch_sums(chains, "sizes")
     total = sizes.sum()
@@ -173,7 +194,9 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> N
             found.notes.append(
                 "Under 1% of the proposals for g were accepted, so g mixes slowly. Drop --draw-g to integrate it out."
             )
-    if recipe.moments:
+    if recipe.moments and job.problem.likelihood is not None:
+        _coefficients_from_draws(found)
+    elif recipe.moments:
         deviations = batch_sums(chains, "deviations")
         variance, second = _mean(chains, "variance"), _mean(chains, "second")
         found.add_coefficients(Moments(variance, deviations.sum(axis=(0, 1)) / total, second))

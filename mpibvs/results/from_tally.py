@@ -27,7 +27,9 @@ def exact_estimates(subject: Subject, tally: Tally, order: list[int], top: int) 
     found.facts["mpm"]["probability"] = min(math.exp(mpm_score - sums.log_total), 1.0)
     found.facts |= {"n_models": tally.n_models, "top_mass": min(float(found.arrays["top_probability"].sum()), 1.0)}
     found.arrays["draw_included"] = np.ascontiguousarray(unpack(tally.draws.models, problem.n_terms)[None, :, place])
-    if len(sums.first):
+    if len(sums.first) and problem.likelihood is not None:
+        found.add_coefficients(Moments(sums.variance[0], sums.first / total, symmetric(sums.second) / total))
+    elif len(sums.first):
         columns = np.argsort(problem.column_order(np.array(order)))
         second = symmetric(sums.second)[np.ix_(columns, columns)]
         square = sums.intercept[SQUARE] / total if math.isclose(sums.intercept[COVERED], total) else None

@@ -23,7 +23,7 @@ def dimensions_of(name: str, array: np.ndarray) -> tuple[str, ...]:
 
 
 def _fill(dataset: Any, content: Content) -> None:
-    dataset.setncatts({"mpibvs_format": FORMAT, **content.attributes})
+    dataset.setncatts({"mpibvs_format": FORMAT if "design_rows" in content.arrays else 1, **content.attributes})
     for name, array in content.arrays.items():
         dimensions = dimensions_of(name, array)
         for dimension, length in zip(dimensions, array.shape, strict=True):

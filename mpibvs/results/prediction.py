@@ -3,6 +3,8 @@
 The mean and sd follow from the averaged moments of the coefficients, so they are exact where those are. An interval
 is a pair of quantiles of a mixture of normals, one for each stored draw of a model, with g and sigma on an even
 lattice of their posterior quantiles. That has far less noise than quantiles of simulated responses.
+
+For a binomial or Poisson response all four come from such a mixture for the linear predictor, through the link.
 """
 
 from collections.abc import Callable
@@ -14,8 +16,10 @@ from scipy.special import stdtrit
 
 from mpibvs.design.new_rows import encode
 from mpibvs.errors import InputError
+from mpibvs.results.coefficients import mixture
 from mpibvs.results.draws import conditionals, stored_models
 from mpibvs.results.estimates import moments_over
+from mpibvs.results.fitted_prediction import fitted_predictions
 from mpibvs.results.quantiles import mixture_quantile
 from mpibvs.results.record import Record
 from mpibvs.results.subject import Subject
@@ -23,6 +27,8 @@ from mpibvs.settings import checked_level
 from mpibvs.tables.options import reading_options
 
 _COMPONENTS, _ROWS_AT_ONCE = 4000, 128
+_COLUMNS = ["mean", "sd", "lower", "upper"]
+_BIASED = "These predictions are biased, as are all renormalised estimates."
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
 
 
@@ -63,7 +69,7 @@ def _averaged_moments(
     result: Record, models: np.ndarray, note: Callable[[str], None]
 ) -> tuple[np.ndarray, np.ndarray, float]:
     if result.facts.get("exhausted") is False:
-        note("These predictions are biased, as are all renormalised estimates.")
+        note(_BIASED)
     if "coefficient_mean" in result.arrays:
         return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
     message = f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
@@ -71,10 +77,28 @@ def _averaged_moments(
     return moments_over(result.subject, models)
 
 
+def _mixture_of(result: Record, note: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
+    if result.facts.get("exhausted") is False:
+        note(_BIASED)
+    models, weights = mixture(result)
+    if not len(models):
+        raise InputError("This result stores too few models to average over. Run it again with more --draws.")
+    return models, weights
+
+
 def predict(
-    result: Record, new: Any, note: Callable[[str], None], level: float, interval: str, model: Any, **reading: Any
+    result: Record,
+    new: Any,
+    note: Callable[[str], None],
+    level: float,
+    interval: str | None,
+    model: Any,
+    **reading: Any,
 ) -> pd.DataFrame:
-    level = checked_level(level)
+    level, observed = checked_level(level), result.subject.design.observed
+    if observed and interval == "response":
+        raise InputError(f"The interval of this family is for the {observed.family.quantity}. Drop --interval.")
+    interval = "response" if interval is None else interval
     if interval not in ("response", "mean"):
         raise InputError(f"--interval is '{interval}'. Choose from response, mean.")
     if "top_included" not in result.arrays:
@@ -87,6 +111,9 @@ def predict(
     rows = encode(design, new, reading_options(reading))
     for doubt in rows.notes + result.stop_notes():
         note(doubt)
+    if observed:
+        models, weights = _mixture_of(result, note) if chosen is None else (models, np.ones(1))
+        return pd.DataFrame(fitted_predictions(subject, models, weights, rows, level, note).T, rows.index, _COLUMNS)
     own_noise = np.full(len(rows.matrix), 1 / design.weight_sum)
     if interval == "response":
         if rows.weights is None and design.weights is not None:
@@ -109,4 +136,4 @@ def predict(
         whole, components = np.isfinite(table[1]), models if chosen is None else models.repeat(_COMPONENTS, axis=0)
         table[2:, whole] = _limits(subject, components, centred[whole], own_noise[whole], level)
     table[[0, 2, 3]] += design.means[-1]
-    return pd.DataFrame(table.T, rows.index, ["mean", "sd", "lower", "upper"])
+    return pd.DataFrame(table.T, rows.index, _COLUMNS)

@@ -6,12 +6,16 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from mpibvs.design.design import Rows
+from mpibvs.design.observations import COUNT, NUMBER, TRIALS
 from mpibvs.design.screening import rows_named
+from mpibvs.model.guide import linear_predictor
 from mpibvs.model.moments import averaged_moments
 from mpibvs.results.estimates import Estimates, slopes_map
+from mpibvs.results.fitted_mixture import fitted_mixture
 from mpibvs.tables.table import RawTable
 
 MOST_POINTS = 2000
+_MODELS, _BINS = 200, 10  # draws that give the fitted values of other families than the normal; and their bins
 _TAIL = 100  # of those: the most extreme at each end, whose ranks are then known
 _POINT = np.dtype([(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64)])
 # Rows dominate if so few hold this share of the sum of squares, and normal errors would give such a one so rarely.
@@ -53,25 +57,64 @@ def _dominant(points: np.ndarray, squares: float, n_rows: int, freedom: float) -
     return largest[: np.flatnonzero(far & (held > _SHARE * squares)).max(initial=-1) + 1]
 
 
-def add_residuals(found: Estimates, blocks: Iterable[Rows], table: RawTable) -> str:
-    """Of the averaged coefficients, or else of the best model. Returns a caution, or nothing."""
-    design, slopes, lots = found.subject.design, _slopes(found), np.random.default_rng(0)
-    points, squares = np.zeros(0, _POINT), 0.0
+def _add_points(found: Estimates, blocks: Iterable[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, float]:
+    """From blocks of residuals, fitted values, responses and rows. Returns those kept, and the sum of squares."""
+    points, squares, lots, n_rows = np.zeros(0, _POINT), 0.0, np.random.default_rng(0), 0
     for block in blocks:
-        new, centred = np.zeros(len(block.rows), _POINT), block.values - design.means[:, None]
-        fitted = slopes @ centred[:-1]
-        new["residual"] = (centred[-1] - fitted) * (1 if block.weights is None else np.sqrt(block.weights))
-        new["fitted"], new["response"], new["row"] = fitted + design.means[-1], block.values[-1], block.rows
-        new["lot"] = lots.random(len(new))
+        new = np.zeros(len(block[0]), _POINT)
+        new["residual"], new["fitted"], new["response"], new["row"] = block
+        new["lot"], n_rows = lots.random(len(new)), n_rows + len(new)
         points, squares = _thinned(np.append(points, new)), squares + new["residual"] @ new["residual"]
     order = np.argsort(points["row"])
     found.arrays |= {
         "residual": points["residual"][order],
         "residual_fitted": points["fitted"][order],
         "residual_row": points["row"][order],
-        "residual_normal_score": _normal_scores(len(points), design.n_obs)[order],
+        "residual_normal_score": _normal_scores(len(points), n_rows)[order],
     }
-    problem = found.subject.problem
+    return points, squares
+
+
+def add_calibration(found: Estimates) -> None:
+    """Deviance residuals of a binomial or Poisson response, and its mean in bins of the fitted value."""
+    subject, drawn = found.subject, found.arrays.get("draw_included", np.zeros(0))
+    likelihood, models = subject.problem.likelihood, found.arrays["top_included"][:1]
+    assert likelihood is not None
+    if drawn.size:
+        models = drawn.reshape(-1, drawn.shape[-1])
+        models = models[:: -(-len(models) // _MODELS)]
+    (models, repeats), observed = np.unique(models, axis=0, return_counts=True), likelihood.observed
+    family, used = observed.family, np.flatnonzero(observed.line(TRIALS))
+    fitted = np.zeros(len(observed.line(0)))
+    for (_, lines, _, shape), shares, losses in fitted_mixture(subject, models, repeats / repeats.sum()):
+        coefficients = shape.estimate - shares @ losses / shares.sum() * shape.pull
+        fitted += shares.sum() * family.mean(linear_predictor(likelihood, lines, coefficients))
+    eta = family.link(fitted.clip(1e-300, 1 - 1e-16 if family.has_trials else None))
+    squares = 2 * (observed.saturated() - observed.log_likelihood(eta)).clip(0) / observed.dispersion
+    residuals, counts = np.copysign(np.sqrt(squares), observed.residuals(eta))[used], observed.line(COUNT)[used]
+    fitted, trials = fitted[used], observed.line(TRIALS)[used]
+    _add_points(found, [(residuals, fitted, counts, observed.line(NUMBER)[used])])
+    edges = np.quantile(fitted, np.linspace(0, 1, min(_BINS, len(used)) + 1)[1:-1])
+    bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
+    totals, variances = np.bincount(bins, trials), np.bincount(bins, observed.variances(eta)[used])
+    found.arrays |= {
+        "calibration_fitted": np.bincount(bins, fitted * trials) / totals,
+        "calibration_observed": np.bincount(bins, counts) / totals,
+        "calibration_se": np.sqrt(variances * observed.dispersion) / totals,
+    }
+
+
+def add_residuals(found: Estimates, blocks: Iterable[Rows], table: RawTable) -> str:
+    """Of the averaged coefficients, or else of the best model. Returns a caution, or nothing."""
+    design, problem, slopes = found.subject.design, found.subject.problem, _slopes(found)
+
+    def fitted(block: Rows) -> tuple[np.ndarray, ...]:
+        centred = block.values - design.means[:, None]
+        values = slopes @ centred[:-1]
+        residuals = (centred[-1] - values) * (1 if block.weights is None else np.sqrt(block.weights))
+        return residuals, values + design.means[-1], block.values[-1], block.rows
+
+    points, squares = _add_points(found, map(fitted, blocks))
     size = found.arrays.get("inclusion", found.arrays["top_included"][0]) @ problem.widths
     rows = np.sort(_dominant(points, squares, design.n_obs, problem.freedom - size), order="row")
     if not len(rows):

@@ -1,6 +1,6 @@
 """The arrays that a result may hold: their dimensions and meaning, as written to netCDF."""
 
-FORMAT = 1
+FORMAT = 2  # a result that holds no rows is written as format 1
 
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "inclusion": (("term",), "posterior inclusion probability"),
@@ -44,10 +44,14 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "exact_inclusion": (("term",), "inclusion by enumeration"),
     "exact_hpm": (("term",), "the true highest probability model"),
     "exact_mpm": (("term",), "the true median probability model"),
-    "residual": (("point",), "response less fitted value, times the square root of any weight"),
+    "residual": (("point",), "response less fitted value, times the root of any weight; or deviance residual"),
     "residual_fitted": (("point",), "the fitted value"),
     "residual_row": (("point",), "the row or line of the source"),
     "residual_normal_score": (("point",), "the standard normal quantile at the residual's rank among all rows"),
+    "calibration_fitted": (("bin",), "the mean fitted value of a bin of rows, for each trial"),
+    "calibration_observed": (("bin",), "its mean response"),
+    "calibration_se": (("bin",), "the standard error of that, if the fitted values are right"),
+    "design_rows": (("design_line", "row"), "ones, standardised columns, counts, trials, offsets and row numbers"),
     "design_means": (("design_column",), "weighted means of the always columns, the candidates and the response"),
     "design_root": (("design_row", "design_column"), "R with R'R their centred, weighted cross-products"),
     "log_size_weight": (("size",), "log prior weight of one model of this size"),

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from mpibvs.design.design import Design, Term
+from mpibvs.design.observations import Observations
 from mpibvs.errors import InputError
+from mpibvs.model.guide import reduce_rows
 from mpibvs.model.model_prior import ModelPrior, model_prior
 from mpibvs.model.prior_mass import PriorMass, count_models, prior_mass
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import Problem
 from mpibvs.model.reduction import Units, listed, reduce
 from mpibvs.model.refit import refit
+from mpibvs.model.separation import unbounded_in
+from mpibvs.sharing import NodeArray
 
 INTERCEPT = "(Intercept)"
 
@@ -36,7 +40,7 @@ class Subject:
 
     @cached_property
     def _reduced(self) -> tuple[Problem, Units]:
-        return reduce(self.design, self.prior, self.models)
+        return (reduce_rows if self.design.observed else reduce)(self.design, self.prior, self.models)
 
     @property
     def problem(self) -> Problem:
@@ -59,6 +63,19 @@ class Subject:
     def coefficient_names(self) -> list[str]:
         return [INTERCEPT, *self.design.always_columns, *self.design.columns]
 
+    @property
+    def scales(self) -> np.ndarray:
+        """What turns coefficients as a `laplace.Shape` has them into the data's units."""
+        return np.append(1.0, 1 / self.design.spreads[:-1])
+
+    @cached_property
+    def unbounded_alone(self) -> np.ndarray:
+        """The coefficients with no finite estimate even when their term is the only candidate."""
+        problem, terms = self.problem, np.arange(self.problem.n_terms)
+        unbounded = unbounded_in(problem, [terms < 0], 0)
+        alone = unbounded_in(problem, (terms == term for term in terms), int(problem.widths.max()))
+        return np.append(unbounded[: problem.n_fixed], alone[problem.n_fixed :])
+
     def fitting(self, model: np.ndarray) -> "Subject":
         """The subject in which to fit one model, which may be larger than the prior allows."""
         roomy = model @ self.problem.widths <= self.problem.max_columns
@@ -66,20 +83,24 @@ class Subject:
         if refit(subject.problem, model[None]).log_bf[0] == -math.inf:
             raise InputError(
                 f"The model of {listed(np.array(self.design.term_names, object)[model])} has dependent columns, or too "
-                "many for the rows, so it cannot be fitted. Give --model with fewer terms, or use --model hpm."
+                f"many for the rows{', or separates the outcomes' * bool(self.design.observed)}, so it cannot be "
+                "fitted. Give --model with fewer terms, or use --model hpm."
             )
         return subject
 
     def r_squared(self, share: np.ndarray) -> np.ndarray:
         """From Q. It is about the mean, so it includes what the terms in every model explain."""
-        explained = 1 - share * (self.units.response / np.hypot.reduce(self.design.root[:, -1])) ** 2
+        left = 1.0 if self.design.observed else self.units.response / np.hypot.reduce(self.design.root[:, -1])
+        explained = 1 - share * left**2
         return np.where(explained < 1e-14, 0.0, explained)
 
     def identity(self) -> dict[str, Any]:
         """Equal for subjects with the same posterior. Numbers are rounded, as libraries differ in the last bit."""
         weights = self.models.size_weights - self.models.size_weights.max()
         numbers = (np.round(np.append(weights, self.models.log_odds), 7) + 0.0).tolist()
+        observed = self.design.observed
         return {
+            **({"family": observed.family_name, "dispersion": f"{observed.dispersion:.7g}"} if observed else {}),
             "data": self.design.fingerprint,
             "terms": self.design.term_names,
             "always": self.design.always_columns,
@@ -88,13 +109,16 @@ class Subject:
         }
 
     def to_tree(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        design = asdict(self.design)
+        design, observed = asdict(replace(self.design, observed=None)), self.design.observed
+        del design["observed"]
         arrays = {
             "design_means": design.pop("means"),
             "design_root": design.pop("root"),
             "log_size_weight": self.models.size_weights,
             "log_term_odds": self.models.log_odds,
         }
+        if observed is not None:
+            design["observed"], arrays["design_rows"] = observed.describe(), observed.values.array
         prior = asdict(self.prior) | {"g": self.prior.g if self.prior.g < math.inf else None}
         models = {"label": self.models.label, "parents": self.models.parents}
         return {"design": design, "prior": prior, "model_prior": models}, arrays
@@ -112,6 +136,9 @@ class Subject:
             "means": arrays.pop("design_means"),
             "root": arrays.pop("design_root"),
         }
+        if described := design.get("observed"):
+            parts = (described.get(key) for key in ("family", "event", "trials", "offset", "dispersion"))
+            design["observed"] = Observations(*parts, NodeArray.copy_of(arrays.pop("design_rows")))  # type: ignore[call-arg]
         weights = arrays.pop("log_size_weight"), arrays.pop("log_term_odds")
         return Subject(
             Design(**design),

@@ -10,6 +10,7 @@ from mpibvs.model.bitsets import pack
 from mpibvs.model.fit import new_fitter
 from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import DEPENDENT, Problem, parents_first
+from mpibvs.model.refit import refit
 from mpibvs.samplers.modes import ModeSearch
 from mpibvs.samplers.partners import twins_of
 from mpibvs.samplers.size_profile import SizeProfile
@@ -70,4 +71,6 @@ class Context:
                 f"Found no model of {allowed[0]} independent terms to start from. Give smaller sizes weight."
             )
         model[added[allowed[allowed <= len(added)][-1] :]] = False
+        if start != "null" and problem.likelihood and refit(problem, model[None]).log_bf[0] == -np.inf:
+            return self.starting_model("null", generator)
         return pack(model)

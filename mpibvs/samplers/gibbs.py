@@ -15,7 +15,7 @@ from mpibvs.engine import Tree
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import Problem
-from mpibvs.model.refit import refit
+from mpibvs.model.refit import shares
 from mpibvs.samplers import trace as traces
 from mpibvs.samplers.context import Context
 from mpibvs.samplers.iteration import Options, iterate
@@ -76,6 +76,8 @@ class Gibbs(Sampler):
             recipe.start == "large" and profile.complete and self.bias is None
         ):  # no large model matters, and one may stick
             recipe = replace(recipe, start="null")
+        if context.problem.likelihood is not None:  # the moments then come from the stored draws
+            recipe = replace(recipe, moments=False)
         super().__init__(context, recipe, stream)
         problem, space, words = context.problem, context.space, len(self.model)
         self.work, self.walker = new_workspace(space, context.fitter), new_walker(space, self.model, self.random)
@@ -92,7 +94,7 @@ class Gibbs(Sampler):
         # Between gaps in the allowed sizes no single term can flip, so swaps do the work of a sweep.
         swaps = Swaps(problem.n_terms if problem.has_gaps else int(recipe.swaps), (len(twins) + 31) // 32, twins)
         modes = context.modes.models if recipe.tempering else np.zeros((0, words), np.uint64)
-        self.mode_share = float(refit(problem, unpack(modes[:1], problem.n_terms)).share.sum()) if len(modes) else 0.0
+        self.mode_share = float(shares(replace(problem, likelihood=None), unpack(modes[:1], problem.n_terms)).sum())
         jumps = jumps_between(problem, modes, context.search.clusters(modes) if len(modes) else modes)
         self.options = Options(
             recipe.burn_in,

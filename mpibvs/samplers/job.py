@@ -116,7 +116,8 @@ class Sampling(Job[Replicates]):
         columns = self.problem.n_columns
         stages = 1.0 if self.target_se is None else max(1.0, 0.25 / self.target_se**2 / self.total())
         sweep = 3e-8 * columns * (1 + (columns / 300) ** 2)
-        return stages * self.total() * (min(4 * sweep + 2e-5, 20 * sweep) if self.recipes[0].tempering else sweep)
+        sweep = min(4 * sweep + 2e-5, 20 * sweep) if self.recipes[0].tempering else sweep
+        return stages * self.total() * (sweep + self.problem.fit_seconds * min(columns, 100) ** 2 / 200)
 
     def most_ranks(self) -> int:
         return len(self.recipes) * self.replicates
@@ -183,6 +184,7 @@ class Replicator(Engine[Replicates]):
             self.sampler, self.steps = self.job.sampler(self.context, self.queue[0]), 8
         sampler, before, began = self.sampler, self.sampler.done, time.perf_counter()
         running = sampler.run(self.steps)
+        self.job.problem.check_fits()
         speed_up = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), 8.0)
         self.steps = min(max(1, int(self.steps * speed_up)), 200_000)
         self.done += sampler.done - before

@@ -15,7 +15,12 @@ from mpibvs.samplers.walker import (
     Walker,
     Workspace,
     barker,
+    is_guided,
+    misguidance,
+    move_chance,
     move_to,
+    n_columns,
+    residual_share,
     size_gain,
     step,
     target_gain,
@@ -92,8 +97,10 @@ def offer_jumps(work: Workspace, jumps: Jumps, walker: Walker, heat: Heat, share
                 mask, difference = jumps.masks[jump, word], model[word] ^ jumps.ends[jump, word]
                 unlike, alike = unlike | (mask & difference), alike | (mask & ~difference)
                 work.target[word] = model[word] ^ mask
-            if not (unlike and alike) and uniform(walker.random) < barker(target_gain(work, walker, heat)):
-                move_to(work, walker, work.target)
+            if not (unlike and alike):
+                chance = move_chance(work, walker, heat, target_gain(work, walker, heat), 1.0)
+                if uniform(walker.random) < chance:
+                    move_to(work, walker, work.target)
     work.scratch.work.spent += 3 * len(jumps.rates)
 
 
@@ -122,6 +129,8 @@ def offer_resize(work: Workspace, walker: Walker, heat: Heat) -> None:
     if change == sign or not 0 <= walker.counts.n_terms + change < len(weights):
         return
     ratio = size_gain(work.space, walker, change)
+    if is_guided(work.space, heat):
+        ratio -= misguidance(work.space, walker.model, n_columns(walker), residual_share(walker))
     copy(walker.model, work.origin)
     for taken in range(abs(change) + 1):
         weigh_flips(work, walker, heat)
@@ -134,5 +143,7 @@ def offer_resize(work: Workspace, walker: Walker, heat: Heat) -> None:
                 break
             ratio += log_total - work.gains[term]
             step(work, walker, term)
+    if is_guided(work.space, heat) and ratio > -math.inf:
+        ratio += misguidance(work.space, walker.model, n_columns(walker), residual_share(walker))
     if not math.log(uniform(walker.random)) < ratio:
         move_to(work, walker, work.origin)

@@ -33,6 +33,7 @@ from mpibvs.samplers.walker import (
     Workspace,
     fit_of,
     heated_score,
+    misguidance,
     move_to,
     n_columns,
     residual_share,
@@ -51,7 +52,7 @@ _HOT_SHARE, _FREE_WORK, _RAREST = 2, 8_000, 20
 
 class Ladder(NamedTuple):
     noises: np.ndarray
-    heats: np.ndarray  # [rung] the fields of its `Heat`
+    heats: np.ndarray  # [rung] the numbers of its `Heat`
     barrier: np.ndarray  # on an even grid of places: the summed spacing up to there, as all rounds so far suggest
     models: np.ndarray
     columns: np.ndarray  # [rung] its model's k
@@ -94,7 +95,7 @@ def new_ladder(words: int, tempered: bool) -> Ladder:
     )
     return Ladder(
         noises=np.zeros(_MOST_TUNED),
-        heats=np.tile(COLD, (_MOST_TUNED, 1)),
+        heats=np.tile(COLD[:4], (_MOST_TUNED, 1)),
         barrier=np.linspace(0, (_FIRST_RUNGS - 1.5) * _SPACING, _GRID),
         models=np.zeros((_MOST_TUNED, words), U),
         columns=np.zeros(_MOST_TUNED, np.int64),
@@ -142,7 +143,7 @@ def end_round(ladder: Ladder, walker: Walker, problem: Problem, mode_share: floa
 @inline
 def heat_of(ladder: Ladder, rung: int) -> Heat:
     noise, power, unfit, charge = ladder.heats[rung]
-    return Heat(noise, power, unfit, charge)
+    return Heat(noise, power, unfit, charge, rung == 0)
 
 
 @inline
@@ -181,6 +182,10 @@ def descend(work: Workspace, ladder: Ladder, walker: Walker, rung: int) -> None:
         gain += _gain_of_g(work, walker, g) - ladder.held.gain_of_g
     chance = math.exp(min(gain, 0.0))
     ladder.rejections[rung] += 1 - chance
+    if not colder and len(work.space.exact):  # no placing of the rungs would mend this, so it is not counted
+        gain += misguidance(work.space, walker.model, n_columns(walker), residual_share(walker))
+        gain -= misguidance(work.space, ladder.models[0], ladder.columns[0], ladder.shares[0])
+        chance = math.exp(min(gain, 0.0))
     if uniform(walker.random) < chance:
         copy(ladder.models[colder], ladder.models[rung])
         ladder.columns[rung], ladder.shares[rung] = ladder.columns[colder], ladder.shares[colder]

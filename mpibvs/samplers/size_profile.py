@@ -27,6 +27,8 @@ def size_profile(problem: Problem, hold: Callable[[np.ndarray], tuple[float, int
     """`hold` goes on with a chain under a bias by size, and returns its mean size and the work."""
     if problem.has_gaps or any(problem.models.parents) or not problem.max_size == problem.freedom - 1 <= _MOST_ROWS:
         return SizeProfile(None, False)
+    if problem.likelihood is not None:  # models that nearly fill the rows separate the outcomes
+        return SizeProfile(None, False)
     sizes, means, pulls, spent = np.arange(problem.max_size + 1), [], [], 0
     prior = problem.log_mass_by_size()  # known, so it is taken out of what is measured
     for centre in range(-_OVERSHOOT, problem.max_size + _OVERSHOOT, _STEP):

@@ -23,7 +23,11 @@ from mpibvs.samplers.walker import (
     explained_ratio,
     fit_score,
     flip_gain,
+    guided_chance,
+    is_guided,
+    least_screen,
     may_flip,
+    move_chance,
     n_columns,
     refresh,
     residual_share,
@@ -71,8 +75,12 @@ def _draw_terms(
         gain = size_gain(work.space, walker, -1 if has(walker.model, term) else 1)
         if gain > -math.inf:
             gain += flip_gain(work, walker, heat, current, term)
-        chance = barker(gain)
-        sums[term] += weight * abs(has(walker.model, term) - chance)
+        chance = estimate = barker(gain)
+        if is_guided(work.space, heat):
+            copy(walker.model, work.target)
+            flip(work.target, term)
+            chance, estimate = guided_chance(work, walker, gain, least_screen(work.space))
+        sums[term] += weight * (1 - estimate if has(walker.model, term) else estimate)
         if uniform(walker.random) < chance:
             return term, True
     return stop, False
@@ -85,12 +93,13 @@ def sweep(work: Workspace, scanner: Scanner, walker: Walker, heat: Heat, sums: n
     set_power(scanner, heat.power)
     penalty = (heat.power + heat.unfit) * space.bayes.penalty + heat.charge
     offset = space.bayes.offset * (1 + heat.noise) + heat.noise
+    scans = scanner.applies and not is_guided(space, heat)
     while term < n_terms:
         flips = False
-        if scanner.applies:
+        if scans:
             term, flips = scan(space, scanner, walker.swept, walker.random, penalty, offset, term, sums, weight)
         if not flips and term < n_terms:
-            term, flips = _draw_terms(work, walker, heat, term, term + 1 if scanner.applies else n_terms, sums, weight)
+            term, flips = _draw_terms(work, walker, heat, term, term + 1 if scans else n_terms, sums, weight)
         if flips:
             apply_flip(work, walker, term)
             refresh(work, walker)
@@ -122,6 +131,6 @@ def offer_swaps(work: Workspace, swaps: Swaps, walker: Walker, heat: Heat) -> No
             # The reverse move is barred where one term is the other's parent, so this one must be too.
             if has_parents(space, target, first) and has_parents(space, target, second):
                 gain = target_gain(work, walker, heat)
-        if uniform(walker.random) < barker(gain):
+        if uniform(walker.random) < move_chance(work, walker, heat, gain, 0.05):
             step(work, walker, first)
             step(work, walker, second)

@@ -1,6 +1,9 @@
 """A current model that moves: the odds of a change to it, and making the change.
 
 Every move of the Gibbs sampler, and the search for modes, is written against these few functions.
+
+Where the problem's vectors are only a guide, gains are the guide's and hot rungs follow it alone. The posterior's own
+moves are screened by the guide and then decided by true fits, in `move_chance`.
 """
 
 import math
@@ -8,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibvs.compiled.closures import invoke
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.records import Fields, floats, integers
-from mpibvs.compiled.scalars import U, lowest_bit
+from mpibvs.compiled.scalars import U, lowest_bit, uniform
 from mpibvs.model.bayes_factors import SMALLEST_SHARE, log_bf
 from mpibvs.model.bitsets import unpack
-from mpibvs.model.fit import Fitter
+from mpibvs.model.fit import Fitter, log_prior
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.mixing import log_bf_given_g, log_density
 from mpibvs.model.problem import Space, has_parents
@@ -60,9 +64,12 @@ class Heat(NamedTuple):
     power: float
     unfit: float
     charge: float
+    cold: bool = False  # whether this is the posterior
 
 
-COLD = Heat(0.0, 1.0, 0.0, 0.0)
+COLD = Heat(0.0, 1.0, 0.0, 0.0, True)
+_SCREEN, _UNLIKELY_FITS = 2.0, 0.5  # a move is fitted at this many times the guide's chance; and so many more a sweep
+_FIT_WORK = 1000  # far below its time, so that chains may grow about as long as linear ones
 
 
 def new_walker(space: Space, model: np.ndarray, random: np.ndarray) -> Walker:
@@ -126,7 +133,10 @@ def fit_score(work: Workspace, walker: Walker, heat: Heat) -> float:
 @inline
 def model_score(space: Space, walker: Walker) -> float:
     """The log of Bayes factor times prior weight."""
-    score = log_bf(space.bayes, n_columns(walker), residual_share(walker)) + space.size_weights[walker.counts.n_terms]
+    score = log_bf(space.bayes, n_columns(walker), residual_share(walker))
+    if len(space.exact):
+        score = invoke(space.exact, walker.model)
+    score += space.size_weights[walker.counts.n_terms]
     for index in range(walker.counts.n_terms):
         score += space.log_odds[walker.members[index]]
     return score
@@ -196,6 +206,50 @@ def target_gain(work: Workspace, walker: Walker, heat: Heat) -> float:
 def barker(gain: float) -> float:
     """The chance to accept a symmetric move. Metropolis's rule would swap exact copies every time, in a cycle."""
     return 0.0 if gain == -math.inf else 1 / (1 + math.exp(min(-gain, 700.0)))
+
+
+@inline
+def is_guided(space: Space, heat: Heat) -> bool:
+    return heat.cold and len(space.exact) > 0
+
+
+@inline
+def misguidance(space: Space, model: np.ndarray, k: int, share: float) -> float:
+    """A model's true log Bayes factor less the guide's."""
+    return invoke(space.exact, model) - log_bf(space.bayes, k, share)
+
+
+@inline
+def _screen(gain: float, least: float) -> float:
+    return min(max(_SCREEN * barker(gain), least), 1.0)
+
+
+@routine
+def guided_chance(work: Workspace, walker: Walker, gain: float, least: float) -> tuple[float, float]:
+    """The chance to accept `work.target`, whose gain is the guide's, and an unbiased estimate of Barker's for it.
+
+    It is fitted with a chance r, of at least `least`, and r' is that of the reverse move. With the true gain t it is
+    then made with a chance of min(barker(t), r, r' e^t) in all, which is Barker's rule wherever the guide is fair.
+    """
+    space, target, screen, guessed = work.space, work.target, _screen(gain, least), barker(gain)
+    if gain == -math.inf or uniform(walker.random) >= screen:
+        return 0.0, guessed
+    true = invoke(space.exact, target) - invoke(space.exact, walker.model)
+    true += log_prior(space, target) - log_prior(space, walker.model)
+    work.scratch.work.spent += _FIT_WORK
+    chance = min(barker(true), screen, _screen(-gain, least) * math.exp(min(true, 700.0)))
+    return chance / screen, guessed + (barker(true) - guessed) / screen
+
+
+@inline
+def least_screen(space: Space) -> float:
+    return _UNLIKELY_FITS / len(space.log_odds)
+
+
+@inline
+def move_chance(work: Workspace, walker: Walker, heat: Heat, gain: float, least: float) -> float:
+    """To accept the symmetric move to `work.target`."""
+    return guided_chance(work, walker, gain, least)[0] if is_guided(work.space, heat) else barker(gain)
 
 
 @inline

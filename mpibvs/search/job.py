@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,11 @@ from mpibvs.model.bitsets import n_words
 from mpibvs.model.fit import new_fitter
 from mpibvs.model.heap import Ranking, new_heap, ranking
 from mpibvs.model.problem import Problem
-from mpibvs.search.bounds import bound_loaded, new_bounds
+from mpibvs.search.bounds import Bounds, bound_loaded, new_bounds
 from mpibvs.search.branch import Search, explore
 from mpibvs.search.descent import Descender, root
 from mpibvs.search.fit_limits import new_cuts
+from mpibvs.search.fitted_branch import FittedSearch, explore_fitted
 
 _SHORT_LIST = 10_000  # in a longer one the room for ties hardly lowers the heap's own bar
 _TIE = 1e-3  # in nats, above any rounding that is certified
@@ -48,7 +50,7 @@ class BranchAndBound(Job[Findings]):
 
     @property
     def kernels(self) -> str:
-        return "best"
+        return "best-fitted" if self.problem.likelihood else "best"
 
     def bar_from(self, scores: np.ndarray) -> float:
         """The bar that distinct models with these scores set, low enough to keep every tie."""
@@ -58,7 +60,7 @@ class BranchAndBound(Job[Findings]):
         self.engine().step(0)
 
     def engine(self) -> "Brancher":
-        return Brancher(self)
+        return FittedBrancher(self) if self.problem.likelihood else Brancher(self)
 
     def tasks(self) -> list[Task]:
         return [root(self.problem.n_terms)]
@@ -70,16 +72,12 @@ class BranchAndBound(Job[Findings]):
         return None
 
     def rough_seconds(self) -> float:
-        return 2 ** min((self.problem.n_terms - 48) / 3, 20)
+        return 2 ** min((self.problem.n_terms - 48) / 3, 20) * max(self.problem.fit_seconds * 2e7, 1)
 
     def ceiling(self, tasks: list[Task]) -> float:
         """No model below these nodes has a higher score."""
-        brancher, highest = self.engine(), -math.inf
-        bounds = new_bounds(brancher.space)
-        for task in tasks:
-            brancher.load(task)
-            highest = bounds.peaks[: bound_loaded(brancher.space, brancher.descent, bounds)].max(initial=highest)
-        return float(highest)
+        brancher = self.engine()
+        return max(map(brancher.ceiling, tasks), default=-math.inf)
 
 
 class Brancher(Descender[Findings]):
@@ -97,11 +95,20 @@ class Brancher(Descender[Findings]):
 
     def step(self, budget: int) -> None:
         explore(self.space, self.search, budget)
-        self.done = float(self.descent.counts.nodes)
+
+    @cached_property
+    def _bounds(self) -> Bounds:
+        return new_bounds(self.space)
+
+    def ceiling(self, task: Task) -> float:
+        self.load(task)
+        return float(self._bounds.peaks[: bound_loaded(self.space, self.descent, self._bounds)].max(initial=-math.inf))
 
     def advance(self) -> bool:
         if self.has_work():
             self.step(_SLICE)
+            self.done = float(self.descent.counts.nodes)
+            self.job.problem.check_fits()
         if self.job.top <= _SHORT_LIST:
             self.raise_bar(self.job.bar_from(self._scores()))
         return self.has_work()
@@ -122,3 +129,29 @@ class Brancher(Descender[Findings]):
 
     def raise_bar(self, bar: float) -> None:
         self.search.top.bar.key = max(bar, self.bar())
+
+
+class FittedBrancher(Brancher):
+    def __init__(self, job: BranchAndBound) -> None:
+        super().__init__(job)
+        problem, search, likelihood = job.problem, self.search, job.problem.likelihood
+        assert likelihood is not None
+        self.fitted = FittedSearch(
+            self.descent,
+            search.fitter,
+            search.top,
+            problem.fitting(min(problem.n_columns, problem.freedom - 1), remember=2**12).scoring,
+            (likelihood.saturated - likelihood.base.log_likelihood) / likelihood.observed.dispersion + 1e-5,
+            int(problem.fit_seconds * 3e9),
+            np.zeros(problem.max_size + 2),
+            search.model,
+            search.costs,
+        )
+
+    def step(self, budget: int) -> None:
+        explore_fitted(self.space, self.fitted, budget)
+
+    def ceiling(self, task: Task) -> float:
+        self.load(task)
+        self.search.top.bar.key = -math.inf
+        return explore_fitted(self.space, self.fitted, 0)

@@ -8,10 +8,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
-from mpibvs.sklearn import AveragingRegressor
+from mpibvs.sklearn import AveragingClassifier, AveragingRegressor
 
 
-@parametrize_with_checks([AveragingRegressor()])
+@parametrize_with_checks([AveragingRegressor(), AveragingClassifier()])
 def test_the_estimator_checks(estimator, check):
     check(estimator)
 
@@ -46,3 +46,16 @@ def test_an_exact_fit_is_found():
     with pytest.warns(UserWarning, match="exactly"):
         fit = AveragingRegressor(prior="bic").fit(x, 2 * x[:, 1])
     assert_allclose(fit.coef_, [0, 2, 0, 0], atol=1e-5)
+
+
+def test_the_classifier_averages_as_the_oracle_does():
+    x, y = oracle.regression(1, 200, 5, 0.7)
+    truth, labels = oracle.solve_fitted(y > 0, x.T, "binomial"), np.where(y > 0, "high", "flat")
+    fit = AveragingClassifier().fit(x, labels)
+    assert_allclose(fit.inclusion_, truth.inclusion, atol=1e-7)
+    assert_allclose([fit.intercept_, *fit.coef_], truth.mean, atol=1e-6)
+    assert_allclose(fit.predict_proba(x)[:, 1], fit.result_.predict(x)["mean"])
+    assert fit.classes_.tolist() == ["flat", "high"] and fit.score(x, labels) > 0.7
+    with pytest.warns(UserWarning, match="separate the classes"):
+        assert fit.fit(x, x[:, 2] > 0).get_support().tolist() == [False, False, True, False, False]
+    assert fit.score(x, x[:, 2] > 0) == 1

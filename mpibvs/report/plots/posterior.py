@@ -112,10 +112,9 @@ def joint(result: Record, plot: Plot) -> None:
 
 
 def _standardising(result: Record) -> np.ndarray:
-    """What turns each candidate column's coefficient into sds of the response for one sd of the column."""
+    """What turns each candidate column's coefficient into its effect for one sd, in sds of a normal response."""
     design = result.subject.design
-    spreads = np.hypot.reduce(design.root, axis=0)
-    return spreads[len(design.always_columns) : -1] / spreads[-1]
+    return design.spreads[len(design.always_columns) : -1] / (1 if design.observed else design.spreads[-1])
 
 
 def coefficients(result: Record, plot: Plot) -> None:
@@ -133,7 +132,8 @@ def coefficients(result: Record, plot: Plot) -> None:
     look: dict[str, Any] = {"fmt": "s", "color": ORANGE, "mfc": "white", "ms": 3.5, "lw": 1.2}
     key.append(axes.errorbar(centre, places + 0.17, xerr=reach, label="If included, ± 2 sd", **look))
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
-    axes.set_xlabel("In sds of the response for one sd of the column")
+    unit = f"Log {design.observed.family.ratio}" if design.observed else "In sds of the response"
+    axes.set_xlabel(f"{unit} for one sd of the column")
     axes.grid(axis="x")
     names = design.columns
     plot.name_rows(axes, [names[row] for row in rows])

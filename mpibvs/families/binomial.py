@@ -1,0 +1,33 @@
+"""Events among trials, with the logit link."""
+
+import math
+
+import numpy as np
+
+from mpibvs.compiled.emit import Vector, polynomial
+from mpibvs.compiled.vector_math import exp2, fit_polynomial
+from mpibvs.families import Family
+
+# log(1 + t) = s p(s^2), where s = t / (2 + t) and t is from 0 to 1
+_LOG_SERIES = fit_polynomial(lambda s: 2 * np.arctanh(s) / s, 1 / 3, 20)[::2].tolist()
+
+
+def _in_registers(eta: Vector) -> tuple[Vector, Vector, Vector]:
+    odds = exp2(eta.bitwise("and_", 2**63 - 1) * -math.log2(math.e))  # of the less likely outcome
+    shared = ((odds + 1.0) * (odds + 2.0)).reciprocal()
+    likelier, s = (odds + 2.0) * shared, odds * (odds + 1.0) * shared
+    rarer = odds * likelier
+    return eta.if_above(0.0, likelier, rarer), likelier * rarer, polynomial(s * s, _LOG_SERIES) * s + eta.at_least(0.0)
+
+
+FAMILY = Family(
+    title="binomial with the logit link",
+    ratio="odds ratio",
+    quantity="probability",
+    has_trials=True,
+    link=lambda mean: np.log(mean) - np.log1p(-mean),
+    mean=lambda eta: 1 / (1 + np.exp(np.minimum(-eta, 700))),
+    variance=lambda eta: (2 * np.cosh(np.clip(eta / 2, -350, 350))) ** -2.0,
+    cumulant=lambda eta: np.logaddexp(0, eta),
+    in_registers=_in_registers,
+)

@@ -1,0 +1,183 @@
+"""Maximum likelihood for one model of a binomial or Poisson response, by Newton's method.
+
+It starts from weighted least squares with the guide's weights, whose cross-products are cached, so the start costs no
+pass over the rows. The information is computed again only while steps are long. A fit ends at a point where the
+gradient was measured and found small, never on a forecast of that.
+
+Where some rows are separated, the fit runs off in a direction in which the information vanishes. A pivot that is lost
+to rounding is held at a floor, which ends that run once the log likelihood has reached its limit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.compiled.jit import inline, routine
+from mpibvs.compiled.lanes import load, splat, total
+from mpibvs.compiled.records import Fields, floats, integers
+from mpibvs.model.row_passes import Pass, take_pass
+
+_MOST_PASSES = 200
+_FLOOR = 1e-14  # of a pivot, relative to its diagonal entry
+_STALLED = 1e-8  # a squared step, in standard errors, that ends a fit which a pivot at the floor holds back
+_MOST_CACHED = 2**20  # cross-products
+
+
+class Base(NamedTuple):
+    """The fit of the fixed columns alone, and the scales that follow from it."""
+
+    estimate: np.ndarray
+    log_likelihood: float
+    information: float  # of the intercept
+    rounding: float  # of any log likelihood
+
+
+class Newton(NamedTuple):
+    work: Pass
+    base: Base
+    guide: np.ndarray  # [2, row] weights, and those times the working response
+    keys: np.ndarray  # of the cached cross-products
+    products: np.ndarray
+    guide_pivots: np.ndarray
+    step: np.ndarray
+    plain: np.ndarray  # the start without the drift
+    warm: bool  # whether a start is moved by the drift. That saves passes, but a fit then depends on the one before
+    drift: np.ndarray  # the last fit less its plain start
+    drifted: np.ndarray  # its columns
+    counts: Fields  # drifted columns, and passes in all
+    found: Fields  # log_likelihood
+
+
+def new_newton(work: Pass, base: Base, guide: np.ndarray, warm: bool) -> Newton:
+    count, cached = len(work.columns), min(1 << 2 * len(work.lines).bit_length(), _MOST_CACHED)
+    keys, drifted, counts = np.zeros(cached, np.int64), np.zeros(count, np.int64), integers(drifted=0, passes=0)
+    pivots, step, plain, drift = np.zeros((4, count))
+    found = floats(log_likelihood=0)
+    return Newton(work, base, guide, keys, np.zeros(cached), pivots, step, plain, warm, drift, drifted, counts, found)
+
+
+@routine
+def _weighted_product(newton: Newton, left: int, right: int) -> float:
+    lines, value = newton.work.lines, splat(0.0)
+    if left == len(lines):
+        for index in range(lines.shape[1] >> 3):
+            value = value + load(newton.guide[1], index) * load(lines[right], index)
+    else:
+        for index in range(lines.shape[1] >> 3):
+            value = value + load(newton.guide[0], index) * load(lines[left], index) * load(lines[right], index)
+    return total(value)
+
+
+@inline
+def _product(newton: Newton, one: int, other: int) -> float:
+    """The line after the last stands for the working response."""
+    left, right = max(one, other), min(one, other)
+    key = left * (len(newton.work.lines) | 1) + right + 1
+    slot = key & (len(newton.keys) - 1)
+    if newton.keys[slot] != key:
+        newton.keys[slot], newton.products[slot] = key, _weighted_product(newton, left, right)
+    return newton.products[slot]
+
+
+@routine
+def factorise(matrix: np.ndarray, count: int, scratch: np.ndarray) -> bool:
+    """L D L' in place of a lower triangle, with D on the diagonal. Returns whether a pivot is at the floor."""
+    floored = False
+    for i in range(count):
+        row, floor = matrix[i], _FLOOR * matrix[i, i] + 1e-300
+        for j in range(i):
+            value, other = row[j], matrix[j]
+            for m in range(j):
+                value -= row[m] * other[m]
+            row[j] = value
+        pivot = row[i]
+        for j in range(i):
+            ratio = row[j] * scratch[j]
+            pivot, row[j] = pivot - ratio * row[j], ratio
+        floored |= not pivot > floor
+        row[i] = max(pivot, floor)
+        scratch[i] = 1 / row[i]
+    return floored
+
+
+@routine
+def _solve(factor: np.ndarray, count: int, right: np.ndarray, out: np.ndarray) -> float:
+    """Returns the product of the right side with the solution."""
+    square = 0.0
+    for i in range(count):
+        value = right[i]
+        for j in range(i):
+            value -= factor[i, j] * out[j]
+        out[i] = value
+    for i in range(count):
+        scaled = out[i] / factor[i, i]
+        square, out[i] = square + scaled * out[i], scaled
+    for i in range(count - 1, 0, -1):
+        for j in range(i):
+            out[j] -= factor[i, j] * out[i]
+    return square
+
+
+@inline
+def _start(newton: Newton, count: int) -> None:
+    work, columns, shared = newton.work, newton.work.columns, 0
+    for i in range(count):
+        work.gradient[i] = _product(newton, len(work.lines), columns[i])
+        for j in range(i + 1):
+            work.information[i, j] = _product(newton, columns[i], columns[j])
+    factorise(work.information, count, newton.step)
+    _solve(work.information, count, work.gradient, newton.plain)
+    while shared < min(count, newton.counts.drifted) and columns[shared] == newton.drifted[shared]:
+        shared += 1
+    for i in range(count):  # the drift of the columns that have left is projected on those that are in
+        newton.guide_pivots[i], work.gradient[i] = work.information[i, i], 0.0
+        for j in range(shared, newton.counts.drifted):
+            work.gradient[i] += newton.drift[j] * _product(newton, columns[i], newton.drifted[j])
+    _solve(work.information, count, work.gradient, work.estimate)
+    for i in range(count):
+        work.estimate[i] += newton.plain[i] + (newton.drift[i] if i < shared else 0.0)
+        newton.step[i] = work.estimate[i] - (newton.base.estimate[i] if i < work.n_fixed else 0.0)
+
+
+@inline
+def _move(newton: Newton, count: int, keep: float, stretch: float) -> None:
+    """Take `stretch` times the step, less `keep` times it."""
+    for i in range(count):
+        newton.work.estimate[i] += (stretch - keep) * newton.step[i]
+        newton.step[i] *= stretch
+
+
+@routine
+def maximise(newton: Newton, count: int) -> bool:
+    """Fit the first `count` columns. If that converges, the pass holds the estimate and its margins."""
+    work, base = newton.work, newton.base
+    _start(newton, count)
+    reached, fresh, floored, previous, converged = base.log_likelihood, True, False, math.inf, False
+    tolerance = min(1e-15 * base.information, 1e-12)
+    for _ in range(_MOST_PASSES):
+        value = take_pass(work, count, fresh)
+        newton.counts.passes += 1 + fresh * count // 8
+        if not value >= reached - base.rounding:
+            _move(newton, count, 1.0, 0.5 if value > 4 * reached - 3 * abs(reached) - 100 else 0.1)
+            fresh, previous = True, math.inf
+            continue
+        if fresh:
+            floored = factorise(work.information, count, newton.step)
+        reached, square = value, _solve(work.information, count, work.gradient, newton.step)
+        if square < (_STALLED if floored and square > 0.1 * previous else tolerance):
+            converged = True
+            break
+        # Steps that shrink by 1/e each time are the mark of separation, and each gains only one unit of log odds.
+        running_off = fresh and 0.33 * previous < square < min(0.41 * previous, 0.1)
+        _move(newton, count, 0.0, 10.0 if running_off else 1.0)
+        fresh, previous = floored or square > min(5e-4 * base.information, 1e-3 * previous), square
+    if converged and fresh:
+        take_pass(work, count, False)
+    _move(newton, count, 0.0, 1.0)
+    newton.found.log_likelihood, newton.counts.drifted = reached, count * (newton.warm and converged)
+    for i in range(newton.counts.drifted):
+        newton.drift[i], newton.drifted[i] = work.estimate[i] - newton.plain[i], work.columns[i]
+        if abs(newton.drift[i]) > 3:
+            newton.counts.drifted = 0
+    return converged

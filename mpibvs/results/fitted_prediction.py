@@ -1,0 +1,67 @@
+"""Probabilities and rates for new rows. Intervals are found for the linear predictor, and so stay in range."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpibvs.design.new_rows import NewRows
+from mpibvs.results.fitted_mixture import fitted_mixture, normal_moments
+from mpibvs.results.quantiles import mixture_quantile
+from mpibvs.results.subject import Subject
+
+_NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_CELLS = 10**6  # components times rows, at a time
+_FELT, _TOLD = 1e-9, 1e-3  # shares of the posterior
+_LIMIT = 40.0  # a linear predictor that stands for an infinite one
+
+
+def _offsets(subject: Subject, rows: NewRows, note: Callable[[str], None]) -> np.ndarray:
+    if rows.offsets is not None:
+        return rows.offsets
+    if subject.design.observed and (name := subject.design.observed.offset):
+        note(
+            f"The new rows lack the offset '{name}', so it is taken as 0, which for counts gives the rate of one unit."
+        )
+    return np.zeros(len(rows.matrix))
+
+
+def fitted_predictions(
+    subject: Subject,
+    models: np.ndarray,
+    weights: np.ndarray,
+    rows: NewRows,
+    level: float | None,
+    note: Callable[[str], None],
+) -> np.ndarray:
+    """Rows of means, sds, and the limits of the intervals if there is a level."""
+    assert subject.design.observed is not None
+    family, offsets = subject.design.observed.family, _offsets(subject, rows, note)
+    scaled = np.column_stack([np.ones(len(offsets)), rows.matrix]) * subject.scales
+    parts = list(fitted_mixture(subject, models[weights > _FELT], weights[weights > _FELT]))
+    shares = np.concatenate([own for _, own, _ in parts])
+    shares, whole = shares / shares.sum(), np.flatnonzero(np.isfinite(scaled.sum(axis=1) + offsets))
+    table, limiting = np.full((4, len(offsets)), np.nan), np.zeros(len(offsets))
+    for chunk in np.array_split(whole, max(1, len(whole) * len(shares) // _CELLS)):
+        moments, block = [], scaled[chunk]
+        for (_, lines, _, shape), own, losses in parts:
+            centres, spreads = normal_moments(subject, shape, losses, values := block[:, lines])
+            if shape.lost.any():
+                lost = (np.abs(values @ shape.root[shape.lost].T) > 1e-5).any(axis=1)
+                centres[:, lost] = np.copysign(_LIMIT, values[lost] @ shape.estimate + offsets[chunk][lost])
+                spreads[:, lost], limiting[chunk] = 1e-3, limiting[chunk] + own.sum() * lost
+            moments.append((centres + offsets[chunk], spreads))
+        centres, spreads = (np.vstack(part) for part in zip(*moments, strict=True))
+        guess, first, second = shares @ family.mean(centres), 0.0, 0.0
+        for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
+            apart = family.mean(centres + node * spreads) - guess
+            first, second = first + weight * (shares @ apart), second + weight * (shares @ apart**2)
+        table[:2, chunk] = np.maximum(guess + first, 0), np.sqrt(np.maximum(second - first**2, 0))
+        for place, side in ((2, -1), (3, 1)) if level else ():
+            table[place, chunk] = family.mean(mixture_quantile(centres, spreads, shares, (1 + side * (level or 0)) / 2))
+    if (limiting > _TOLD).any():
+        note(
+            f"{(limiting > _TOLD).sum():,} of the new rows, first row {np.argmax(limiting > _TOLD) + 1:,}, depend on a "
+            f"coefficient with no finite estimate. Models that have it give the limit of the {family.quantity}, as if "
+            "that were certain, so do not rely on those intervals."
+        )
+    return table.clip(0, 1 if family.has_trials else None)

@@ -1,0 +1,108 @@
+"""Large arrays that the processes of a node hold once, in memory that each of them maps.
+
+On Linux the memory is a file with no name in any folder, so it needs no disk and nothing is left of it after a crash.
+An MPI window would not reach the process that starts the ranks in single-node mode.
+"""
+
+import contextlib
+import io
+import math
+import mmap
+import os
+import pickle
+import secrets
+import tempfile
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_SMALL = 2**18  # bytes; a smaller array is copied to each process
+_mapped: "weakref.WeakValueDictionary[str, NodeArray]" = weakref.WeakValueDictionary()
+
+
+class Address(NamedTuple):
+    token: str  # the same for every node's copy
+    path: str
+    shape: tuple[int, ...]
+    dtype: str
+
+
+def _view(descriptor: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    length = max(math.prod(shape) * np.dtype(dtype).itemsize, 1)
+    return np.frombuffer(mmap.mmap(descriptor, length), dtype, math.prod(shape)).reshape(shape)
+
+
+class NodeArray:
+    """Nothing may change `array` once it has been shared. An ordinary pickle copies it."""
+
+    def __init__(self, array: np.ndarray, address: Address | None = None) -> None:
+        self.array, self.address = array, address
+        if address is not None:
+            _mapped[address.token] = self
+
+    @staticmethod
+    def zeros(shape: tuple[int, ...], dtype: Any = float, token: str = "") -> "NodeArray":
+        length, token = math.prod(shape) * np.dtype(dtype).itemsize, token or f"mpibvs-{secrets.token_hex(12)}"
+        if length < _SMALL:
+            return NodeArray(_view(-1, shape, dtype))
+        if hasattr(os, "memfd_create"):
+            file: Any = open(os.memfd_create(token), "r+b")
+            path = f"/proc/{os.getpid()}/fd/{file.fileno()}"
+        else:
+            path = (file := tempfile.NamedTemporaryFile(prefix=token)).name
+        file.truncate(length)
+        made = NodeArray(_view(file.fileno(), shape, dtype), Address(token, path, shape, np.dtype(dtype).str))
+        weakref.finalize(made, file.close)
+        return made
+
+    @staticmethod
+    def copy_of(array: np.ndarray) -> "NodeArray":
+        made = NodeArray.zeros(array.shape, array.dtype)
+        made.array[...] = array
+        return made
+
+    @staticmethod
+    def attach(address: Address) -> "NodeArray | None":
+        """None if this process cannot see that memory, as from another node."""
+        if (known := _mapped.get(address.token)) is not None:
+            return known
+        with contextlib.suppress(OSError):
+            if address.token in os.path.realpath(address.path):
+                with open(address.path, "r+b") as file:
+                    return NodeArray(_view(file.fileno(), address.shape, address.dtype), address)
+        return None
+
+    def publish(self) -> Address:
+        """An array of the caller's own is first copied."""
+        if self.address is None:
+            self._copy = NodeArray.copy_of(self.array)
+            self.array, self.address = self._copy.array, self._copy.address
+        assert self.address is not None
+        return self.address
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NodeArray.copy_of, (self.array,)
+
+
+def detach(value: Any) -> tuple[bytes, list[NodeArray]]:
+    """A pickle without the large node arrays, and those."""
+    arrays: list[NodeArray] = []
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            if not isinstance(part, NodeArray) or part.array.nbytes < _SMALL:
+                return None
+            arrays.extend([part] * (part not in arrays))
+            return arrays.index(part)
+
+    Pickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+    return file.getvalue(), arrays
+
+
+def rejoin(payload: bytes, arrays: list[NodeArray]) -> Any:
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> NodeArray:
+            return arrays[place]
+
+    return Unpickler(io.BytesIO(payload)).load()
