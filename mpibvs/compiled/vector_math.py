@@ -34,6 +34,7 @@ _POWERS = (np.exp2(np.arange(16) / 16).view(np.int64) - (np.arange(16) << 48)).v
 
 # log2 m = s p(s^2), where s = (m - 1) / (m + 1) and m is within a factor sqrt(2) of 1
 _ODD_LOG_SERIES = fit_polynomial(lambda s: np.arctanh(s) / s * 2 / math.log(2), 3 - 2 * math.sqrt(2), 14)[::2]
+_LOG1P_SERIES = fit_polynomial(lambda s: 2 * np.arctanh(s) / s, 1 / 3, 20)[::2].tolist()
 _LONG_EXP_SERIES = fit_polynomial(np.exp2, 1 / 2, 11).tolist()
 
 LOG_CONSTANTS = 10  # registers filled by `log_constants`
@@ -75,6 +76,12 @@ def scaled_log2(x: Vector, constants: Memory, offset: Vector) -> Vector:
     remainder = (mantissa * _look_up_constant(index, _INVERSES) - 1.0).pinned()
     coarse = exponent * constants[2] + offset + _look_up(index, constants[0], constants[1])
     return polynomial(remainder, [coarse, *constants.at(3).read(7)])
+
+
+def log1p(x: Vector) -> Vector:
+    """For x from 0 to 1."""
+    ratio = (x / (x + 2.0)).pinned()
+    return polynomial(ratio * ratio, _LOG1P_SERIES) * ratio
 
 
 def exp2(x: Vector) -> Vector:

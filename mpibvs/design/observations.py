@@ -41,6 +41,11 @@ class Observations:
     def n_trials(self) -> int:
         return int(self.line(TRIALS).sum())
 
+    @cached_property
+    def is_single(self) -> bool:
+        """Whether no row has several trials."""
+        return bool(self.line(TRIALS).max() <= 1)
+
     def log_likelihood(self, eta: np.ndarray) -> np.ndarray:
         """Of each row, without the dispersion or a constant."""
         return self.line(COUNT) * eta - self.line(TRIALS) * self.family.cumulant(eta)

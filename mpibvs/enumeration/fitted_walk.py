@@ -1,6 +1,6 @@
 """The walk for a response that is not normal, where each model has its own fit to the rows.
 
-Neighbours in the walk differ in their last and weakest terms, so each fit starts close to its answer.
+Neighbours in the walk differ in one term, and mostly a weak one, so each fit starts close to its answer.
 """
 
 import math
@@ -16,11 +16,14 @@ from mpibvs.enumeration.single import Single, new_single
 from mpibvs.enumeration.trunk import settle
 from mpibvs.enumeration.walk import prune, split_node
 from mpibvs.model.bitsets import n_words
+from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.laplace import Request
 from mpibvs.model.nodes import Stack, new_stack
 from mpibvs.model.problem import Problem, Space
 
-_UNFELT = 1e-14  # of the weight so far of each of a model's terms; the moments of a lighter one are not computed
+# A light model is one of which all together cannot hold this share of the posterior. Its variances may be rough, and
+# one that is far lighter still adds no moments.
+_LIGHT, _ROUGH, _UNFELT = 0.01, 0.1, 1e-5
 
 
 class FittedWorkspace(NamedTuple):
@@ -29,12 +32,16 @@ class FittedWorkspace(NamedTuple):
     free_terms: np.ndarray
     scoring: np.ndarray
     describing: np.ndarray
+    light: float
 
 
-def new_fitted_workspace(problem: Problem, space: Space) -> FittedWorkspace:
-    fitting, stack = problem.fitting(warm=True, strict=True), new_stack(space.max_size + 2, n_words(problem.n_terms))
+def new_fitted_workspace(problem: Problem, space: Space, n_models: int) -> FittedWorkspace:
+    light = _LIGHT / min(n_models, 10**100)
+    fitting, stack = problem.fitting(light=light, strict=True), new_stack(problem.n_terms + 2, n_words(problem.n_terms))
     terms = np.zeros(problem.n_terms, np.int64)
-    return FittedWorkspace(stack, new_single(space, False), terms, fitting.scoring, fitting.describing)
+    single = new_single(space, False)
+    single.model[:] = ~single.model  # the last model seen: the walk starts from strong ones
+    return FittedWorkspace(stack, single, terms, fitting.scoring, fitting.describing, light)
 
 
 @inline
@@ -44,11 +51,12 @@ def _take(space: Space, work: FittedWorkspace, books: Books, model: np.ndarray) 
     score = prior + invoke(work.scoring, model) if prior > -math.inf else prior
     if score > -math.inf:
         offer(books, score, model)
-        weight, lightest = add_masses(sums, trunk, work.single.part, score), 1.0 * (trunk.used.terms > 0) * 1e300
-        for term in trunk.terms[: trunk.used.terms]:
-            lightest = min(lightest, sums.joint[term, term])
-        if books.moments and weight > _UNFELT * lightest:
-            invoke(work.describing, Request(model, weight, sums.first, sums.second))
+        weight, light = add_masses(sums, trunk, work.single.part, score), 0.0
+        for place in range(trunk.used.terms):  # beside each of its terms, for the moments given inclusion
+            own = work.light * sums.joint[trunk.terms[place], trunk.terms[place]]
+            light = own if own < light or not place else light
+        if books.moments and weight > _UNFELT * light:
+            invoke(work.describing, Request(model, weight, sums.first, sums.second, (_ROUGH * light / weight) ** 2))
         books.counts.models += 1
 
 
@@ -62,8 +70,14 @@ def fitted_walk(space: Space, work: FittedWorkspace, books: Books, cost: int, bu
         if room >= 0 and settle(space, trunk, fixed):
             room = min(room, space.max_size - trunk.used.terms)
             if room and prune(space, fixed, free, room, work.free_terms)[0]:
-                split_node(stack, work.free_terms[0])
+                term = work.free_terms[0]
+                split_node(stack, term)
+                if not has(work.single.model, term):  # that half first, as in a Gray code
+                    for half in (place, place + 1):
+                        flip(stack.fixed[half], term)
+                    stack.room[place], stack.room[place + 1] = stack.room[place + 1], stack.room[place]
                 continue
             _take(space, work, books, fixed)
+            copy(fixed, work.single.model)
         stack.used.places, budget = place, budget - cost
     return budget

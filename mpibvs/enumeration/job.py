@@ -121,7 +121,7 @@ class Enumerator(Engine[Tally]):
         self.job, self.line = job, 0 if waiting else job.line
         self.space = job.ordered.space()
         self.workspace = (
-            new_fitted_workspace(job.ordered, self.space)
+            new_fitted_workspace(job.ordered, self.space, job.n_models)
             if job.problem.likelihood
             else new_workspace(self.space, job.moments, waiting + 1)
         )

@@ -24,7 +24,8 @@ class Family(NamedTuple):
     mean: Callable[[Any], Any]
     variance: Callable[[Any], Any]
     cumulant: Callable[[Any], Any]
-    in_registers: Callable[[Any], tuple[Any, Any, Any]]  # those last three, of a `Vector` of linear predictors
+    # Those last three, of a `Vector`. Then None, or a t from 0 to 1 for which the cumulant still lacks log(1 + t).
+    in_registers: Callable[[Any], tuple[Any, Any, Any, Any]]
 
 
 def family(name: str) -> Family:

@@ -4,20 +4,16 @@ import math
 
 import numpy as np
 
-from mpibvs.compiled.emit import Vector, polynomial
-from mpibvs.compiled.vector_math import exp2, fit_polynomial
+from mpibvs.compiled.emit import Vector
+from mpibvs.compiled.vector_math import exp2
 from mpibvs.families import Family
 
-# log(1 + t) = s p(s^2), where s = t / (2 + t) and t is from 0 to 1
-_LOG_SERIES = fit_polynomial(lambda s: 2 * np.arctanh(s) / s, 1 / 3, 20)[::2].tolist()
 
-
-def _in_registers(eta: Vector) -> tuple[Vector, Vector, Vector]:
+def _in_registers(eta: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     odds = exp2(eta.bitwise("and_", 2**63 - 1) * -math.log2(math.e))  # of the less likely outcome
-    shared = ((odds + 1.0) * (odds + 2.0)).reciprocal()
-    likelier, s = (odds + 2.0) * shared, odds * (odds + 1.0) * shared
+    likelier = (odds + 1.0).reciprocal()
     rarer = odds * likelier
-    return eta.if_above(0.0, likelier, rarer), likelier * rarer, polynomial(s * s, _LOG_SERIES) * s + eta.at_least(0.0)
+    return eta.if_above(0.0, likelier, rarer), likelier * rarer, eta.at_least(0.0), odds
 
 
 FAMILY = Family(

@@ -15,9 +15,9 @@ def _rate(eta: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(eta, _HIGHEST))
 
 
-def _in_registers(eta: Vector) -> tuple[Vector, Vector, Vector]:
+def _in_registers(eta: Vector) -> tuple[Vector, Vector, Vector, None]:
     rate = exp2(eta.if_above(_HIGHEST, _HIGHEST, eta) * math.log2(math.e))
-    return rate, rate, rate
+    return rate, rate, rate, None
 
 
 FAMILY = Family(

@@ -43,7 +43,10 @@ def _guide(observed: Observations, eta: np.ndarray, least: np.ndarray | float) -
 
 def _base(observed: Observations, estimate: np.ndarray, eta: np.ndarray) -> Base:
     rounding = 1e-13 * float(observed.line(COUNT) @ (1 + np.abs(eta)) + observed.n_trials)
-    return Base(estimate, float(observed.log_likelihood(eta).sum()), float(observed.variances(eta).sum()), rounding)
+    pure = (observed.line(COUNT) == 0) | (observed.line(COUNT) == observed.line(TRIALS))
+    separable = bool(observed.family.has_trials and pure.all() and not observed.line(OFFSET).any())
+    log_likelihood, information = float(observed.log_likelihood(eta).sum()), float(observed.variances(eta).sum())
+    return Base(estimate, log_likelihood, information, rounding, separable)
 
 
 def _fit_fixed(likelihood: Likelihood, n_fixed: int, models: ModelPrior) -> tuple[Likelihood, np.ndarray]:

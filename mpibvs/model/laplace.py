@@ -24,13 +24,14 @@ from mpibvs.model.bayes_factors import POWER, Bayes, bayes_for, log_bf, shrinkag
 from mpibvs.model.bitsets import pack
 from mpibvs.model.heap import digest
 from mpibvs.model.model_prior import ModelPrior
-from mpibvs.model.newton import Base, Newton, factorise, maximise, new_newton
+from mpibvs.model.newton import CURRENT, Base, Newton, along, factorise, maximise, new_newton, start
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.row_passes import new_pass, take_pass
 from mpibvs.sharing import NodeArray
 
 FITTED, SEPARATED, DIVERGED = range(3)
 LOST = 1e-5  # a pivot of the information this far below the guide's has run off to zero
+_PRECISION, _ROUGH = 2e-7, 100  # of a log Bayes factor, at worst; and the factor on that for a light model
 NOTHING_TOLERATED = -1e8  # the search for modes scores forbidden sizes lower still
 
 
@@ -59,7 +60,7 @@ class Likelihood:
     @property
     def rounding(self) -> float:
         """Of a log Bayes factor, with what a converged fit leaves."""
-        return 1e-8 + 1e-3 * self.base.rounding / self.observed.dispersion
+        return _PRECISION / 4 + 1e-3 * self.base.rounding / self.observed.dispersion
 
     def unexplained(self, log_likelihood: np.ndarray) -> np.ndarray:
         """The share of the intercept's deviance that is left."""
@@ -94,8 +95,8 @@ class Scorer(NamedTuple):
     is_bic: bool
     base_pivots: np.ndarray
     centre: np.ndarray
-    numbers: Fields  # dispersion, saturated and tolerated; then the last fit's wald and log_bf
-    last: Fields  # its key, count of lines, and status
+    numbers: Fields  # as `Fitting` sets them; then the best score so far, and the last fit's wald and log_bf
+    last: Fields  # its key, count of lines and status, and whether it was described
     failure: np.ndarray
     keys: np.ndarray  # of the models whose Bayes factors are remembered
     remembered: np.ndarray
@@ -109,6 +110,7 @@ class Request(NamedTuple):
     weight: float
     first: np.ndarray
     second: np.ndarray
+    staleness: float  # of the information, that will do
 
 
 @inline
@@ -131,13 +133,14 @@ def _gather(scorer: Scorer, model: np.ndarray) -> tuple[int, float]:
 def _approximate(scorer: Scorer, k: int) -> None:
     newton, numbers, bayes = scorer.newton, scorer.numbers, scorer.bayes
     margins, n_fixed, log_ratio = newton.work.margins, newton.work.n_fixed, 0.0
-    factorise(margins, n_fixed + 1, newton.work.gradient)
     for i in range(n_fixed):
         if scorer.base_pivots[i]:
             log_ratio += math.log(margins[i, i] / scorer.base_pivots[i])
-            if margins[i, i] < LOST * min(newton.guide_pivots[i], scorer.base_pivots[i]):
+            if scorer.last.status == FITTED and margins[i, i] < LOST * min(
+                newton.guide_pivots[i], scorer.base_pivots[i]
+            ):
                 scorer.last.status = SEPARATED
-    wald = numbers.wald = margins[n_fixed, n_fixed] / numbers.dispersion
+    wald = numbers.wald = margins[n_fixed, n_fixed] / numbers.dispersion if scorer.last.status == FITTED else 0.0
     gain = (newton.found.log_likelihood - newton.base.log_likelihood) / numbers.dispersion
     if scorer.is_bic:
         numbers.log_bf = gain - k * bayes.penalty
@@ -155,9 +158,15 @@ def _fit(scorer: Scorer, model: np.ndarray, key: int) -> None:
     last.key, last.lines, last.status, numbers.log_bf = key, count, DIVERGED, -math.inf
     if count > len(work.columns):
         return
-    if maximise(newton, count):
-        last.status = FITTED
+    thorough, last.described = last.described > 0, 0  # neighbours tend to be alike in that
+    start(newton, count)
+    for tolerance in (numbers.tolerance * (_ROUGH**2 if newton.warm else 1.0), numbers.tolerance):
+        last.status = FITTED if maximise(newton, count, tolerance, thorough) else DIVERGED
         _approximate(scorer, count - work.n_fixed)
+        score = numbers.log_bf + prior
+        if last.status != FITTED or newton.found.square < numbers.tolerance or score < numbers.best + numbers.light:
+            break
+    numbers.best = max(numbers.best, score if last.status == FITTED else -math.inf)
     if last.status == DIVERGED or (last.status == SEPARATED and not scorer.is_bic):
         numbers.log_bf, k = -math.inf, count - work.n_fixed
         most = (numbers.saturated - newton.base.log_likelihood) / numbers.dispersion - k * scorer.bayes.penalty
@@ -190,24 +199,24 @@ def _to_origin(scorer: Scorer, vector: np.ndarray, count: int) -> None:
 
 
 @inline
-def _find_shape(scorer: Scorer, count: int) -> None:
+def _find_shape(scorer: Scorer, count: int, staleness: float) -> None:
     """With the information L D L', the rows of L^-1 are directions in which the posterior is independent."""
     newton, (estimate, pull, root, lost, unbounded) = scorer.newton, scorer.shape
     work, factor = newton.work, newton.work.information
-    take_pass(work, count, True)
-    factorise(factor, count, newton.step)
+    scorer.last.described = staleness < 1e-3
+    if newton.found.staleness > max(staleness, CURRENT):
+        take_pass(work, count, True)
+        factorise(factor, count, newton.step)
     for i in range(count):
-        estimate[i], pull[i], unbounded[i], along = work.estimate[i], 0.0, False, work.estimate[i]
+        estimate[i], pull[i], unbounded[i], coordinate = work.estimate[i], 0.0, False, along(newton, count, i)
         for j in range(count):
             root[i, j] = i == j
         for m in range(i):
             for j in range(m + 1):
                 root[i, j] -= factor[i, m] * root[m, j]
-        for j in range(i + 1, count):
-            along += factor[j, i] * work.estimate[j]
         lost[i] = factor[i, i] < LOST * newton.guide_pivots[i]
         for j in range(i + 1 if i >= work.n_fixed and not lost[i] else 0):
-            pull[j] += along * root[i, j]
+            pull[j] += coordinate * root[i, j]
     _to_origin(scorer, estimate, count)
     _to_origin(scorer, pull, count)
     for i in range(count):
@@ -226,7 +235,7 @@ def _describe(scorer: Scorer, request: Request) -> float:
         _fit(scorer, request.model, key)
     count, work, (estimate, pull, root, lost, unbounded) = scorer.last.lines, scorer.newton.work, scorer.shape
     if scorer.last.status != DIVERGED:
-        _find_shape(scorer, count)
+        _find_shape(scorer, count, request.staleness)
     if scorer.numbers.log_bf > -math.inf and len(request.first):
         loss, squared_loss = shrinkage(scorer.bayes, count - work.n_fixed, 1 / (1 + scorer.numbers.wald))
         weight, first, n_lines = request.weight, request.first, len(request.second)
@@ -261,7 +270,15 @@ def _describe_each(
     describing: np.ndarray, models: np.ndarray, weights: np.ndarray, firsts: np.ndarray, second: np.ndarray
 ) -> None:
     for place in range(len(models)):
-        invoke(describing, Request(models[place], weights[place], firsts[place % len(firsts)], second))
+        invoke(describing, Request(models[place], weights[place], firsts[place % len(firsts)], second, 0.0))
+
+
+def _tolerance(likelihood: Likelihood, prior: CoefficientPrior) -> float:
+    """A step of one standard error moves log m(g) by at most 1 / (2 sqrt(J00)) + sqrt(W) / (1 + g)."""
+    information = likelihood.base.information / likelihood.observed.dispersion
+    wald = 2 * (likelihood.saturated - likelihood.base.log_likelihood) / likelihood.observed.dispersion
+    reach = 0.5 * information**-0.5 + (math.sqrt(wald) / (1 + prior.g) if prior.is_power else 0.4)
+    return min(_PRECISION / reach, 1e-5) ** 2
 
 
 class Fit(NamedTuple):
@@ -282,16 +299,20 @@ class Fitting:
         first: np.ndarray,
         most: int,
         remember: int = 1,
-        warm: bool = False,
+        light: float = 0.0,
         strict: bool = False,
     ) -> None:
-        """For up to `most` candidate columns. If it is `strict`, the likelihood's `check` raises what fails here."""
+        """For up to `most` candidate columns. If it is `strict`, the likelihood's `check` raises what fails here.
+
+        `light` is for a walk through neighbours. Each fit then starts from the last, and is rougher if the model has
+        less than that share of the best one's weight.
+        """
         observed, n_fixed = likelihood.observed, len(likelihood.base.estimate)
-        work = new_pass(observed.family_name, observed.values.array, n_fixed, most)
+        work = new_pass(observed, n_fixed, most)
         base = likelihood.base._replace(estimate=np.array(likelihood.base.estimate))  # a loaded array may be read-only
         count, self.n_lines = n_fixed + most, len(likelihood.centre)
         self.scorer = Scorer(
-            new_newton(work, base, likelihood.guide.array, warm),
+            new_newton(work, base, likelihood.guide.array, light > 0),
             Terms(np.array(first, np.int64), np.array(likelihood.lines), models.size_weights + 0, models.log_odds + 0),
             bayes_for(prior, observed.n_trials, n_fixed, min(most, observed.n_trials - n_fixed - 1), True),
             prior.name == "bic",
@@ -301,17 +322,21 @@ class Fitting:
                 dispersion=observed.dispersion,
                 saturated=likelihood.saturated,
                 tolerated=likelihood.tolerated if strict else math.inf,
+                tolerance=_tolerance(likelihood, prior) * observed.dispersion,
+                light=math.log(light) if light else -math.inf,
+                best=-math.inf,
                 wald=0,
                 log_bf=0,
             ),
-            integers(key=0, lines=0, status=0),
+            integers(key=0, lines=0, status=0, described=0),
             likelihood.failure if strict else np.zeros(0, np.int64),
             np.zeros(remember, np.int64),
             np.zeros(remember),
             Shape(np.zeros(count), np.zeros(count), np.zeros((count, count)), *np.zeros((2, count), bool)),
         )
         self.scoring, self.describing = new_closure(self.scorer), new_closure(self.scorer)
-        _bind(self.scorer, self.scoring, self.describing, Request(np.zeros(1, U), 0.0, np.zeros(0), np.zeros((0, 0))))
+        example = Request(np.zeros(1, U), 0.0, np.zeros(0), np.zeros((0, 0)), 0.0)
+        _bind(self.scorer, self.scoring, self.describing, example)
 
     def scores(self, models: np.ndarray) -> np.ndarray:
         """Rows of log Bayes factors and of log likelihoods."""

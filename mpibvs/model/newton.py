@@ -18,9 +18,10 @@ from mpibvs.compiled.lanes import load, splat, total
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.model.row_passes import Pass, take_pass
 
-_MOST_PASSES = 200
+_MOST_PASSES = 500
 _FLOOR = 1e-14  # of a pivot, relative to its diagonal entry
-_STALLED = 1e-8  # a squared step, in standard errors, that ends a fit which a pivot at the floor holds back
+_RUN_OFF, _STALLED = 1e-13, 1e-8  # the tolerances where steps shrink slowly, and where the floor holds them back too
+CURRENT = 2e-8  # information from within this squared step of the end is good to about 1e-5
 _MOST_CACHED = 2**20  # cross-products
 
 
@@ -31,6 +32,7 @@ class Base(NamedTuple):
     log_likelihood: float
     information: float  # of the intercept
     rounding: float  # of any log likelihood
+    is_separable: bool  # whether each row has one outcome alone and no offset, so that a perfect fit has likelihood 1
 
 
 class Newton(NamedTuple):
@@ -45,15 +47,15 @@ class Newton(NamedTuple):
     warm: bool  # whether a start is moved by the drift. That saves passes, but a fit then depends on the one before
     drift: np.ndarray  # the last fit less its plain start
     drifted: np.ndarray  # its columns
-    counts: Fields  # drifted columns, and passes in all
-    found: Fields  # log_likelihood
+    counts: Fields  # drifted columns
+    found: Fields  # log_likelihood; the last step's square; and staleness, that of the last with fresh information
 
 
 def new_newton(work: Pass, base: Base, guide: np.ndarray, warm: bool) -> Newton:
     count, cached = len(work.columns), min(1 << 2 * len(work.lines).bit_length(), _MOST_CACHED)
-    keys, drifted, counts = np.zeros(cached, np.int64), np.zeros(count, np.int64), integers(drifted=0, passes=0)
+    keys, drifted, counts = np.zeros(cached, np.int64), np.zeros(count, np.int64), integers(drifted=0)
     pivots, step, plain, drift = np.zeros((4, count))
-    found = floats(log_likelihood=0)
+    found = floats(log_likelihood=0, square=0, staleness=0)
     return Newton(work, base, guide, keys, np.zeros(cached), pivots, step, plain, warm, drift, drifted, counts, found)
 
 
@@ -119,9 +121,11 @@ def _solve(factor: np.ndarray, count: int, right: np.ndarray, out: np.ndarray) -
     return square
 
 
-@inline
-def _start(newton: Newton, count: int) -> None:
+@routine
+def start(newton: Newton, count: int) -> None:
+    """Of a fit of the first `count` columns. It counts as a step from the base, so a poor one is cut short."""
     work, columns, shared = newton.work, newton.work.columns, 0
+    newton.found.log_likelihood, newton.found.square = newton.base.log_likelihood, math.inf
     for i in range(count):
         work.gradient[i] = _product(newton, len(work.lines), columns[i])
         for j in range(i + 1):
@@ -148,34 +152,86 @@ def _move(newton: Newton, count: int, keep: float, stretch: float) -> None:
         newton.step[i] *= stretch
 
 
+@inline
+def along(newton: Newton, count: int, i: int) -> float:
+    """The estimate's coordinate in the i-th direction of the factored information."""
+    work, value = newton.work, newton.work.estimate[i]
+    for j in range(i + 1, count):
+        value += work.information[j, i] * work.estimate[j]
+    return value
+
+
+@inline
+def _reduce_margins(newton: Newton, count: int, fresh: bool) -> None:
+    """Leave on their diagonal the pivots of the fixed columns, and then the Wald statistic."""
+    work, n_fixed = newton.work, newton.work.n_fixed
+    if not fresh:
+        factorise(work.margins, n_fixed + 1, work.gradient)
+        return
+    work.margins[n_fixed, n_fixed] = 0.0
+    for i in range(count):
+        if i < n_fixed:
+            work.margins[i, i] = work.information[i, i]
+        else:
+            work.margins[n_fixed, n_fixed] += work.information[i, i] * along(newton, count, i) ** 2
+
+
 @routine
-def maximise(newton: Newton, count: int) -> bool:
-    """Fit the first `count` columns. If that converges, the pass holds the estimate and its margins."""
-    work, base = newton.work, newton.base
-    _start(newton, count)
-    reached, fresh, floored, previous, converged = base.log_likelihood, True, False, math.inf, False
-    tolerance = min(1e-15 * base.information, 1e-12)
+def maximise(newton: Newton, count: int, tolerance: float, thorough: bool) -> bool:
+    """Go on from `start`, or from an earlier call, until the squared step in standard errors is below the tolerance.
+
+    A `thorough` fit also tries to take the information close enough to the end that it need not be taken again.
+    """
+    work, base, found = newton.work, newton.base, newton.found
+    reached, previous, floored, converged = found.log_likelihood, found.square, False, False
+    fresh = previous == math.inf
     for _ in range(_MOST_PASSES):
         value = take_pass(work, count, fresh)
-        newton.counts.passes += 1 + fresh * count // 8
         if not value >= reached - base.rounding:
-            _move(newton, count, 1.0, 0.5 if value > 4 * reached - 3 * abs(reached) - 100 else 0.1)
+            _move(newton, count, 1.0, 0.5 if value > reached - 1000 else 0.1)
             fresh, previous = True, math.inf
+            continue
+        reached = value
+        if base.is_separable and value > -0.5:  # every row is on its own side, so doubling takes the fit to its limit
+            for i in range(count):
+                newton.step[i] = work.estimate[i]
+            converged = value > -1e-12
+            if converged and not fresh:
+                break
+            _move(newton, count, 0.0, 1.0 if value < -1e-3 else 4.0)
+            fresh = False
             continue
         if fresh:
             floored = factorise(work.information, count, newton.step)
-        reached, square = value, _solve(work.information, count, work.gradient, newton.step)
-        if square < (_STALLED if floored and square > 0.1 * previous else tolerance):
-            converged = True
-            break
+        square = _solve(work.information, count, work.gradient, newton.step)
+        slow, found.staleness = square > 0.1 * previous, square if fresh else found.staleness
         # Steps that shrink by 1/e each time are the mark of separation, and each gains only one unit of log odds.
         running_off = fresh and 0.33 * previous < square < min(0.41 * previous, 0.1)
+        limit = (
+            (_STALLED if floored else _RUN_OFF)
+            if slow
+            else tolerance
+            if square < 1e-3 * previous < math.inf
+            else _RUN_OFF
+        )
+        rate = square / min(previous, 4 * base.information) * (1 + 3 * fresh)  # of the squares, with this information
+        converged, found.square = square < limit, 0.0 if slow else square
+        if converged:
+            break
         _move(newton, count, 0.0, 10.0 if running_off else 1.0)
-        fresh, previous = floored or square > min(5e-4 * base.information, 1e-3 * previous), square
-    if converged and fresh:
-        take_pass(work, count, False)
-    _move(newton, count, 0.0, 1.0)
-    newton.found.log_likelihood, newton.counts.drifted = reached, count * (newton.warm and converged)
+        fresh = (
+            floored
+            or slow
+            or square > 5e-4 * base.information
+            or (previous < math.inf and square * rate * rate > tolerance)
+        )
+        fresh, previous = fresh or (thorough and square * rate < 10 * CURRENT < 10 * found.staleness), square
+    _reduce_margins(newton, count, fresh)
+    if base.is_separable and reached > -0.5:
+        found.square, found.staleness = 0.0, math.inf
+    else:
+        _move(newton, count, 0.0, 1.0)
+    found.log_likelihood, newton.counts.drifted = reached, count * (newton.warm and converged)
     for i in range(newton.counts.drifted):
         newton.drift[i], newton.drifted[i] = work.estimate[i] - newton.plain[i], work.columns[i]
         if abs(newton.drift[i]) > 3:

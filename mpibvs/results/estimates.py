@@ -108,7 +108,7 @@ class Estimates:
         doubt = np.maximum(np.abs(scores[chosen] - fits.score) - 1e-14 * np.abs(fits.score), fits.rounding)[
             odds > -20
         ].max()
-        if doubt > _NOTICEABLE * (1 if self.subject.design.observed is None else 10):
+        if doubt > (_NOTICEABLE if self.subject.design.observed is None else WORST_ROUNDING):
             self.notes.append(
                 f"Double precision runs short on these data: Bayes factors and probabilities may be off by a relative "
                 f"{doubt:.0e}. The cause is a nearly exact fit or nearly dependent columns; "
