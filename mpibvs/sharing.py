@@ -33,6 +33,14 @@ def _view(descriptor: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.frombuffer(mmap.mmap(descriptor, length), dtype, math.prod(shape)).reshape(shape)
 
 
+def _new_file(token: str) -> tuple[Any, str]:
+    """And the path by which other processes open it."""
+    if not hasattr(os, "memfd_create"):
+        return (named := tempfile.NamedTemporaryFile(prefix=token)), named.name
+    file = open(os.memfd_create(token), "r+b")
+    return file, f"/proc/{os.getpid()}/fd/{file.fileno()}"
+
+
 class NodeArray:
     """Nothing may change `array` once it has been shared. An ordinary pickle copies it."""
 
@@ -44,17 +52,14 @@ class NodeArray:
     @staticmethod
     def zeros(shape: tuple[int, ...], dtype: Any = float, token: str = "") -> "NodeArray":
         length, token = math.prod(shape) * np.dtype(dtype).itemsize, token or f"mpibvs-{secrets.token_hex(12)}"
-        if length < _SMALL:
-            return NodeArray(_view(-1, shape, dtype))
-        if hasattr(os, "memfd_create"):
-            file: Any = open(os.memfd_create(token), "r+b")
-            path = f"/proc/{os.getpid()}/fd/{file.fileno()}"
-        else:
-            path = (file := tempfile.NamedTemporaryFile(prefix=token)).name
-        file.truncate(length)
-        made = NodeArray(_view(file.fileno(), shape, dtype), Address(token, path, shape, np.dtype(dtype).str))
-        weakref.finalize(made, file.close)
-        return made
+        with contextlib.suppress(OSError):  # as under a limit on the size of files; each process then gets a copy
+            if length >= _SMALL:
+                file, path = _new_file(token)
+                file.truncate(length)
+                made = NodeArray(_view(file.fileno(), shape, dtype), Address(token, path, shape, np.dtype(dtype).str))
+                weakref.finalize(made, file.close)
+                return made
+        return NodeArray(_view(-1, shape, dtype), Address(token, "", shape, np.dtype(dtype).str))
 
     @staticmethod
     def copy_of(array: np.ndarray) -> "NodeArray":

@@ -1,6 +1,6 @@
 """Run BayesVarSel, BAS and BMS beside mpibvs on one small problem, and print the largest differences.
 
-    python tools/check_peers.py [BayesVarSel] [BAS] [BMS]
+    python tools/check_peers.py [BayesVarSel] [BAS] [bas.glm] [BMS]
 
 Each case is a row of docs/peers.md. The status is 1 if a case differs by more than its tolerance. A case without one
 shows the size of a known difference.
@@ -121,6 +121,41 @@ def bas() -> Peer:
     return Peer(program, cases)
 
 
+def bas_glm() -> Peer:
+    program = """
+    fit <- bas.glm({formula}, data = d, method = "deterministic", {arguments})
+    give("inclusion", fit$probne0[-1]); give("mean", coef(fit)$postmean[-1])
+    """
+    priors = {
+        f"g.prior({N_OBS})": {},
+        "hyper.g()": {"prior": "hyper-g"},
+        f"hyper.g.n(n = {N_OBS})": {"prior": "hyper-g-n"},
+        "robust()": {"prior": "robust"},
+        "beta.prime()": {"prior": "beta-prime"},
+        "EB.local()": {"prior": "eb-local"},
+        "bic.prior()": {"prior": "bic"},
+    }
+    flat, counts, events = "modelprior = uniform()", "count ~ x1 + x2 + x3 + x4", "event ~ x1 + x2 + x3 + x4"
+    poisson, fixed, differing = {"family": "poisson"}, f"betaprior = g.prior({N_OBS})", ("hyper.g()", "EB.local()")
+    cases = [
+        Case(
+            f"family = {family}(), betaprior = {name}, {flat}",
+            ours | {"family": family},
+            formula,
+            None if name in differing else 1e-6,
+        )
+        for family, formula in (("poisson", counts), ("binomial", events))
+        for name, ours in priors.items()
+    ]
+    cases += [
+        Case(f"family = poisson(), {fixed}, offset = log(w), {flat}", poisson | {"offset": "log(w)"}, counts),
+        Case(f"family = poisson(), {fixed}", poisson | {"model_prior": "beta-binomial"}, counts),
+        Case(f"family = poisson(), betaprior = intrinsic(), {flat}", poisson | {"prior": "intrinsic"}, counts, None),
+        Case(f"family = poisson(), {flat}", poisson | {"prior": "beta-prime"}, counts, None),
+    ]
+    return Peer(program, cases)
+
+
 def bms() -> Peer:
     program = """
     fit <- bms(model.frame({formula}, d), mcmc = "enumerate", user.int = FALSE, {arguments})
@@ -153,16 +188,21 @@ def bms() -> Peer:
     return Peer(program, cases)
 
 
-PEERS = {"BayesVarSel": bayesvarsel, "BAS": bas, "BMS": bms}
+PEERS = {"BayesVarSel": bayesvarsel, "BAS": bas, "bas.glm": bas_glm, "BMS": bms}
+
+
+def _package(peer: str) -> str:
+    return "BAS" if peer == "bas.glm" else peer
 
 
 def problem() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The rows to fit and five new ones, with a factor `f`, its indicators `fb` and `fc`, and weights `w`."""
+    """The rows to fit and five new ones, with a factor `f`, its indicators, weights `w`, and other responses."""
     frame, random = simulated(N_OBS + 5, N_TERMS, 3, 0.4, 0.3), np.random.default_rng(2)
     levels = random.choice(list("abc"), len(frame))
     frame = frame.assign(f=levels, fb=1.0 * (levels == "b"), fc=1.0 * (levels == "c"))
     frame["y"] += 0.6 * frame["fb"] + 0.3 * frame["x1"] * frame["x2"]
     frame["w"] = [*random.uniform(0.5, 2, N_OBS), *[1.0] * 5]
+    frame["count"], frame["event"] = random.poisson(np.exp(frame["y"] / 2)), 1 * (random.logistic(frame["y"]) > 0)
     return frame[:N_OBS], frame[N_OBS:]
 
 
@@ -182,7 +222,7 @@ def r_blocks(peer: Peer) -> Iterator[str]:
 
 def check(package: str) -> bool:
     peer, (frame, new) = PEERS[package](), problem()
-    theirs, rows, agreed = run_r(package, "\n".join(r_blocks(peer)), d=frame, new=new), [], True
+    theirs, rows, agreed = run_r(_package(package), "\n".join(r_blocks(peer)), d=frame, new=new), [], True
     shown = [name for name in QUANTITIES if f"{name}0" in theirs]
     for number, case in enumerate(peer.cases):
         ours = our_values(case, frame, new)
@@ -210,7 +250,7 @@ def main() -> int:
         parser.error(f"there is no peer '{name}'; choose from {', '.join(PEERS)}")
     warnings.simplefilter("ignore")
     print_machine()
-    verdicts = [check(package) for package in packages if has_peer(package)]
+    verdicts = [check(package) for package in packages if has_peer(_package(package))]
     return int(not all(verdicts))
 
 

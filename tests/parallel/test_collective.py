@@ -16,6 +16,7 @@ from mpibvs.enumeration.job import Enumerator
 from mpibvs.parallel import checkpoint
 from mpibvs.parallel.team import team_of
 from mpibvs.samplers.job import Sampling
+from mpibvs.sharing import NodeArray
 
 pytestmark = pytest.mark.mpi
 CHAINS = {"seed": 7, "iterations": 600, "replicates": 3}
@@ -218,3 +219,52 @@ def test_the_callers_messages_are_left_alone(world):
         assert all(world.recv(source=rank, tag=tag) == rank for rank in range(world.size) for tag in range(4))
     for request in requests:
         request.wait()
+
+
+def binary(n_terms, n_obs=80):
+    x, y = table(n_terms, n_obs=n_obs)
+    return x, (y > 0).astype(int)
+
+
+def test_a_binomial_enumeration_and_search_resume_on_other_ranks(world):
+    data, settings = binary(13, 400), {"family": "binomial", "prior": "bic", "top": 50}
+    reference = alone(world, mpibvs.exact, *data, **settings)
+    _, result = broken_run(world, mpibvs.exact, *data, **settings)
+    assert result.facts["n_models"] == 2**13
+    np.testing.assert_allclose(result.inclusion, reference.inclusion, atol=1e-7, rtol=0)
+    for found in (result, mpibvs.best(*data, comm=world, **settings)):
+        np.testing.assert_array_equal(found.arrays["top_included"], reference.arrays["top_included"])
+
+
+def test_binomial_chains_resume_and_are_identical_for_a_seed(world):
+    data, settings = binary(10), CHAINS | {"family": "binomial"}
+    assert_identical(
+        broken_run(world, mpibvs.sample, *data, **settings)[1], alone(world, mpibvs.sample, *data, **settings)
+    )
+
+
+@pytest.mark.parametrize("hosts", [1, 2])
+def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
+    """The last rank and any other odd one play a second host, which cannot see the first one's memory."""
+    far = hosts > 1 and world.rank > 0 and (world.rank % 2 == 1 or world.rank == world.size - 1)
+    if far:
+        first, attach = f"/proc/{world.bcast(None)}/", NodeArray.attach
+        monkeypatch.setattr("socket.gethostname", lambda: "far")
+        monkeypatch.setattr(
+            NodeArray, "attach", lambda at: attach(at._replace(path=at.path.replace(first, "/absent/")))
+        )
+    else:
+        world.bcast(os.getpid())
+    result = mpibvs.exact(*binary(3, 10_000), family="binomial", comm=world)
+    rows = result.subject.design.observed.values
+    held = world.allgather((far, os.stat(rows.address.path).st_ino, float(rows.array.sum())))
+    assert len({place[:2] for place in held}) == len({place[1] for place in held}) == hosts
+    assert len({place[2] for place in held}) == 1
+    world.barrier()
+
+
+def test_a_failed_fit_on_any_rank_is_one_error_on_all(world, monkeypatch):
+    monkeypatch.setattr("mpibvs.analyses.analysis.check_separation", lambda problem, *_, **__: (problem, []))
+    x, _ = table(9)
+    with pytest.raises(mpibvs.InputError, match="completely separated by 'x2', 'x8'"):
+        mpibvs.exact(x, x[:, 1] > x[:, 7], family="binomial", comm=world)

@@ -231,3 +231,16 @@ def test_a_stored_result_prints_and_saves_again(path, tmp_path):
     assert "30 rows" in repr(result)
     result.save(tmp_path / "again.nc")
     assert mpibvs.load(tmp_path / "again.nc").to_json() == result.to_json()
+
+
+def test_format_2_rows(tmp_path, capsys):
+    formula, settings = "I(y > 0) ~ a + log(b) + c + a:c", SMALL | {"family": "binomial", "draws": 200}
+    path, stored = (
+        shutil.copy(STORED.parent / "2/binomial.ckpt", tmp_path),
+        mpibvs.load(STORED.parent / "2/binomial.nc"),
+    )
+    resumed, fresh = (mpibvs.exact(TABLE, formula, checkpoint=one, **settings) for one in (path, None))
+    assert "Resuming" in capsys.readouterr().err
+    for result in (stored, resumed):
+        pd.testing.assert_frame_equal(result.coefficients, fresh.coefficients, atol=1e-5)
+        pd.testing.assert_frame_equal(result.predict(NEW), fresh.predict(NEW), atol=1e-5)
