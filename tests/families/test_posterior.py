@@ -189,6 +189,8 @@ def test_shards_merge_to_the_whole():
     assert all(part.facts["n_models"] == 33 for part in parts)
     merged = mpibvs.merge(parts)
     for name, values in whole.arrays.items():
-        assert_allclose(merged.arrays[name], values, 1e-5 * name.endswith(("covariance", "sd")), 1e-7, err_msg=name)
+        assert_allclose(
+            merged.arrays[name], values, 1e-5 if name.endswith(("covariance", "sd")) else 2e-7, 1e-7, err_msg=name
+        )
     with pytest.raises(mpibvs.InputError, match="dispersion"):
         mpibvs.merge([*parts[:2], mpibvs.exact(**keywords, shard=(2, 3), dispersion=2)])

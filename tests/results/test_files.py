@@ -76,7 +76,7 @@ def test_xarray_opens_it(saved):
     with xarray.open_dataset(path) as dataset:
         xarray.testing.assert_equal(dataset, result.to_xarray())
         assert dataset["term"].values.tolist() == result.terms
-        assert (dataset.attrs["mpibvs_format"], dataset.attrs["kind"]) == (FORMAT, result.kind)
+        assert (dataset.attrs["mpibvs_format"], dataset.attrs["kind"]) == (1, result.kind)
         assert dataset.attrs["mpibvs_version"] == mpibvs.__version__
         assert dataset.attrs["data_fingerprint"] == result.to_json()["fingerprint"]
         assert json.loads(dataset.attrs["settings"])["formula"] == FORMULA
