@@ -1,6 +1,8 @@
 """Sizes past which a job is refused before anything is allocated."""
 
 MAX_COLUMNS = 10_000  # design columns, once formulas and factors are expanded
+MAX_WIDE = 1_000_000  # plain numeric candidates, for Gibbs sampling
+MAX_WIDE_SIZE = 500  # terms in a model of such a table
 MAX_CELLS = 2 * 10**9  # rows times columns, where the rows are held in memory
 MAX_LEVELS = 1_000  # levels of one factor
 MAX_TOP = 1_000_000

@@ -20,7 +20,7 @@ FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
 PYTHON, DATA, PRIORS, METHOD, SHOWING, RUNNING = "python", "data", "priors", "method", "showing", "running"
 ITERATIONS, LEVEL = 10_000, 0.95
-_BY_VALUE = ("formula", "weights", "trials", "offset")  # Python may give the values of these
+_BY_VALUE = ("formula", "weights", "trials", "offset", "phenotype")  # Python may give the values of these
 
 
 def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **more: Any) -> Any:
@@ -153,8 +153,13 @@ class Common(ReadOptions):
         "VALUE",
         also=int | float,
     )
-    model_prior: str = _setting(
-        PRIORS, str, model_prior_names.WRITTEN, "uniform", "NAME", words=model_prior_names.FORMS
+    model_prior: str | None = _setting(
+        PRIORS,
+        str,
+        f"{model_prior_names.WRITTEN}; by default uniform, or a sparse one past 10,000 columns",
+        None,
+        "NAME",
+        words=model_prior_names.FORMS,
     )
     term_prior: str | Mapping[str, float] | None = _setting(
         PRIORS, str, "prior probabilities of terms", None, "A=0.2,B=0.9", also=dict
@@ -208,7 +213,7 @@ class Common(ReadOptions):
             value = getattr(self, setting.name)
             if setting.name == "group" and value:
                 recorded["group"] = value
-            elif isinstance(value, Mapping):
+            elif isinstance(value, Mapping) and setting.name not in _BY_VALUE:
                 value = ",".join(f"{name}={probability}" for name, probability in value.items())
             elif (
                 isinstance(value, Sequence)

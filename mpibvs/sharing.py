@@ -5,6 +5,7 @@ An MPI window would not reach the process that starts the ranks in single-node m
 """
 
 import contextlib
+import ctypes
 import io
 import math
 import mmap
@@ -31,6 +32,14 @@ class Address(NamedTuple):
 def _view(descriptor: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     length = max(math.prod(shape) * np.dtype(dtype).itemsize, 1)
     return np.frombuffer(mmap.mmap(descriptor, length), dtype, math.prod(shape)).reshape(shape)
+
+
+def writable(array: np.ndarray) -> np.ndarray:
+    """A view that numba takes for an ordinary array. It would compile again for one that is read-only."""
+    if array.flags.writeable:
+        return array
+    memory = type("View", (ctypes.c_char * array.nbytes,), {"of": array}).from_address(array.ctypes.data)  # type: ignore[attr-defined]
+    return np.frombuffer(memory, array.dtype).reshape(array.shape)
 
 
 def _new_file(token: str) -> tuple[Any, str]:

@@ -22,6 +22,7 @@ from mpibvs.api.results import Posterior
 from mpibvs.design.new_rows import NewRows
 from mpibvs.enumeration.ranges import subsets
 from mpibvs.errors import ExactFit, InputError, Separation
+from mpibvs.limits import MAX_COLUMNS
 from mpibvs.results.coefficients import mixture
 from mpibvs.results.fitted_prediction import fitted_predictions
 from mpibvs.tables.complete_rows import MIN_ROWS
@@ -69,6 +70,8 @@ class _Averaging(SelectorMixin, BaseEstimator):
         settings: dict[str, Any] = {name: getattr(self, name) for name in ("prior", "g", "model_prior", "max_size")}
         settings |= {"columns": list(frame), "coefficients": True, "progress": False, **more}
         settings["ranks"] = None if (self.n_jobs or 1) < 0 else self.n_jobs or 1
+        if frame.shape[1] > MAX_COLUMNS and self.model_prior == "uniform":
+            settings["model_prior"] = None
         most = self.max_size if isinstance(self.max_size, int | np.integer) else frame.shape[1]
         if self.method == "exact" or (self.method == "auto" and subsets(frame.shape[1], most) <= self._most_models):
             return exact(frame, y, **settings)
@@ -81,7 +84,7 @@ class _Averaging(SelectorMixin, BaseEstimator):
 
     def _keep(self, result: Posterior, frame: pd.DataFrame) -> None:
         means = (
-            result.array("coefficient_mean")
+            result.whole("coefficient_mean")
             if self.model == "average"
             else result.coefficient_table(self.model)["mean"]
         )
@@ -191,7 +194,7 @@ class AveragingClassifier(ClassifierMixin, _Averaging):
         if (result := self.result_) is not None:
             chosen, frame = result.chosen(self.model), self._frame(X)
             models, weights = mixture(result) if chosen is None else (chosen[None], np.ones(1))
-            rows = NewRows(X[:, frame.columns.get_indexer(result.terms)], None, frame.index, [])
+            rows = NewRows(X[:, frame.columns.get_indexer(result.held_terms)], None, frame.index, [])
             chance = fitted_predictions(result.subject, models, weights, rows, None, lambda note: None)[0]
         return np.column_stack([1 - chance, chance])
 

@@ -5,17 +5,22 @@ import os
 import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from mpibvs import limits
 from mpibvs.analyses.families import distribution_of, explain, finish_fits, with_dispersion
+from mpibvs.analyses.wide import Wide, sparse_prior, wide_form, wide_refusal
 from mpibvs.design.build import open_design
+from mpibvs.design.copies import copies_note
+from mpibvs.design.design import Design
 from mpibvs.design.groups import Groups
 from mpibvs.engine import Job
 from mpibvs.errors import FailedFit, InputError, Interrupted, MpibvsError, Stopped
-from mpibvs.model.model_prior import model_prior, term_probabilities
+from mpibvs.formulas.term_lists import split_terms
+from mpibvs.model.model_prior import ModelPrior, model_prior, term_probabilities
 from mpibvs.model.priors import coefficient_prior
 from mpibvs.model.reduction import examine, listed
 from mpibvs.model.separation import check_separation, unbounded_note
@@ -36,8 +41,9 @@ SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms
 _CROWDED = (
     "With more terms than rows, the uniform model prior puts nearly all its weight on large models, which also makes "
-    "sampling slow. --model-prior beta-binomial expects a sparse truth."
+    "sampling slow. --model-prior {} expects a sparse truth."
 )
+_FAR_MORE = 4  # columns a row
 
 
 @dataclass
@@ -65,23 +71,17 @@ class Analysis:
             groups=cast(Groups | None, settings.group),
             distribution=distribution_of(command, settings),
             options=settings,
+            wide_refusal=(refusal := wide_refusal(command, settings)),
         )
         self.reading = place.opened.enter_context(opening)
         design = self.reading.design
         n_obs = design.observed.n_trials if design.observed else design.n_obs
-        prior = coefficient_prior(settings.prior, settings.g, n_obs, len(design.columns))
-        if settings.heredity and (term := next((term for term in design.always if term.parents), None)):
-            needed = listed(design.terms[parent].name for parent in term.parents)
-            raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
-        circle = [term.name for place, term in enumerate(design.terms) if place in term.parents]
-        if settings.heredity and circle:
-            raise InputError(f"Under --heredity the terms {listed(circle)} need each other. Make them one --group.")
-        parents = [term.parents for term in design.terms] if settings.heredity else None
-        by_term = term_probabilities(settings.term_prior)
-        self.subject = Subject(
-            design, prior, model_prior(settings.model_prior, design.term_names, parents, settings.max_size, by_term)
-        )
+        n_columns = len(self.reading.wide.names if self.reading.wide else design.columns)
+        prior = coefficient_prior(settings.prior, settings.g, n_obs, n_columns)
         self.notes: list[str] = []
+        self.wide = wide_form(self.reading, settings, prior, not refusal and self._began_wide())
+        self.subject = self._core(self.wide) if self.wide else Subject(design, prior, self._model_prior(design))
+        design = self.subject.design
         self.run: dict[str, Any] = {}
         self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
         self.cautions, self.stopped = dict(design.cautions), False
@@ -90,14 +90,55 @@ class Analysis:
         self.problem = problem = self.subject.problem  # as the engines get it
         with suppress(Absent):  # the HPM and the MPM come later
             Record(self.subject, {}, {"settings": {}}).showing(model=settings.model)
-        self.tell([*self.cautions.values(), *design.notes, *examine(design, problem, self.subject.units)])
+        found = examine(design, problem, self.subject.units)
+        self.tell([*self.cautions.values(), *design.notes, *([] if self.wide else found)])
         if design.observed:
             self.problem, separation = check_separation(problem, design, visits_all=command != "sample")
             self.tell(notes + separation)
         if problem.n_columns >= problem.freedom and problem.models.is_uniform and settings.max_size is None:
-            self.tell([_CROWDED])
-        if parents is not None and not any(parents):
+            far = problem.n_terms > max(_FAR_MORE * design.n_obs, 500)
+            self.tell([_CROWDED.format(sparse_prior(design.n_obs, problem.n_terms) if far else "beta-binomial")])
+        if settings.heredity and not any(problem.models.parents):
             self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
+
+    def _model_prior(self, design: Design) -> ModelPrior:
+        settings = self.settings
+        if settings.heredity and (term := next((term for term in design.always if term.parents), None)):
+            needed = listed(design.terms[parent].name for parent in term.parents)
+            raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
+        circle = [term.name for place, term in enumerate(design.terms) if place in term.parents]
+        if settings.heredity and circle:
+            raise InputError(f"Under --heredity the terms {listed(circle)} need each other. Make them one --group.")
+        parents = [term.parents for term in design.terms] if settings.heredity else None
+        spec, by_term = (
+            "uniform" if settings.model_prior is None else settings.model_prior,
+            term_probabilities(settings.term_prior),
+        )
+        return model_prior(spec, design.term_names, parents, settings.max_size, by_term)
+
+    @cached_property
+    def saved(self) -> checkpoint.Standing | None:
+        return None if self.settings.checkpoint is None else checkpoint.load(self.settings.checkpoint)
+
+    def _began_wide(self) -> bool:
+        """Chains in a checkpoint go on in the form that they began in."""
+        return self.saved is None or "core" in self.saved.plan
+
+    def _core(self, wide: Wide) -> Subject:
+        names, copies, model = wide.table.names, wide.table.copies, self.settings.model or ()
+        self.tell(wide.notes + ([copies_note(copies, names)] if (copies != np.arange(len(copies))).any() else []))
+        kernels = "core" + "-fit" * bool(wide.table.head.observed)
+        with driver.compiling(kernels, lambda event: self.place.voice.say(event["note"])):
+            core, self.chances = wide.choose_core(split_terms(model, set(names)) if isinstance(model, str) else model)
+        # Another processor may rank the last few otherwise.
+        saved = self.saved.plan.get("core", core) if self.saved else core
+        return wide.subject(saved if saved[-1] < len(names) else core)
+
+    def hold(self, subject: Subject) -> None:
+        """Make the result about these terms of a wide table."""
+        assert self.wide is not None and subject.design.candidates is not None
+        blocks = partial(self.wide.table.blocks, subject.design.candidates.held)
+        self.subject, self.reading = subject, self.reading._replace(design=subject.design, blocks=blocks)
 
     def _explain(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         if isinstance(error, FailedFit):
@@ -124,6 +165,7 @@ class Analysis:
             )
         inputs = {
             "the data": settings.data,
+            "--phenotype": settings.phenotype,
             **{f"--{name}": getattr(settings, name, None) for name in ("exact", "gibbs")},
         }
         if settings.checkpoint is not None:
@@ -170,8 +212,7 @@ class Analysis:
         """Where to start: at the beginning, or where a checkpoint of this very job left off."""
         path = self.settings.checkpoint
         identity = {"command": self.command, **self.subject.identity(), **self.settings.identity(), **identity}
-        standing = None if path is None else checkpoint.load(path)
-        if standing is None:
+        if (standing := self.saved) is None:
             return job, checkpoint.Standing(job.tasks(), job.plan(), job.total(), identity=identity)
         cure = "It was left as it is. Repeat the command that made it, or give another --checkpoint."
         require_same(identity, standing.identity, f"The checkpoint '{path}'", cure)
@@ -221,6 +262,7 @@ class Analysis:
         if "top_included" in found.arrays and self.subject.design.observed:
             finish_fits(found)
         self.tell(found.notes)
+        found.add_loci(self.reading.table)
         if "top_included" in found.arrays and not self.stopped and not self.subject.design.observed:
             self._check_residuals(found)
         settings = self.settings.record() | settled

@@ -13,7 +13,7 @@ from mpibvs.model.reduction import listed
 from mpibvs.model.separation import pearson_ratio, separation_by, unbounded_in, unbounded_note
 from mpibvs.results.estimates import Estimates
 from mpibvs.results.residuals import add_calibration
-from mpibvs.results.subject import Subject
+from mpibvs.results.subject import INTERCEPT, Subject
 from mpibvs.settings import Common, flag
 
 _OVERDISPERSED, _CHANCE = 1.2, 0.001
@@ -48,7 +48,7 @@ def _refusal(command: str, settings: Common) -> str:
     return ""
 
 
-def _given_dispersion(given: str | float | None) -> float | None:
+def given_dispersion(given: str | float | None) -> float | None:
     """None for `auto`."""
     try:
         value = None if str(given).strip().lower() == "auto" else float(1 if given is None else given)
@@ -62,7 +62,7 @@ def _given_dispersion(given: str | float | None) -> float | None:
 def distribution_of(command: str, settings: Common) -> Distribution:
     if refusal := _refusal(command, settings):
         raise InputError(refusal)
-    _given_dispersion(settings.dispersion)
+    given_dispersion(settings.dispersion)
     return Distribution(settings.family, settings.event, settings.trials, settings.offset, settings.dispersion)
 
 
@@ -70,7 +70,7 @@ def with_dispersion(subject: Subject, given: str | float | None) -> tuple[Subjec
     """Also returns a caution, if the counts call for a dispersion and none is given."""
     from scipy.special import chdtrc
 
-    design, observed, value = subject.design, subject.design.observed, _given_dispersion(given)
+    design, observed, value = subject.design, subject.design.observed, given_dispersion(given)
     assert observed is not None
     if given is None and observed.event is None:
         ratio, freedom, full = pearson_ratio(subject.problem, design)
@@ -110,6 +110,7 @@ def finish_fits(found: Estimates) -> None:
         unbounded |= subject.unbounded_alone
     names = np.array(subject.coefficient_names, object)
     found.facts["unbounded"] = names[unbounded].tolist()
-    if (further := names[unbounded & ~subject.unbounded_alone]).size:
+    told = subject.unbounded_alone | ((names == INTERCEPT) & subject.unbounded_alone.any())
+    if (further := names[unbounded & ~told]).size:
         found.notes.append(unbounded_note(further.tolist()))
     add_calibration(found)

@@ -13,14 +13,16 @@ from mpibvs.model.guide import reduce_rows, reference_of
 from mpibvs.model.priors import MIXTURES
 from mpibvs.model.problem import Problem
 from mpibvs.model.refit import refit
-from mpibvs.parallel import checkpoint, driver
+from mpibvs.parallel import driver
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates
 from mpibvs.results.from_replicates import add_comparison, sample_estimates
+from mpibvs.results.from_wide import wide_estimates
 from mpibvs.results.record import Record
 from mpibvs.samplers.context import Context
 from mpibvs.samplers.job import VARIED, Replicates, Sampling
 from mpibvs.samplers.methods import METHODS
+from mpibvs.samplers.outer import new_outer
 from mpibvs.samplers.sampler import Recipe
 from mpibvs.samplers.trace import BATCHES
 from mpibvs.settings import ITERATIONS, Compare, Sample, flag
@@ -39,6 +41,8 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
     draws = min(100_000 if gibbs else 4000, 5 * 10**7 // problem.n_terms) if settings.draws is None else settings.draws
     if gibbs and problem.likelihood and settings.coefficients is not False:  # they come from the draws
         draws = max(draws, min(_FITTED_DRAWS, 5 * 10**7 // problem.n_terms), _FEWEST_DRAWS * settings.replicates)
+    if analysis.wide:  # the outer terms' frequencies come from them, and the result keeps only some
+        draws = max(min(draws, 10**5), 5 * 10**7 // problem.n_terms, _FEWEST_DRAWS * settings.replicates)
     analysis.check_table("draws", draws)
     cheap = (
         gibbs or min(iterations, 2 ** min(problem.n_terms, 62)) * settings.replicates * problem.n_columns <= 3 * 10**6
@@ -81,11 +85,10 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
     )
 
 
-def _is_tempered(settings: Sample | Compare) -> bool:
+def _is_tempered(settings: Sample | Compare, standing: Standing | None) -> bool:
     """Unless the flag is given, chains in a checkpoint go on in the way that they began."""
     if settings.tempering is not None or isinstance(settings, Compare):
         return bool(settings.tempering)
-    standing = None if settings.checkpoint is None else checkpoint.load(settings.checkpoint)
     return standing is None or standing.identity.get("tempering of gibbs", False)
 
 
@@ -108,7 +111,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     asked["thin"] = settings.thin > 1
     if "gibbs" not in methods and (name := next((name for name, value in asked.items() if value), None)):
         raise InputError(f"{flag(name)} applies to Gibbs alone. Drop it, or use that method.")
-    tempering = _is_tempered(settings)
+    tempering = _is_tempered(settings, analysis.saved)
     recipes = [_recipe(analysis, settings, method, method == methods[0], tempering) for method in methods]
     if target is not None:  # doubling merges whole batches
         recipes[0] = replace(recipes[0], iterations=max(recipes[0].iterations, BATCHES * settings.thin))
@@ -131,6 +134,9 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
         what = "--target-se" if target else "The run"
         raise InputError(f"{what} starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that.")
     job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap, open_ended)
+    if analysis.wide and (candidates := analysis.subject.design.candidates):
+        columns, projection, _ = analysis.wide.scans(analysis.subject)
+        job = replace(job, outer=new_outer(columns, projection, candidates.held, analysis.chances, problem.max_size))
     if problem.likelihood and "gibbs" in methods:
         driver.compile_kernels(job, lambda event: analysis.place.voice.say(event["note"]))
         job = replace(job, problem=_guided_by_mode(analysis))
@@ -152,10 +158,15 @@ def _replicates(analysis: Analysis, job: Sampling, standing: Standing) -> Replic
 
 
 def _check_precision(found: Estimates, job: Sampling) -> None:
-    worst = float(found.arrays["inclusion_se"].max())
+    worst = float(found.arrays.get("candidate_inclusion_se", found.arrays["inclusion_se"]).max())
     if job.target_se is not None:
         found.facts |= {"target_se": job.target_se, "target_met": worst <= job.target_se and found.facts["mixed"]}
-        if worst > job.target_se:
+        if worst > job.target_se and 2 * found.facts["iterations"] <= job.max_iterations:
+            found.unsettle(
+                f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}. It is that of a "
+                "weak term among very many, which longer chains do not measure better."
+            )
+        elif worst > job.target_se:
             found.unsettle(
                 f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}, and doubling the "
                 f"chains again would pass the cap of {job.max_iterations:,} iterations. "
@@ -183,7 +194,12 @@ def run_sample(settings: Sample, place: Place) -> Record:
             analysis.tell(["This is the time of the first stage. Chains that are then unsettled run again, longer."])
         return analysis.dry_run(job, standing)
     runs = _replicates(analysis, job, standing).of(settings.method)
-    found = sample_estimates(analysis.subject, runs, job, settings.top)
+    if (wide := analysis.wide) is None:
+        found = sample_estimates(analysis.subject, runs, job, settings.top)
+    else:
+        about = wide.subject, wide.scans(analysis.subject), wide.table.copies
+        found = wide_estimates(*about, runs, job, settings.top, settings.draws, wide.most)
+        analysis.hold(found.subject)
     if settings.method == "gibbs":
         _check_precision(found, job)
     found.facts["seed"] = job.seed

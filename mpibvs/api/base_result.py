@@ -59,7 +59,15 @@ class Result(Record):
     @property
     def input_columns(self) -> list[str]:
         """The columns that `predict` takes a bare array to have, in order."""
-        return list(self.subject.design.load_recipe().positional)
+        recipe = self.subject.design.load_recipe()
+        if not recipe.places:
+            return list(recipe.positional)
+        known, width = dict(zip(recipe.places, recipe.positional, strict=False)), recipe.places[-1]
+        if all(name == f"x{place + 1}" for place, name in known.items()):
+            return [f"x{place + 1}" for place in range(width)]
+        taken = set(recipe.positional)
+        others = (name for name in self.terms if name not in taken)
+        return [known.get(place) or next(others) for place in range(width)]
 
     @names_keywords
     def array(self, name: str) -> np.ndarray:
@@ -70,7 +78,7 @@ class Result(Record):
         """An array of one or two dimensions as a pandas Series or DataFrame."""
         import pandas as pd
 
-        array, labels = self.array(name), self.coordinates()
+        array, labels = self.whole(name), self.spread(self.array(name), VARIABLES[name][0])[1]
         sides = zip(VARIABLES[name][0], array.shape, strict=True)
         axes = [pd.Index(labels.get(axis, range(length)), name=axis) for axis, length in sides]
         if array.ndim == 1:
@@ -127,7 +135,12 @@ class Result(Record):
 
         shown, chosen = self.showing(level=level), self.chosen(model)
         found = coefficients.averaged(shown) if chosen is None else coefficients.of_model(shown, chosen)
-        return pd.DataFrame(found.columns(self.subject), pd.Index(self.subject.coefficient_names, name="coefficient"))
+        columns, labels = found.columns(self.subject), dict[str, Any]()
+        for name, values in columns.items():
+            columns[name], labels = self.spread(values, ("coefficient",), name.startswith("ratio"))
+        if chosen is None and (candidates := self.subject.design.candidates):
+            columns["inclusion"][-len(candidates.names) :] = self.whole("inclusion")
+        return pd.DataFrame(columns, pd.Index(labels["coefficient"], name="coefficient"))
 
     @names_keywords
     def predict(

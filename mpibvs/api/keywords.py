@@ -21,7 +21,7 @@ _VALUES |= {"average", "hpm", "mpm", "auto"}
 # Quoted text is the user's own, and stays as it is.
 _FLAG = re.compile(
     r"""(?<!\w)'[^'\n]*'|`mpibvs (?P<command>[a-z]+)`|(?<![\w-])--(?P<flag>[a-z]+(?:-[a-z]+)*)"""
-    r"""(?P<next>\s+(?P<word>'[^'\n]*'|[A-Z]{1,9}(?:\.nc)?(?!\w)|[0-9]+(?![,.]?\w)|[a-z]+(?:-[a-z]+)*(?::\w+)?))?"""
+    r"""(?P<next>\s+(?P<word>'[^'\n]*'|[A-Z]{1,9}(?:\.nc)?(?!\w)|[0-9]+(?![,.]?\w)|[a-z]+(?:-[a-z]+)*(?::\w+(?:\.\d+)?)?))?"""
 )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from mpibvs.api.base_result import Result, optional
 from mpibvs.api.keywords import names_keywords, warn
 from mpibvs.results import as_json
+from mpibvs.results.credible_sets import CredibleSet, credible_sets
 from mpibvs.results.draws import Draws, Estimate, expectation, posterior_draws
 from mpibvs.results.jointness import jointness
 from mpibvs.results.record import Absent, Model, Record
@@ -52,6 +53,11 @@ class Posterior(Result):
         return self.labelled("joint_inclusion")
 
     @property
+    def credible_sets(self) -> list[CredibleSet]:
+        """Groups of correlated terms, at least one of which is in the model with probability 0.95 or more."""
+        return list(credible_sets(self))
+
+    @property
     def dimension(self) -> pd.Series:
         """The probability of each number of terms."""
         return self.labelled("dimension")
@@ -80,10 +86,10 @@ class Posterior(Result):
     def coefficients(self) -> pd.DataFrame:
         """Averaged over models, in the data's units, and conditional on the term being in; then intervals."""
         frame = self.labelled("coefficient_mean").to_frame("mean")
-        frame["sd"] = np.sqrt(np.diag(self.arrays["coefficient_covariance"]))
+        frame["sd"] = self.spread(np.sqrt(np.diag(self.arrays["coefficient_covariance"])), ("coefficient",))[0]
         for name in ("coefficient_se", "conditional_mean", "conditional_sd"):
             if name in self.arrays:
-                frame[name.removeprefix("coefficient_")] = self.arrays[name]
+                frame[name.removeprefix("coefficient_")] = self.whole(name)
         return frame.join(self.coefficient_table().drop(columns=["mean", "sd"]))
 
     @property
@@ -193,7 +199,7 @@ class SampleResult(Posterior):
             name: self.arrays[f"draw_{name}"] for name in ("log10_score", "g") if f"draw_{name}" in self.arrays
         }
         return optional("arviz").from_dict(
-            posterior=posterior, coords={"term": self.terms}, dims={"included": ["term"]}
+            posterior=posterior, coords={"term": self.held_terms}, dims={"included": ["term"]}
         )
 
 

@@ -55,6 +55,23 @@ def dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
     return value
 
 
+@reduction
+def sum_of(values: np.ndarray, count: int) -> float:
+    value = 0.0
+    for index in range(count):
+        value += values[index]
+    return value
+
+
+@inline
+def least(values: np.ndarray, count: int) -> float:
+    value = math.inf
+    for index in range(count):
+        if values[index] < value:
+            value = values[index]
+    return value
+
+
 @inline
 def scramble(value: np.uint64) -> np.uint64:
     """The SplitMix64 step: consecutive inputs give independent-looking outputs."""

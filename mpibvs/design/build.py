@@ -19,6 +19,8 @@ from mpibvs.design.learning import learn
 from mpibvs.design.observations import COUNT, Observations, gather_rows
 from mpibvs.design.response import Distribution, counts_in, offsets_in
 from mpibvs.design.screening import Screen
+from mpibvs.design.wide import WideTable
+from mpibvs.design.wide_reading import read_wide
 from mpibvs.errors import InputError
 from mpibvs.families import NORMAL
 from mpibvs.formulas.heredity import find_parents
@@ -39,6 +41,7 @@ from mpibvs.tables.cells import CellReader
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.tables.sources import is_path, open_table
+from mpibvs.tables.survey import doubtful_columns
 from mpibvs.tables.table import RawTable, listing
 
 _NORMAL = Distribution(NORMAL)
@@ -48,6 +51,7 @@ class Reading(NamedTuple):
     design: Design
     table: RawTable
     blocks: Callable[[], Iterator[Rows]]  # one more pass over the table
+    wide: WideTable | None = None  # the design then has no candidates
 
 
 @contextmanager
@@ -63,6 +67,7 @@ def open_design(
     groups: Groups | None = None,
     distribution: Distribution = _NORMAL,
     options: ReadOptions = DEFAULT_OPTIONS,
+    wide_refusal: str = "for a design.",
 ) -> Iterator[Reading]:
     """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array.
 
@@ -86,14 +91,23 @@ def open_design(
             data, quantities[role] = attach(data, given, "y" if role == "response" else role, role)
         formula, response = (None, quantities.pop("response")) if "response" in values else (formula, response)
     request = Request(
-        formula, response, columns, quadratic, always, quantities, options.factors, groups or {}, distribution
+        formula,
+        response,
+        columns,
+        quadratic,
+        always,
+        quantities,
+        options.factors,
+        groups or {},
+        distribution,
+        wide_refusal,
     )
     with open_table(data, options) as table:
         yield _build(make_plan(request, CellReader(table, options)), table, options, is_path(data), distribution)
 
 
 def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, asked_for: Distribution) -> Reading:
-    _require_candidates(plan.candidates, table)
+    _require_candidates(plan.candidates or plan.wide, table)
     variables = variables_in([(plan.response,), *plan.always, *plan.candidates, tuple(plan.quantities.values())])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
     asked = [*plan.always, *plan.candidates, (plan.response,)]
@@ -128,7 +142,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
     fixed = [j for j in range(n_always) if varies[j]]
     free = [j for j in range(n_always, len(terms) - 1) if varies[j]]
     always, candidates = [terms[j] for j in fixed], [terms[j] for j in free]
-    _require_candidates(candidates, table)
+    _require_candidates(candidates or plan.wide, table)
     _check_names([*always, *candidates])
     if plan.rows.gaps:
         table.notes.append(plan.rows.dropped_note())
@@ -155,6 +169,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
         if again.digest(terms, weights) != fingerprint.digest(terms, weights):
             raise InputError(f"{table.name} has changed since it was first read.")
 
+    recipe = _recipe([*always, *candidates], quantities, aliases, plan, table, options)
     design = Design(
         source=table.name if is_file else "data frame",
         response=plan.response.name,
@@ -166,7 +181,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
         weight_sum=float(accumulator.weight_sum),
         means=means[kept],
         root=np.ascontiguousarray(root[:, kept]),
-        recipe=_recipe([*always, *candidates], quantities, aliases, plan, table, options),
+        recipe=dump_recipe(recipe),
         fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, layout=layout),
         notes=tuple(dict.fromkeys(table.notes)),
         cautions={kind: text for kind, text in cautions.items() if text},
@@ -174,7 +189,11 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
     if not normal:
         observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, plan.event)
         design = replace(design, observed=observed)
-    return Reading(design, table, lambda: (rows for _, rows in read_again()))
+    reading = Reading(design, table, lambda: (rows for _, rows in read_again()))
+    if not plan.wide:
+        return reading
+    wide = read_wide(plan.rows.reader, design, reading.blocks(), recipe, plan.wide, doubtful_columns(table))
+    return reading._replace(design=wide.head, wide=wide)
 
 
 def _observe(
@@ -225,20 +244,20 @@ def _recipe(
     plan: Plan,
     table: RawTable,
     options: ReadOptions,
-) -> dict[str, Any]:
+) -> Recipe:
     inputs = {name: plan.rows.kinds[name] for name in columns_used(terms)}
     apart = {plan.response.column or (plan.event and columns_in(plan.response.tree)[0])}
     apart |= {variable.column for variable in quantities.values()}
-    others = [name for name in table.names if name in inputs or name not in apart]
-    from_array = others == [f"x{j + 1}" for j in range(len(others))]
-    positional = tuple(name for name in others if from_array or name in inputs)
+    others = [name for name in table.names if name in inputs or not (name in apart or name in table.side)]
+    from_array = all(name == f"x{j}" for j, name in enumerate(others, 1))
+    positional = tuple(name for name in others if from_array or plan.wide or name in inputs)
     spellings = as_words(options.missing), as_words(options.not_missing)
     calculated = weights if (weights := quantities.get("weights")) and not weights.column else None
-    offset = quantities.get("offset")
-    return dump_recipe(Recipe(inputs, terms, positional, *spellings, calculated, tuple(aliases), offset))
+    recipe = Recipe(inputs, terms, positional, *spellings, calculated, tuple(aliases), quantities.get("offset"))
+    return replace(recipe, fills=plan.rows.fills, alleles=table.alleles(inputs)).of_terms()
 
 
-def _require_candidates(candidates: Sequence[Product], table: RawTable) -> None:
+def _require_candidates(candidates: Sequence[object], table: RawTable) -> None:
     if not candidates:
         reasons = "".join(f" {note}" for note in dict.fromkeys(table.notes) if note.startswith("Left out"))
         raise InputError(f"There are no candidate terms to select from.{reasons} Name at least one that varies.")

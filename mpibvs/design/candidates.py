@@ -1,7 +1,7 @@
 """From what the user asks for, and a survey of the table, to the response and the terms."""
 
 import unicodedata
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,10 +14,10 @@ from mpibvs.formulas.heredity import monomial
 from mpibvs.formulas.term_lists import name_list, parse_products, parse_quantity
 from mpibvs.formulas.transforms import LOGIC, columns_in, level_number, walk
 from mpibvs.formulas.variables import Product, Variable, check_size, columns_used, term_name, variables_in
-from mpibvs.limits import MAX_LEVELS
+from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
 from mpibvs.tables.cells import CellReader, Kind
 from mpibvs.tables.complete_rows import CompleteRows
-from mpibvs.tables.survey import Profile, survey
+from mpibvs.tables.survey import Profile, doubtful_columns, survey
 from mpibvs.tables.table import RawTable, listing, tidy
 
 _LABELS = " For a response of two labels, give --family binomial."
@@ -27,6 +27,8 @@ _LEFT_OUT = {
     "mostly empty": "Left out as more than half empty: {}. Name a column among the candidates to use it.",
     "dates": "Left out as dates or times: {}. Turn a date into a number to use it.",
     "identifier": "Left out as identifiers of rows: {}.",
+    "text": "Left out since they are not numbers, as the candidates of so wide a table must be: {}. "
+    "--always takes such a column.",
     "levels": f"Left out as factors with more levels than the limit of {MAX_LEVELS:,}: {{}}.",
 }
 
@@ -42,6 +44,7 @@ class Request:
     factors: Any
     groups: Groups
     distribution: Distribution
+    wide_refusal: str  # why there may not be more than 10,000 candidates, if so
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Plan:
     profiles: dict[str, Profile]
     rows: CompleteRows
     event: str | None
+    wide: list[str]  # the candidates, if they are too many to be terms
 
 
 def left_out_note(reason: str, names: Iterable[str]) -> str:
@@ -66,8 +70,19 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     weighing, binary = [(variable,) for variable in quantities.values()], request.distribution.is_binary
     factors = name_list(request.factors, table, "--factors")
     table.require([*factors, *columns_used(weighing)])
-    response, candidates, named = _propose(request, table, quantities)
+    response, candidates, named, wide = _propose(request, table, quantities)
     always = parse_products(name_list(request.always, table, "--always"), table, candidates)
+    if wide:
+        fixed = {term[0].column for term in always if len(term) == 1}
+        wide = _checked_wide([name for name in wide if name not in fixed], response, request, table)
+        if not table.typed:  # one pass over the text then serves the response too, if it is among these
+            deque(
+                reader.pieces(
+                    list(dict.fromkeys([*doubtful_columns(table), *columns_used([(response,), *always, *weighing])])),
+                    (),
+                ),
+                0,
+            )
     everything = [(response,), *always, *candidates, *weighing]
     table.require(columns_used(everything))
     named |= set(columns_used([(response,), *always, *weighing]))
@@ -102,7 +117,35 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     always, candidates = coded[: len(always)], coded[len(always) :]
     _note_readings([profiles[name] for name in kinds], table)
     unfit = profiles.keys() - set(columns_used([(response,), *always, *candidates, *weighing]))
-    return Plan(response, always, *gather(request.groups, candidates, unfit, table), quantities, profiles, rows, event)
+    return Plan(
+        response, always, *gather(request.groups, candidates, unfit, table), quantities, profiles, rows, event, wide
+    )
+
+
+def _checked_wide(names: list[str], response: Variable, request: Request, table: RawTable) -> list[str]:
+    if request.wide_refusal:
+        raise InputError(
+            f"There are {len(names):,} candidates, past the limit of {MAX_COLUMNS:,} {request.wide_refusal}"
+        )
+    if response.column in names:
+        raise InputError(f"The response '{response.name}' cannot also be a term. Remove it from the terms.")
+    factors = set(name_list(request.factors, table, "--factors"))
+    if others := [name for name in names if name in factors or name in table.side]:
+        raise InputError(
+            f"Past {MAX_COLUMNS:,} candidates, factors and phenotypes cannot be among them. Give {listing(others)} "
+            "to --always."
+        )
+    return names
+
+
+def _plain_columns(formula: Any, others: list[str], named: set[str]) -> list[str]:
+    """What the dot and the rest of a formula come to, if those are plain columns. One stands for all unnamed."""
+    few = [*(name for name in others if name in named), *[name for name in others if name not in named][:1]]
+    terms = formula.expand(few)
+    plain = {term[0].column for term in terms if len(term) == 1 and term[0].column and not term[0].factor}
+    if len(plain) < len(terms) or few[-1] not in plain:
+        return []
+    return [name for name in others if name in plain or name not in named] + sorted(plain.difference(few))
 
 
 def _other_columns(table: RawTable, response: Variable, quantities: Mapping[str, Variable]) -> list[str]:
@@ -114,14 +157,14 @@ def _other_columns(table: RawTable, response: Variable, quantities: Mapping[str,
             table.notes.append(f"Left out as part of the {role}, unless named as a candidate: {named}.")
     if shown := [name for name in table.index if not name.startswith("__index_level_")]:
         table.notes.append(f"Left out as the table's index, unless named as a candidate: {listing(sorted(shown))}.")
-    taken = {*columns_in(response.tree), *weighing, *table.index}
+    taken = {*columns_in(response.tree), *weighing, *table.index, *table.side}
     return [name for name in table.names if name not in taken]
 
 
 def _propose(
     request: Request, table: RawTable, quantities: Mapping[str, Variable]
-) -> tuple[Variable, list[Product], set[str]]:
-    """The response, the candidates, and the columns that the user names rather than takes with the rest."""
+) -> tuple[Variable, list[Product], set[str], list[str]]:
+    """The response, the candidates, the columns that the user names one by one, and `Plan.wide`."""
     if request.formula is not None:
         if request.response is not None or request.columns is not None or request.quadratic:
             raise InputError("Give either --formula or --response with --columns and --quadratic, not both.")
@@ -131,23 +174,27 @@ def _propose(
         formula.expand([])
         table.require([*columns_in(formula.response.tree), *formula.mentioned])
         named = set(formula.mentioned)
-        candidates = formula.expand(_other_columns(table, formula.response, quantities) if formula.has_dot else [])
+        dot = _other_columns(table, formula.response, quantities) if formula.has_dot else []
+        if len(dot) > MAX_COLUMNS and len(wide := _plain_columns(formula, dot, named)) > MAX_COLUMNS:
+            return formula.response, [], set(), wide
+        candidates = formula.expand(dot)
         if formula.has_dot:
             # In 'y ~ . + C(f)' the factor is meant to replace the plain column.
             recoded = {term[0].column for term in candidates if len(term) == 1 and term[0].factor}
             candidates = [term for term in candidates if term[1:] or term[0].factor or term[0].column not in recoded]
-        return formula.response, candidates, named
+        return formula.response, candidates, named, []
     if request.response is None:
         raise InputError(f"Name the response with --response or --formula. The columns are {listing(table.names, 12)}.")
     response, *others = parse_products([tidy(str(request.response))], table)[0]
     if others:
         raise InputError(f"The response must be one column, not '{request.response}'.")
-    if request.columns is None:
-        candidates = [(Variable.of_column(name),) for name in _other_columns(table, response, quantities)]
-    else:
-        candidates = parse_products(name_list(request.columns, table, "--columns"), table)
-    check_size(len(candidates), "The candidates")
-    return response, candidates, set() if request.columns is None else set(columns_used(candidates))
+    given = request.columns is not None
+    names = name_list(request.columns, table, "--columns") if given else _other_columns(table, response, quantities)
+    if len(names) > MAX_COLUMNS and not request.quadratic and not (given and set(names).difference(table.names)):
+        return response, [], set(), names
+    check_size(len(names), "The candidates")
+    candidates = parse_products(names, table) if given else [(Variable.of_column(name),) for name in names]
+    return response, candidates, set(columns_used(candidates)) if given else set(), []
 
 
 def _without_unfit(

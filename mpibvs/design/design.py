@@ -26,6 +26,13 @@ class Rows(NamedTuple):
     weights: np.ndarray | None
 
 
+class Candidates(NamedTuple):
+    """All those of a wide table."""
+
+    names: list[str]
+    held: np.ndarray  # the places of those that a design holds, rising
+
+
 @dataclass(frozen=True)
 class Design:
     """A regression. With a normal response, its size does not depend on the number of rows.
@@ -50,6 +57,11 @@ class Design:
     notes: tuple[str, ...]  # sentences for the user: rows dropped, columns left out
     cautions: dict[str, str] = field(default_factory=dict)  # graver ones, which lead the summary, by their kind
     observed: Observations | None = None  # for a response that is not normal
+    candidates: Candidates | None = None  # where `terms` are only some of them
+
+    @property
+    def n_candidates(self) -> int:
+        return len(self.candidates.names if self.candidates else self.terms)
 
     @property
     def term_names(self) -> list[str]:

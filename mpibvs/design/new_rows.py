@@ -13,11 +13,11 @@ from mpibvs.formulas.recipe import Recipe
 from mpibvs.formulas.transforms import columns_in, evaluate
 from mpibvs.formulas.variables import Variable, columns_used, design_columns
 from mpibvs.tables.cells import CellReader, Kind, gaps
-from mpibvs.tables.complete_rows import Block
+from mpibvs.tables.complete_rows import Block, filled
 from mpibvs.tables.frames import as_frame
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.tables.sources import is_path, open_table
-from mpibvs.tables.table import listing
+from mpibvs.tables.table import RawTable, listing
 
 
 @dataclass(frozen=True)
@@ -45,29 +45,53 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
     weight = recipe.offset or recipe.weights or (Variable.of_column(design.weights) if design.weights else None)
     with open_table(new if frame is None else frame, options, keep_empty=True) as table:
         weighing = columns_in(weight.tree) if weight else []
-        spelt = {name: as_known(name, table.names) for name in [*recipe.inputs, *weighing]}
+        known = set(table.names)
+        spelt = {name: as_known(name, known) for name in [*recipe.inputs, *weighing]}
         table.require(spelt[name] for name in recipe.inputs)
-        if not all(spelt[name] in table.names for name in weighing):
+        if not all(spelt[name] in known for name in weighing):
             weight, weighing = None, []
         numeric = columns_in(weight.tree, levels=False) if weight else []
         kinds: dict[str, Kind] = {name: "number" if name in numeric else "text" for name in weighing}
         kinds |= recipe.inputs
+        reversed_, n_filled = _counted_otherwise(recipe, table), 0
         for rows, found in CellReader(table, options).typed({spelt[name]: kind for name, kind in kinds.items()}):
-            block = Block(table, rows, {name: found[spelt[name]] for name in kinds})
+            columns = {name: 2 - found[spelt[name]] if name in reversed_ else found[spelt[name]] for name in kinds}
+            n_filled += sum(int(np.isnan(columns[name]).sum()) for name in recipe.fills)
+            block = Block(table, rows, filled(columns, recipe.fills))
             complete = ~np.any([gaps(block.columns[name]) for name in recipe.inputs], axis=0)
             usable = block.select(complete)
             matrices.append(np.full((len(block), width), np.nan))
             matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
             if weight is not None and recipe.offset:
-                known = ~np.any([gaps(values) for values in block.columns.values()], axis=0)
+                given = ~np.any([gaps(values) for values in block.columns.values()], axis=0)
                 weights.append(np.full(len(block), np.nan))
-                weights[-1][known] = weight.values((usable := block.select(known)).columns, usable.locate)
+                weights[-1][given] = weight.values((usable := block.select(given)).columns, usable.locate)
             elif weight is not None:
                 weights.append(block.weights(weight.name, evaluate(weight.tree, block.columns)))
+    notes += [f"Gaps in the new rows, {n_filled:,} in all, are filled with the means of the fitted rows."] * (
+        n_filled > 0
+    )
     matrix = _without_aliases(np.concatenate(matrices), recipe, notes)
     index = pd.RangeIndex(len(matrix)) if frame is None else frame.index
-    given = None if weight is None else np.concatenate(weights)
-    return NewRows(matrix, None if recipe.offset else given, index, notes, given if recipe.offset else None)
+    values = None if weight is None else np.concatenate(weights)
+    return NewRows(matrix, None if recipe.offset else values, index, notes, values if recipe.offset else None)
+
+
+def _counted_otherwise(recipe: Recipe, table: RawTable) -> set[str]:
+    """The variants of which the new file counts the other allele. PLINK writes 0 for an allele that no sample has."""
+    found = set()
+    for name, theirs in table.alleles(recipe.alleles).items():
+        ours = recipe.alleles[name]
+        same, swapped = (
+            all(a == b or "0" in (a, b) for a, b in zip(ours, side, strict=True)) for side in (theirs, theirs[::-1])
+        )
+        if not (same or (swapped and recipe.inputs[name] != "text")):
+            raise InputError(
+                f"'{name}' has the alleles {'/'.join(theirs)} in {table.name}, and had {'/'.join(ours)} in the fit. "
+                "Put both files on the same strand and build."
+            )
+        found |= set() if same else {name}
+    return found
 
 
 def _without_aliases(matrix: np.ndarray, recipe: Recipe, notes: list[str]) -> np.ndarray:
@@ -96,6 +120,13 @@ def _as_new_frame(new: Any, recipe: Recipe, n_always: int, notes: list[str]) -> 
     array = np.asanyarray(new, dtype=None if isinstance(new, np.ndarray) else object)
     if array.ndim == 1:
         array = array[:, None] if len(positional) == 1 else array[None, :]
+    if recipe.places:
+        if array.ndim != 2 or array.shape[1] != recipe.places[-1]:
+            raise InputError(
+                f"An array of new rows needs all {recipe.places[-1]:,} `input_columns`, not shape {array.shape}. "
+                "A data frame is matched by name."
+            )
+        return pd.DataFrame(array[:, recipe.places[:-1]], columns=list(positional))
     if array.ndim != 2 or array.shape[1] != len(positional):
         raise InputError(
             f"An array of new rows needs the {len(positional):,} columns {listing(positional)} in that order, "

@@ -46,10 +46,10 @@ def _labels(profile: Profile) -> list[str]:
 def _not_binary(name: str, labels: list[str], profile: Profile) -> InputError:
     found = f"more than {FEW} values" if len(profile.values) > FEW else f"{len(labels)} values, {listing(labels)}"
     cure = "If they count successes, add --trials; for other counts use --family poisson."
-    if profile.kind == "text":
+    if profile.kind == "text" and profile.words:
         cure = (
             "Correct the cells, name those that mark gaps with --missing, or set one value against the rest with "
-            f"""a response such as I({name} == "{labels[-1]}")."""
+            f"""a response such as I({name} == "{profile.words.most_common(1)[0][0]}")."""
         )
     return InputError(f"A binomial response has two values, but '{name}' has {found}. {cure}")
 

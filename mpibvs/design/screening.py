@@ -78,6 +78,8 @@ class Ends:
     def usual_range(self) -> tuple[float, float] | None:
         """That of the other values, if there are strays."""
         values, gaps, last = self.values, np.diff(self.values), len(self.values) - 1
+        if values[0] == 0 and values[-1] in (1, 2) and 2 * self.counts[0] > self.n_rows:  # a rare allele, or event
+            return None
         below, above = (np.append(np.inf, side[:_MOST_STRAYS]) for side in (gaps, gaps[::-1]))
         if 0 < (negative := int((values < 0).sum())) < len(below):
             below[negative] = np.inf

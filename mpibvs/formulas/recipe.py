@@ -7,13 +7,15 @@
      "terms": [[position in variables, ...]],     those always in the model, then the candidates
      "positional": [column, ...],                 what the columns of a bare array stand for
      "missing": [...], "not_missing": [...],
-     in version 2, "weights" and "offset": variables, and "aliases": [[column, constant, [columns], [slopes]]]}
+     in version 2, "weights" and "offset": variables, and "aliases": [[column, constant, [columns], [slopes]]],
+     "fills": {column: what stands in for a gap}, "alleles": {column: [the counted one, the other]},
+     and "places": [where each positional column is in an array that has more, ..., how many it has]}
 
 A recipe may come from a stranger's file. It is only ever interpreted, by `transforms`.
 """
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -22,7 +24,7 @@ from mpibvs.errors import InputError
 from mpibvs.formulas.intervals import Intervals
 from mpibvs.formulas.splines import Spline
 from mpibvs.formulas.transforms import checked, columns_in
-from mpibvs.formulas.variables import MAX_DEGREE, Product, Variable, term_width, variables_in
+from mpibvs.formulas.variables import MAX_DEGREE, Product, Variable, columns_used, term_width, variables_in
 from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
 from mpibvs.tables.cells import Kind
 
@@ -51,6 +53,21 @@ class Recipe:
     weights: Variable | None = None  # where they are calculated
     aliases: tuple[Alias, ...] = ()
     offset: Variable | None = None
+    fills: dict[str, float] = field(default_factory=dict)
+    alleles: dict[str, tuple[str, str]] = field(default_factory=dict)
+    places: tuple[int, ...] = ()
+
+    @property
+    def takes_array(self) -> bool:
+        """Whether the columns were those of a bare array."""
+        return all(name == f"x{j}" for j, name in enumerate(self.positional, 1))
+
+    def of_terms(self) -> "Recipe":
+        """Without what it says of other columns."""
+        used = columns_used(self.terms)
+        parts = {key: getattr(self, key) for key in ("inputs", "fills", "alleles")}
+        kept: dict[str, Any] = {key: {name: part[name] for name in used if name in part} for key, part in parts.items()}
+        return replace(self, **kept)
 
 
 def _dump_variable(variable: Variable) -> dict[str, Any]:
@@ -60,7 +77,7 @@ def _dump_variable(variable: Variable) -> dict[str, Any]:
 def dump_recipe(recipe: Recipe) -> dict[str, Any]:
     position = {variable: j for j, variable in enumerate(variables_in(recipe.terms))}
     later: dict[str, Any] = {key: _dump_variable(one) for key in _QUANTITIES if (one := getattr(recipe, key))}
-    later |= {"aliases": recipe.aliases} if recipe.aliases else {}
+    later |= {key: part for key in ("aliases", "fills", "alleles", "places") if (part := getattr(recipe, key))}
     needs_later = later or any(getattr(variable, key) for variable in position for key in _LATER_FIELDS)
     stored = {
         "version": VERSION if needs_later else 1,
@@ -95,7 +112,13 @@ def load_recipe(stored: dict[str, Any], expected: list[int]) -> Recipe:
         )
         lists = [_words(stored[key]) for key in ("positional", "missing", "not_missing")]
         _expect(bool(lists[0] and _words(list(inputs))), "it names no columns")
-        return Recipe(inputs, terms, lists[0], lists[1], lists[2], weights, aliases, offset)
+        fills = {name: float(value) for name, value in stored.get("fills", {}).items()}
+        alleles = {name: (str(one), str(other)) for name, (one, other) in stored.get("alleles", {}).items()}
+        _expect(all(inputs[name] != "text" for name in fills) and alleles.keys() <= inputs.keys(), "it fills text")
+        places = tuple(map(int, stored.get("places", ())))
+        _expect(not places or (len(places) == len(lists[0]) + 1 and 0 <= min(places)), "it has the wrong places")
+        _expect(list(places) == sorted(set(places)), "it has the wrong places")
+        return Recipe(inputs, terms, lists[0], lists[1], lists[2], weights, aliases, offset, fills, alleles, places)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = str(error) if type(error) is ValueError else "a part is missing or of the wrong type"
         raise InputError(f"The result's recipe for new rows cannot be used: {reason}. Fit the model again.") from error

@@ -168,7 +168,7 @@ def check_size(n_columns: int, what: str) -> None:
     if n_columns > MAX_COLUMNS:
         raise InputError(
             f"{what} would make {n_columns:,} columns or more, and the limit is {MAX_COLUMNS:,}. "
-            "Choose fewer candidates, interactions or levels."
+            "Choose fewer candidates, interactions or levels. `sample` takes more, if all are plain numeric columns."
         )
 
 

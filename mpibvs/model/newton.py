@@ -5,7 +5,8 @@ pass over the rows. The information is computed again only while steps are long.
 gradient was measured and found small, never on a forecast of that.
 
 Where some rows are separated, the fit runs off in a direction in which the information vanishes. A pivot that is lost
-to rounding is held at a floor, which ends that run once the log likelihood has reached its limit.
+to rounding is held at a floor, which ends that run once the log likelihood has reached its limit. A fit that
+still struggles gets a small ridge, which damps its steps and does not move its end.
 """
 
 import math
@@ -18,7 +19,7 @@ from mpibvs.compiled.lanes import load, splat, total
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.model.row_passes import Pass, take_pass
 
-_MOST_PASSES = 500
+_MOST_PASSES, _UNDAMPED, _RIDGE = 500, 60, 1e-13
 _FLOOR = 1e-14  # of a pivot, relative to its diagonal entry
 _RUN_OFF, _STALLED = 1e-13, 1e-8  # the tolerances where steps shrink slowly, and where the floor holds them back too
 CURRENT = 2e-8  # information from within this squared step of the end is good to about 1e-5
@@ -72,10 +73,21 @@ def _weighted_product(newton: Newton, left: int, right: int) -> float:
 
 
 @inline
+def _key(n_lines: int, one: int, other: int) -> int:
+    return max(one, other) * (n_lines | 1) + min(one, other) + 1
+
+
+@inline
+def forget_line(keys: np.ndarray, n_lines: int, line: int) -> None:
+    """Drop the cached products of a line that has changed."""
+    for other in range(n_lines + 1):
+        keys[_key(n_lines, line, other) & (len(keys) - 1)] = 0
+
+
+@inline
 def _product(newton: Newton, one: int, other: int) -> float:
     """The line after the last stands for the working response."""
-    left, right = max(one, other), min(one, other)
-    key = left * (len(newton.work.lines) | 1) + right + 1
+    left, right, key = max(one, other), min(one, other), _key(len(newton.work.lines), one, other)
     slot = key & (len(newton.keys) - 1)
     if newton.keys[slot] != key:
         newton.keys[slot], newton.products[slot] = key, _weighted_product(newton, left, right)
@@ -153,6 +165,15 @@ def _move(newton: Newton, count: int, keep: float, stretch: float) -> None:
 
 
 @inline
+def _longest(newton: Newton, count: int) -> float:
+    """The most stretch that is safe. Taking back a huge step, from a pivot at the floor, would lose the estimate."""
+    step, reach = 1e-300, 100.0
+    for i in range(count):
+        step, reach = max(step, abs(newton.step[i])), max(reach, abs(newton.work.estimate[i]))
+    return reach / step
+
+
+@inline
 def along(newton: Newton, count: int, i: int) -> float:
     """The estimate's coordinate in the i-th direction of the factored information."""
     work, value = newton.work, newton.work.estimate[i]
@@ -185,7 +206,8 @@ def maximise(newton: Newton, count: int, tolerance: float, thorough: bool) -> bo
     work, base, found = newton.work, newton.base, newton.found
     reached, previous, floored, converged = found.log_likelihood, found.square, False, False
     fresh = previous == math.inf
-    for _ in range(_MOST_PASSES):
+    for passes in range(_MOST_PASSES):
+        damped = passes >= _UNDAMPED
         value = take_pass(work, count, fresh)
         if not value >= reached - base.rounding:
             _move(newton, count, 1.0, 0.5 if value > reached - 1000 else 0.1)
@@ -202,6 +224,8 @@ def maximise(newton: Newton, count: int, tolerance: float, thorough: bool) -> bo
             fresh = False
             continue
         if fresh:
+            for i in range(count * damped):
+                work.information[i, i] += _RIDGE * base.information * (1 + (passes - _UNDAMPED) // 20) ** 2
             floored = factorise(work.information, count, newton.step)
         square = _solve(work.information, count, work.gradient, newton.step)
         slow, found.staleness = square > 0.1 * previous, square if fresh else found.staleness
@@ -215,10 +239,13 @@ def maximise(newton: Newton, count: int, tolerance: float, thorough: bool) -> bo
             else _RUN_OFF
         )
         rate = square / min(previous, 4 * base.information) * (1 + 3 * fresh)  # of the squares, with this information
-        converged, found.square = square < limit, 0.0 if slow else square
+        converged, found.square = square < (_STALLED / 10 if damped else limit), 0.0 if slow or damped else square
+        if converged and damped and fresh:  # the margins are then taken without the ridge
+            take_pass(work, count, False)
+            fresh, found.staleness = False, math.inf
         if converged:
             break
-        _move(newton, count, 0.0, 10.0 if running_off else 1.0)
+        _move(newton, count, 0.0, min(10.0 if running_off else 1.0, _longest(newton, count)))
         fresh = (
             floored
             or slow
@@ -229,8 +256,8 @@ def maximise(newton: Newton, count: int, tolerance: float, thorough: bool) -> bo
     _reduce_margins(newton, count, fresh)
     if base.is_separable and reached > -0.5:
         found.square, found.staleness = 0.0, math.inf
-    else:
-        _move(newton, count, 0.0, 1.0)
+    elif converged:
+        _move(newton, count, 0.0, 1.0 if _longest(newton, count) > 10 else 0.0)
     found.log_likelihood, newton.counts.drifted = reached, count * (newton.warm and converged)
     for i in range(newton.counts.drifted):
         newton.drift[i], newton.drifted[i] = work.estimate[i] - newton.plain[i], work.columns[i]

@@ -94,7 +94,7 @@ def count_models(prior: ModelPrior, max_size: int) -> int | None:
     return total
 
 
-def _over_free(log_odds: np.ndarray, size_weights: np.ndarray) -> PriorMass:
+def over_free(log_odds: np.ndarray, size_weights: np.ndarray) -> PriorMass:
     """The sum over every subset of independent terms. Its `dimension` has one entry for each count of them."""
     n_free = len(log_odds)
     counts = np.arange(n_free + 1)
@@ -128,7 +128,7 @@ def prior_mass(prior: ModelPrior) -> PriorMass | None:
     for fixed, free in zip(cases.fixed, cases.free, strict=True):
         size, odds = int(fixed.sum()), prior.log_odds[free]
         if (key := (size, odds.tobytes())) not in known:
-            known[key] = _over_free(odds, prior.size_weights[size:])
+            known[key] = over_free(odds, prior.size_weights[size:])
         parts.append((size, known[key]))
     masses = np.array([part.log_total + math.log(n) for (_, part), n in zip(parts, cases.repeats, strict=True)])
     masses += cases.fixed @ prior.log_odds

@@ -73,6 +73,11 @@ class Problem:
         return np.repeat(np.arange(self.n_terms), self.widths)
 
     @property
+    def is_plain(self) -> bool:
+        """Whether each term is one column, and needs no other."""
+        return self.n_columns == self.n_terms and not any(self.models.parents)
+
+    @property
     def max_size(self) -> int:
         allowed = np.flatnonzero(np.isfinite(self.models.size_weights))
         return min(int(allowed[-1]), self.freedom - 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibvs.design.copies import copies_among, copies_note
 from mpibvs.design.design import Design
 from mpibvs.errors import ExactFit, InputError
 from mpibvs.model.model_prior import ModelPrior
@@ -16,6 +17,7 @@ from mpibvs.model.problem import DEPENDENT, Problem
 _EPSILON = float(np.finfo(float).eps)
 _NEARLY_DEPENDENT = 1e-12
 _POWERS = " Raw powers of numbers far from zero are nearly alike: write poly(x, 3), or I(center(x)^3)."
+_MANY, _ONE_BY_ONE = 200, 3  # columns; and those that get a note each
 _CERTAIN_T = 100.0  # a coefficient this many standard errors from zero anchors the sums of moments
 
 
@@ -64,15 +66,15 @@ def _project(design: Design) -> tuple[np.ndarray, Units]:
     return vectors, Units(float(scales[-1]), scales[:-1], on_always, inverse)
 
 
-def _forward_path(vectors: np.ndarray, n_obs: int, most: int) -> list[int]:
-    """Forward selection of columns, for as long as it improves BIC."""
+def _forward_path(vectors: np.ndarray, n_obs: int, most: int, among: int) -> list[int]:
+    """Forward selection of columns, for as long as it improves a BIC that allows for a choice among so many."""
     residuals, share = vectors.copy(), 1.0
     chosen: list[int] = []
     while len(chosen) < most and share > 1e-28:
         norms = np.einsum("ij,ij->i", residuals[:-1], residuals[:-1])
         gains = np.where(norms > _NEARLY_DEPENDENT, (residuals[:-1] @ residuals[-1]) ** 2, 0) / (norms + 1e-300)
         best = int(gains.argmax())
-        if gains[best] < share * -math.expm1(-math.log(n_obs * len(gains)) / n_obs):
+        if gains[best] < share * -math.expm1(-math.log(n_obs * among) / n_obs):
             break
         chosen.append(best)
         residuals -= np.outer(residuals @ residuals[best] / norms[best], residuals[best])
@@ -93,7 +95,7 @@ def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior) -> tuple
     n_fixed = 1 + n_always
     freedom = design.n_obs - n_fixed
     anchor = np.zeros(len(vectors) - 1)
-    if path := _forward_path(vectors, design.n_obs, min(freedom // 2, 100)):
+    if path := _forward_path(vectors, design.n_obs, min(freedom // 2, 100), max(len(anchor), design.n_candidates)):
         coefficients, variances, share = _least_squares(vectors, path)
         anchor[path] = np.where(coefficients**2 * freedom > _CERTAIN_T**2 * variances * share, coefficients, 0)
     first = np.cumsum([0, *(len(term.columns) for term in design.terms)])
@@ -147,6 +149,15 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
         _refuse_exact_fit(design, problem, units, list(problem.path))
     if design.observed is None and (0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns):
         _refuse_exact_fit(design, problem, units, basis)
+    firsts = copies_among(problem.vectors[:-1])
+    if (firsts != np.arange(len(firsts))).sum() > _ONE_BY_ONE:
+        notes.append(copies_note(firsts, names))
+        weak = {column: norm for column, norm in weak.items() if firsts[column] == column}
+    if problem.n_columns > _MANY and len(weak) > _ONE_BY_ONE:
+        notes += [f"Some columns depend on others, or nearly: {listed((names[c] for c in weak), 3)}."] * (
+            problem.n_columns < problem.freedom
+        )
+        weak = {}
     for column, norm in list(weak.items())[:10]:
         earlier = [other for other in basis if other < column]
         weights = np.linalg.lstsq(problem.vectors[earlier].T, problem.vectors[column])[0]

@@ -38,7 +38,7 @@ class Pass(NamedTuple):
     n_fixed: int
     columns: np.ndarray  # the model's lines, the fixed ones first
     estimate: np.ndarray
-    gradient: np.ndarray
+    gradient: np.ndarray  # one longer, since it is also scratch for the margins
     information: np.ndarray  # a lower triangle, with litter above it
     margins: np.ndarray  # the same for the fixed columns, and then the candidates' part of the linear predictor
     block: np.ndarray
@@ -47,7 +47,7 @@ class Pass(NamedTuple):
 def new_pass(observed: Observations, n_fixed: int, most: int) -> Pass:
     """For up to that many candidate columns."""
     count = n_fixed + most
-    vectors = np.arange(count), np.zeros(count), np.zeros(count)
+    vectors = np.arange(count), np.zeros(count), np.zeros(count + 1)
     matrices = np.zeros((count, count)), np.zeros((n_fixed + 1, n_fixed + 1))
     return Pass(
         _VARIANTS.index((observed.family_name, observed.is_single)),

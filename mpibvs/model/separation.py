@@ -18,6 +18,7 @@ from mpibvs.model.refit import refit
 _MOST_COLUMNS = 500  # of a full model that is fitted
 _PRUNING_WORK = 3e8  # rows times squared columns, over the fits
 _NEGLIGIBLE = 30.0  # nats
+_VANISHED = 1e-7  # a variance
 
 
 def _full_model(problem: Problem, design: Design) -> np.ndarray | None:
@@ -31,10 +32,13 @@ def pearson_ratio(problem: Problem, design: Design) -> tuple[float, int, bool]:
     assert likelihood is not None
     model, observed = reference_of(problem) if full is None else full, likelihood.observed
     rank = model @ problem.widths if full is None else len(independent_columns(problem)[0])
-    fit, freedom = fit_of(problem, model), int(np.count_nonzero(observed.line(TRIALS)) - problem.n_fixed - rank)
-    if fit.status == DIVERGED or freedom < 1:
+    if (fit := fit_of(problem, model)).status == DIVERGED:
         return math.nan, 0, False
-    eta = linear_predictor(likelihood, fit.lines, fit.shape.estimate)
+    eta, trials = linear_predictor(likelihood, fit.lines, fit.shape.estimate), observed.line(TRIALS)
+    separated = (observed.variances(eta) < _VANISHED) & (trials > 0) & fit.shape.lost.any()  # they tell nothing
+    rank -= int(fit.shape.lost.sum())
+    if (freedom := int(np.count_nonzero(trials) - separated.sum() - problem.n_fixed - rank)) < 1:
+        return math.nan, 0, False
     squares = observed.residuals(eta) ** 2 / np.maximum(observed.variances(eta), 1e-300)
     return float(squares.sum()) / freedom, freedom, full is not None
 
@@ -118,5 +122,5 @@ def unbounded_note(names: list[str]) -> str:
     return (
         f"There is no finite estimate of {listed(names)}, since some rows are separated, as by a level with no events "
         "or nothing but events. Bayes factors are the limits that they tend to, and those coefficients are left empty. "
-        "To estimate them, join such a level with another."
+        "To estimate them, join such a level with another, or leave the term out."
     )

@@ -7,6 +7,7 @@ from mpibvs.errors import InputError, suggestion
 from mpibvs.report import coefficient_sheets, comparison_sheets, posterior_sheets
 from mpibvs.report.sheet import Sheet
 from mpibvs.report.wording import lacks_coefficients
+from mpibvs.results.credible_sets import has_groups
 from mpibvs.results.record import Record
 
 Catalogue = Mapping[str, tuple[str, Callable[..., Any]]]
@@ -17,6 +18,7 @@ SHEETS: Catalogue = {
     "methods": ("replicate_inclusion", comparison_sheets.methods),
     "accuracy": ("exact_inclusion", comparison_sheets.accuracy),
     "inclusion": ("inclusion", posterior_sheets.inclusion),
+    "sets": ("joint_inclusion", posterior_sheets.sets),
     "top": ("top_included", posterior_sheets.top),
     "dimension": ("dimension", posterior_sheets.dimension),
     "joint": ("joint_inclusion", posterior_sheets.joint),
@@ -27,6 +29,7 @@ SHEETS: Catalogue = {
     "diagnostics": ("ess", posterior_sheets.diagnostics),
 }
 _RESIDUALS = 5
+_MANY_TERMS = 500
 _EMPTY = {
     "shard": "A shard is not a posterior, and has no {}s. Join all the shards with `mpibvs merge` first.",
     "dry-run": "A dry run has no {}s. Run it again without --dry-run.",
@@ -62,10 +65,25 @@ def sheet(result: Record, name: str | None = None) -> Sheet:
     return choose(result, SHEETS, "table", name)(result)
 
 
+def is_brief(result: Record) -> bool:
+    """Whether the terms are so many that a summary has only the leading ones and the sets."""
+    return (
+        result.subject.design.n_candidates > _MANY_TERMS
+        and "sets" in offered(result, SHEETS)
+        and result.kind != "compare"
+    )
+
+
+def shows_sets(result: Record) -> bool:
+    return is_brief(result) or ("sets" in offered(result, SHEETS) and has_groups(result))
+
+
 def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
     """The tables of a short account, with that many top models, and that many terms if they are far more."""
     names = offered(result, SHEETS)
-    wanted = ["inclusion", "top", "dimension", "coefficients", "ratios"]
+    wanted = ["inclusion", *["sets"] * shows_sets(result), "top", "dimension", "coefficients", "ratios"]
+    if is_brief(result):
+        wanted, terms = wanted[:2], rows
     if result.kind == "compare":
         wanted = ["comparison", "accuracy", "methods"] if "accuracy" in names else ["counts", "methods"]
     wanted += ["model"] * (result.named_model is not None)
@@ -79,6 +97,6 @@ def abridged(result: Record, name: str, rows: int, terms: int) -> Sheet:
         return whole if whole.length <= 8 else whole.limited(min(max(likely, 3), terms), in_order=True)
     if name == "residuals":
         return whole.limited(_RESIDUALS)
-    if name == "top":
+    if name in ("top", "sets"):
         return whole.limited(rows)
     return whole if whole.length <= 2 * terms else whole.limited(terms)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from mpibvs.report import numerals, wording
-from mpibvs.report.posterior_sheets import held
 from mpibvs.report.sheet import Column, Sheet
 from mpibvs.results.record import Record
 
@@ -39,7 +38,8 @@ def _headed(ratios: list[Column], group: str = "") -> list[Column]:
 
 def averaged(result: Record) -> Sheet:
     arrays, columns = result.arrays, _estimates(result, None, "Averaged")
-    columns[4:4] = held(result, Column("se", "SE", "coefficient_se", "{:.2g}".format, "Averaged"))
+    if "coefficient_se" in arrays:
+        columns.insert(4, Column("se", "SE", arrays["coefficient_se"], "{:.2g}".format, "Averaged"))
     columns += [
         Column("conditional_mean", "Mean", arrays["conditional_mean"], numerals.coefficient, "If included", spare=True),
         Column("conditional_sd", "SD", arrays["conditional_sd"], numerals.coefficient, "If included", spare=True),
@@ -52,6 +52,7 @@ def averaged(result: Record) -> Sheet:
         caption += " An empty interval needs more --draws."
     if "ess" in arrays and not arrays["frequency"].all():
         caption += " A term that no draw included has zeros."
+    caption += " Improbable terms that no stored model has are left out." * bool(result.subject.design.candidates)
     return Sheet(wording.qualified(result, "Coefficients"), caption, columns, _weight(result, columns[1].values))
 
 

@@ -13,13 +13,14 @@ from matplotlib.figure import Figure
 
 from mpibvs.errors import InputError
 from mpibvs.report import catalogue, files
-from mpibvs.report.plots import canvas, models, posterior, residuals, samplers
+from mpibvs.report.plots import canvas, models, positions, posterior, residuals, samplers
 from mpibvs.results.record import Record
 
 FIGURES: catalogue.Catalogue = {
     "comparison": ("replicate_inclusion", samplers.comparison),
     "top-sums": ("replicate_log10_top_sum_bf", samplers.top_sums),
     "inclusion": ("inclusion", posterior.inclusion),
+    "sets": ("joint_inclusion", positions.sets),
     "top": ("top_included", models.model_map),
     "dimension": ("dimension", posterior.dimension),
     "joint": ("joint_inclusion", posterior.joint),

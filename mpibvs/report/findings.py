@@ -6,10 +6,11 @@ from mpibvs.report import numerals, wording
 from mpibvs.report.numerals import counted, logarithm, significant
 from mpibvs.report.text import listing
 from mpibvs.results import as_json
+from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.record import Record
 from mpibvs.tables.complete_rows import MANY_DROPPED
 
-_NAMED = 12
+_NAMED, _NAMED_SETS = 12, 4
 _STRONG, _FAINT = 0.95, 0.05
 
 
@@ -18,9 +19,10 @@ def _have(number: int) -> str:
 
 
 def _terms(result: Record) -> list[str]:
-    chances, inside = result.arrays["inclusion"], int(result.arrays["mpm_included"].sum())
+    chances, inside = result.whole("inclusion"), int(result.arrays["mpm_included"].sum())
     order = np.argsort(-chances, kind="stable")
-    named = [f"{listing([result.terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
+    terms = result.terms
+    named = [f"{listing([terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
     subject = f"Of {counted(len(chances), 'candidate term')} for {listing([result.subject.design.response])}"
     if not inside:
         return [f"{subject}, none is more likely in the model than out of it. The most probable is {named[0]}."]
@@ -31,6 +33,17 @@ def _terms(result: Record) -> list[str]:
         f"{', '.join(named[:_NAMED])}{rest}.",
         f"{_have(strong).capitalize()} a probability of {_STRONG} or more, and {_have(faint)} {_FAINT} or less.",
     ]
+
+
+def _sets(result: Record) -> list[str]:
+    groups = [one for one in credible_sets(result) if one.terms[1:]]
+    told = [f"{listing(one.terms, 4)} ({numerals.probability(one.coverage)})" for one in groups[:_NAMED_SETS]]
+    rest = f"; and {len(groups) - _NAMED_SETS:,} more such sets" if groups[_NAMED_SETS:] else ""
+    which = "each of these credible sets" if groups[1:] else "this credible set"
+    return [
+        f"Among correlated terms, at least one of {which} is almost surely needed, though the data do not tell which: "
+        f"{'; '.join(told)}{rest}."
+    ] * bool(groups)
 
 
 def _bounded_terms(result: Record) -> list[str]:
@@ -83,9 +96,7 @@ def _trust(result: Record) -> list[str]:
     if "tempering" in facts:
         signs += f", made {counted(facts['tempering']['round_trips'], 'round trip')} of the tempering ladder,"
     signs += " and met the probable models that a search found." if "unsettled" in facts else "."
-    return [
-        f"{signs} The largest standard error of inclusion is {numerals.error(result.arrays['inclusion_se'].max())}."
-    ]
+    return [f"{signs} The largest standard error of inclusion is {numerals.error(result.whole('inclusion_se').max())}."]
 
 
 def _methods(result: Record) -> list[str]:
@@ -117,7 +128,7 @@ def _conclusions(result: Record) -> list[str]:
         return _best_model(result) + _trust(result)
     if result.facts.get("tolerance_met") is False:
         return _trust(result) + _bounded_terms(result) + _best_model(result)
-    sentences = _terms(result) + _best_model(result) + _size(result)
+    sentences = _terms(result) + _sets(result) + _best_model(result) + _size(result)
     doubtful = wording.is_biased(result) or wording.unsettled(result)
     sentences = _trust(result) + sentences if doubtful else sentences + _trust(result)
     return _methods(result) + sentences if result.kind == "compare" else sentences

@@ -33,6 +33,13 @@ _SECTIONS = (
         ("inclusion",),
     ),
     (
+        "Credible sets",
+        "Each set stands for one effect, and the data do not tell which of its terms has it. The true one may also be "
+        "a correlated variable that is not in the table.",
+        ("sets",),
+        ("sets",),
+    ),
+    (
         "Models",
         "Each column is a model. A sign that changes along a row depends on which other terms are in.",
         ("top",),
@@ -119,6 +126,9 @@ def _sections(result: Record) -> list[Section]:
     plots, tables = catalogue.offered(result, figures.FIGURES), catalogue.offered(result, catalogue.SHEETS)
     if result.named_model is None and "coefficients" in tables:
         tables.remove("model")
+
+    if not catalogue.shows_sets(result):
+        plots, tables = ([name for name in names if name != "sets"] for names in (plots, tables))
 
     def encoded(name: str, width: float) -> str:
         return base64.b64encode(figures.image(result, name, "svg", for_browser=True, width=width)).decode()

@@ -7,6 +7,7 @@ import numpy as np
 from mpibvs.report import numerals, wording
 from mpibvs.report.sheet import HPM, MPM, Column, Mark, Sheet
 from mpibvs.report.text import listing
+from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Record
 
@@ -15,7 +16,17 @@ _BOUNDED = " The probability over all models, seen or skipped, is proven to lie 
 
 def held(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
-    return [replace(one, values=result.arrays[one.values]) for one in columns if one.values in result.arrays]
+    return [replace(one, values=result.whole(one.values)) for one in columns if one.values in result.arrays]
+
+
+def _loci(result: Record) -> list[Column]:
+    if "chromosomes" not in result.facts:
+        return []
+    chromosomes = np.array(result.facts["chromosomes"], object)[result.whole("chromosome")]
+    return [
+        Column("chromosome", None, chromosomes, late=True),
+        Column("position", None, result.whole("position"), numerals.count, late=True),
+    ]
 
 
 def _mixing(result: Record) -> list[Column]:
@@ -41,7 +52,8 @@ def _factors(result: Record) -> list[Column]:
 
 def inclusion(result: Record) -> Sheet:
     arrays, biased = result.arrays, wording.is_biased(result)
-    marks = Mark("hpm", HPM, arrays["top_included"][0]), Mark("mpm", MPM, arrays["mpm_included"])
+    in_best = result.spread(arrays["top_included"][0], ("term",))[0]
+    marks = Mark("hpm", HPM, in_best), Mark("mpm", MPM, result.whole("mpm_included"))
     best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
     caption = f"{HPM} in the {best}; {MPM} in the median probability model (MPM)."
     key, heading = ("renormalised_biased", "Biased") if biased else ("inclusion", "Posterior")
@@ -56,29 +68,52 @@ def inclusion(result: Record) -> Sheet:
         *_bounds(result, "inclusion_bounds"),
         *(factors := _factors(result)),
         *_mixing(result),
+        *_loci(result),
     ]
     caption += " BF: Bayes factor." * bool(factors) + _BOUNDED * ("inclusion_bounds" in arrays)
     if "ess" in arrays:
-        columns.append(Column("renormalised_biased", None, arrays["renormalised_inclusion"], numerals.probability))
+        columns.append(
+            Column("renormalised_biased", None, result.whole("renormalised_inclusion"), numerals.probability)
+        )
         caption += " The standard error (SE) allows for autocorrelation and for disagreement between chains."
-    return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, arrays["inclusion"])
+    return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, result.whole("inclusion"))
+
+
+def sets(result: Record) -> Sheet:
+    found, chances = credible_sets(result), dict(zip(result.held_terms, result.arrays["inclusion"], strict=True))
+    columns = [
+        Column("set", "Set", np.arange(1, len(found) + 1), numerals.count),
+        Column("coverage", "Coverage", np.array([one.coverage for one in found]), numerals.probability),
+        Column("purity", "Purity", np.array([one.purity for one in found]), "{:.2f}".format),
+        Column("size", "Size", np.array([len(one.terms) for one in found], int), numerals.count),
+        Column("first_inclusion", "First", np.array([chances[one.terms[0]] for one in found]), numerals.probability),
+        Column("terms", None, [" + ".join(one.terms) for one in found]),
+        Column(None, "Terms, the most probable first", [listing(one.terms, 4) for one in found]),
+    ]
+    caption = (
+        "Coverage is the probability that at least one of the terms is in, purity their least absolute correlation, "
+        "and First the first one's own probability."
+    )
+    return Sheet(wording.qualified(result, "Credible sets"), caption if found else "There is none.", columns)
 
 
 def diagnostics(result: Record) -> Sheet:
-    arrays = result.arrays
     columns = [
         Column("term", "Term", result.terms),
-        Column("frequency", "Frequency", arrays["frequency"], numerals.probability),
-        Column("frequency_se", "Independent SE", arrays["frequency_se"], numerals.error),
-        Column("frequency_mcse", "SE", arrays["frequency_mcse"], numerals.error),
+        *held(
+            result,
+            Column("frequency", "Frequency", "frequency", numerals.probability),
+            Column("frequency_se", "Independent SE", "frequency_se", numerals.error),
+            Column("frequency_mcse", "SE", "frequency_mcse", numerals.error),
+        ),
         *_mixing(result),
-        Column("renormalised_biased", "Biased", arrays["renormalised_inclusion"], numerals.probability),
+        *held(result, Column("renormalised_biased", "Biased", "renormalised_inclusion", numerals.probability)),
     ]
     caption = (
         "The share of draws with each term. The independent standard error ignores autocorrelation and is often too "
         "small. ESS is the effective sample size. Biased: renormalised over the models kept."
     )
-    return Sheet(wording.qualified(result, "Frequencies and diagnostics"), caption, columns, arrays["r_hat"])
+    return Sheet(wording.qualified(result, "Frequencies and diagnostics"), caption, columns, result.whole("r_hat"))
 
 
 class _Models:
@@ -138,7 +173,7 @@ def top(result: Record) -> Sheet:
 
 
 def dimension(result: Record) -> Sheet:
-    arrays, posterior = result.arrays, result.arrays["dimension"]
+    arrays, posterior = result.arrays, result.whole("dimension")
     key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
     columns = [
         Column("size", "Size", np.arange(len(posterior)), numerals.count),
@@ -162,8 +197,8 @@ def dimension(result: Record) -> Sheet:
 
 
 def joint(result: Record) -> Sheet:
-    pairs = zip(result.terms, result.arrays["joint_inclusion"].T, strict=True)
-    columns = [Column("term", "Term", result.terms)]
+    pairs = zip(result.held_terms, result.arrays["joint_inclusion"].T, strict=True)
+    columns = [Column("term", "Term", result.held_terms)]
     columns += [Column(name, name, values, numerals.probability) for name, values in pairs]
     return Sheet(wording.qualified(result, "Joint inclusion"), "The probability that both terms are in.", columns)
 

@@ -9,6 +9,7 @@ from mpibvs.results.record import Record
 
 _TERMS = 35  # rows of a table that is cut short; one of up to twice as many is printed whole
 _LABEL = 11
+_FURTHER = "The tables 'top', 'dimension' and 'coefficients' are in the report, and `export` writes them."
 
 
 def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str) -> str:
@@ -23,7 +24,7 @@ def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str) -
     blocks = [
         [wording.headline(result), *labelled(doubts + wording.setup(result))],
         *(screen.table(sheet) for sheet in catalogue.summary(result, rows, max(rows, _TERMS))),
-        screen.paragraph(wording.lacks_coefficients(result)),
+        screen.paragraph(_FURTHER if catalogue.is_brief(result) else wording.lacks_coefficients(result)),
         # The end of the output is what stays in view, so the verdict and the doubts come last.
         labelled(wording.outcome(result)),
         labelled([("Note", note) for note in result.notes if note not in cautions]),

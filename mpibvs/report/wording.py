@@ -133,7 +133,7 @@ def setup(result: Record) -> Lines:
     data = f"{design.source}; response {design.response}; {counted(design.n_obs, 'row')}"
     data += f" used, {design.n_dropped:,} dropped" if design.n_dropped else ""
     data += f"; weights {design.weights}" if design.weights else ""
-    terms = counted(len(design.terms), "candidate")
+    terms = counted(design.n_candidates, "candidate")
     terms += f" in {len(design.columns):,} columns" if len(design.columns) > len(design.terms) else ""
     if facts.get("n_models") is not None and result.kind != "shard":
         terms += f", {counted(facts['n_models'], 'model')}"
@@ -188,7 +188,7 @@ def _chains(result: Record) -> Lines:
     arrays, facts = result.arrays, result.facts
     mixing = (
         f"{'mixed' if facts['mixed'] else 'NOT MIXED'}: largest R-hat {arrays['r_hat'].max():.3f}, smallest ESS "
-        f"{count(arrays['ess'].min())}, largest standard error {numerals.error(arrays['inclusion_se'].max())}"
+        f"{count(arrays['ess'].min())}, largest standard error {numerals.error(result.whole('inclusion_se').max())}"
     )
     if "target_se" in facts:
         mixing += f" (target {facts['target_se']:g} {'met' if facts['target_met'] else 'missed'})"

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpibvs.families import NORMAL
+from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import shares
+from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Model, Record
 from mpibvs.results.subject import INTERCEPT
@@ -103,7 +105,7 @@ def median_model(result: Record) -> Model:
 
 
 def as_json(result: Record) -> dict[str, Any]:
-    arrays, design = result.arrays, result.subject.design
+    arrays, design, terms = result.arrays, result.subject.design, result.terms
     found: dict[str, Any] = {
         "kind": result.kind,
         "version": result.version,
@@ -119,11 +121,11 @@ def as_json(result: Record) -> dict[str, Any]:
         "model_prior": result.subject.models.label,
         **{name: value for name, value in result.facts.items() if name not in _INTERNAL},
         **{
-            name: _finite(result.terms, arrays[name])
+            name: _finite(terms, result.whole(name))
             for name in (*_BY_TERM, "renormalised_inclusion", "exact_inclusion")
             if name in arrays
         },
-        **{name: arrays[name].tolist() for name in _BY_SIZE if name in arrays},
+        **{name: result.whole(name).tolist() for name in _BY_SIZE if name in arrays},
     }
     if "inclusion_bounds" in arrays:
         found["inclusion_bounds"] = dict(zip(result.terms, arrays["inclusion_bounds"].tolist(), strict=True))
@@ -140,8 +142,13 @@ def as_json(result: Record) -> dict[str, Any]:
         found["model"] = result.describe(model).to_json() | _with_intervals(result, model)
     if "joint_inclusion" in arrays and len(result.terms) <= _MOST_JOINT:
         found["joint_inclusion"] = arrays["joint_inclusion"].tolist()
+    if "joint_inclusion" in arrays and "inclusion" in arrays:
+        found["credible_sets"] = [one._asdict() | {"terms": list(one.terms)} for one in credible_sets(result)]
     if "coefficient_mean" in arrays:
         found |= _coefficients(result)
+        if design.candidates and len(terms) <= MAX_COLUMNS:
+            held, zeros = set(result.held_terms), dict.fromkeys(("mean", "sd", "lower", "upper"), 0.0)
+            found["coefficients"] |= {term: dict(zeros) for term in terms if term not in held}
     if "mpm" in result.facts:
         found |= {"mpm": median_model(result).to_json(), "models_above_mpm": result.facts["mpm"]["models_above"]}
     if "methods" in result.facts:

@@ -60,7 +60,7 @@ def expectation(result: Record, function: Callable[[frozenset[str]], float]) -> 
 
 def stored_models(result: Record, count: int | None) -> np.ndarray:
     """That many of the stored draws, spread evenly over the chains."""
-    stored = result.array("draw_included").reshape(-1, len(result.terms))
+    stored = result.array("draw_included").reshape(-1, len(result.held_terms))
     count = len(stored) if count is None else count
     if not isinstance(count, int | np.integer) or not 0 < count <= len(stored):
         raise InputError(
@@ -104,8 +104,9 @@ def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draw
     subject, models, generator = result.subject, stored_models(result, count), np.random.default_rng(seed)
     drawn = draw_coefficients if subject.design.observed else _linear_draws
     coefficients, sigma = drawn(subject, models, generator)
+    models, labels = result.spread(models, ("draw", "term"))
     return Draws(
-        pd.DataFrame(models, columns=result.terms),
-        pd.DataFrame(coefficients, columns=subject.coefficient_names),
+        pd.DataFrame(models, columns=labels["term"]),
+        pd.DataFrame(result.spread(coefficients, ("draw", "coefficient"))[0], columns=labels["coefficient"]),
         pd.Series(sigma, name="sigma"),
     )

@@ -10,6 +10,7 @@ from mpibvs.errors import InputError
 from mpibvs.model.moments import Moments, averaged_moments
 from mpibvs.model.refit import Fits, best_first, refit
 from mpibvs.results.subject import Subject
+from mpibvs.tables.table import RawTable
 
 LN10 = math.log(10)
 TIE_ROOM = 64  # models kept beyond --top, so that rounding among ties does not decide which are reported
@@ -125,6 +126,26 @@ class Estimates:
         if (prior := self.subject.prior_mass) is not None:
             self.arrays |= {"prior_inclusion": prior.inclusion, "prior_dimension": prior.dimension}
 
+    def add_loci(self, table: RawTable) -> None:
+        """Where each term lies on the genome, if all are variants."""
+        if table.loci is None or "inclusion" not in self.arrays:
+            return
+        design, loci = self.subject.design, table.loci
+        names = design.candidates.names if design.candidates else design.term_names
+        if len(found := table.places(set(names) - table.side)) == len(names):
+            places = [found[name] for name in names]
+            labels, firsts, codes = np.unique(loci.chromosomes[places], return_index=True, return_inverse=True)
+            self.facts["chromosomes"] = labels[np.argsort(firsts)].tolist()
+            where = {
+                "chromosome": firsts.argsort().argsort()[codes].astype(np.int32),
+                "position": loci.positions[places],
+            }
+            if design.candidates:
+                self.arrays |= {f"candidate_{name}": values for name, values in where.items()}
+            self.arrays |= {
+                name: values[design.candidates.held] if design.candidates else values for name, values in where.items()
+            }
+
     def add_mpm(self) -> float:
         """Returns its score. Its probability is filled in only if it is among the top models."""
         # Two copies of a certain term have one half each, and rounding must not put both or one of them in.
@@ -161,18 +182,21 @@ class Estimates:
         if models.is_uniform:
             self.facts["log10_sum_bf"] = (log_sum - float(models.size_weights.max())) / LN10
 
-    def add_coefficients(self, moments: Moments, square: float | None = None) -> None:
+    def add_coefficients(self, moments: Moments, square: float | None = None, chance: np.ndarray | None = None) -> None:
+        """`chance` is each term's share of the models that were averaged, if it is not as in the joint inclusion."""
         mean, covariance, self.facts["mean_variance"] = in_data_units(self.subject, moments, square)
         self.arrays |= {"coefficient_mean": mean, "coefficient_covariance": covariance}
         if self.subject.design.observed is None:
-            self._add_conditional(moments, square)
+            self._add_conditional(
+                moments, square, np.diag(self.arrays["joint_inclusion"]) if chance is None else chance
+            )
         else:
             first, chance, _ = moments.first.reshape(3, -1)
             chance = np.where((chance > 1e-150) & np.isfinite(mean), chance, np.nan)
             spread = np.sqrt(np.maximum(np.diag(moments.second) / chance - (first / chance) ** 2, 0))
             self.arrays |= {"conditional_mean": mean / chance, "conditional_sd": spread * self.subject.scales}
 
-    def _add_conditional(self, moments: Moments, square: float | None) -> None:
+    def _add_conditional(self, moments: Moments, square: float | None, chance: np.ndarray) -> None:
         problem = self.subject.problem
         mean, covariance = self.arrays["coefficient_mean"], self.arrays["coefficient_covariance"]
         # The variance of a fitted value is a sum over the covariance matrix, in which near copies cancel.
@@ -182,7 +206,7 @@ class Estimates:
                 f"Nearly dependent columns have huge variances that cancel, so the sd of {affected} may be off by up "
                 f"to {doubt:.0e} of itself. Dropping one of them helps."
             )
-        chance = np.diag(self.arrays["joint_inclusion"])[problem.owner]
+        chance = chance[problem.owner]
         chance = np.where(chance > np.where(problem.anchor, 1e-6, 1e-150), chance, np.nan)
         # About the anchor, an absent column counts as -anchor; take that part out before dividing.
         absent = np.where(1 - chance > 1e-13, 1 - chance, 0)

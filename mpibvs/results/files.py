@@ -33,11 +33,11 @@ def save(record: Record, path: str | os.PathLike[str]) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Record:
-    attributes, arrays, _ = netcdf.read(path)
+    attributes, arrays, labels = netcdf.read(path)
     try:
         if attributes["kind"] not in KINDS:
             raise ValueError
-        subject = Subject.from_tree(json.loads(attributes["subject"]), arrays)
+        subject = Subject.from_tree(json.loads(attributes["subject"]), arrays, labels.get("candidate"))
         if "top_included" in arrays and "top_r_squared" not in arrays:  # format 1 may lack it
             arrays["top_r_squared"] = subject.r_squared(shares(subject.problem, arrays["top_included"]))
         facts = json.loads(attributes["facts"]) | {"settings": json.loads(attributes["settings"])}

@@ -1,26 +1,37 @@
 """Estimates of the posterior from the replicates of one method, and the paper's comparison of methods."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from mpibvs.engine import Tree
+from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.heap import Ranking
-from mpibvs.model.moments import Moments, symmetric
+from mpibvs.model.moments import Moments, averaged_moments, symmetric
 from mpibvs.model.reduction import listed
-from mpibvs.model.refit import best_first, refit
+from mpibvs.model.refit import batches, best_first, refit
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates, noise_root, slopes_map
 from mpibvs.results.subject import Subject
-from mpibvs.samplers.context import Context
 from mpibvs.samplers.diagnostics import batch_error
 from mpibvs.samplers.job import Replicates, Sampling
 from mpibvs.samplers.sampler import Recipe
-from mpibvs.samplers.trace import BATCHES, SCORE, G
+from mpibvs.samplers.trace import SCORE, G
 from mpibvs.samplers.verdict import Verdict, batch_sums, judge, normalising_constant, pooled_modes, probability_error
 
-_DECIDING_ERRORS = 3
+_DECIDING_ERRORS, _BATCHES = 3, 64
 _FITTING_SECONDS, _MOST_CELLS = 1.0, 5e6  # for the coefficients of stored draws
+
+
+class Marginals(NamedTuple):
+    """What Gibbs chains say of the terms."""
+
+    inclusion: np.ndarray
+    by_chain: np.ndarray
+    joint: np.ndarray
+    verdict: Verdict
+    modes: Ranking
 
 
 def _mean(runs: list[Tree], name: str) -> np.ndarray:
@@ -113,32 +124,54 @@ def _coefficient_error(found: Estimates, deviations: np.ndarray, sizes: np.ndarr
     return np.maximum(batch_error(deviations @ matrix.T, sizes), least / sizes.sum())
 
 
+def _linear_from_draws(found: Estimates, models: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    problem, bayes = found.subject.problem, found.subject.problem.bayes()
+    found.add_coefficients(averaged_moments(problem, models, weights), chance=weights @ models)
+    slopes = np.zeros(models.shape)
+    for fits in batches(problem, models):
+        loss = evaluate(bayes, np.full(len(fits.rows), fits.columns.shape[1]), fits.share)[1]
+        slopes[fits.rows[:, None], fits.columns] = (1 - loss)[:, None] * fits.coefficients
+    matrix = slopes_map(found.subject)[1]
+    return np.hstack([slopes @ matrix[: problem.n_fixed].T, slopes * np.diag(matrix[problem.n_fixed :])])
+
+
+def _fitted_from_draws(found: Estimates, models: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    firsts, lower = found.subject.problem.fitting().moments(models, weights, apart=True)
+    found.add_coefficients(Moments(np.array(0.0), firsts.sum(axis=0), symmetric(lower)))
+    return firsts[:, : len(lower)] / weights[:, None] * found.subject.scales
+
+
 def _coefficients_from_draws(found: Estimates) -> None:
-    """Each distinct model among the stored draws is fitted once."""
+    """Each distinct model among the stored draws is fitted once. The two functions above return their means."""
     problem, draws = found.subject.problem, found.arrays["draw_included"]
-    most = np.clip(min(_FITTING_SECONDS / problem.fit_seconds, _MOST_CELLS / problem.n_columns), 1000, 1e6)
+    seconds = 0.0 if found.subject.design.candidates else problem.fit_seconds  # which overrates sparse models
+    most = np.clip(min(_FITTING_SECONDS / (seconds + 1e-9), _MOST_CELLS / problem.n_columns), 1000, 1e6)
     for stride in 2 ** np.arange(30):
         kept = draws[:, ::stride]
         distinct, index = np.unique(pack(kept).reshape(len(kept) * kept.shape[1], -1), return_inverse=True, axis=0)
         if len(distinct) <= most:
             break
     weights = np.bincount(index := index.ravel()) / len(index)
-    firsts, lower = problem.fitting().moments(unpack(distinct, problem.n_terms), weights, apart=True)
-    found.add_coefficients(Moments(np.array(0.0), firsts.sum(axis=0), symmetric(lower)))
-    means = firsts[:, : len(lower)] / weights[:, None] * found.subject.scales
-    batches = np.array_split(index.reshape(kept.shape[:2]), min(BATCHES, kept.shape[1]), axis=1)
-    sums = np.stack([means[batch].sum(axis=1) for batch in batches], axis=1)
-    sizes = np.tile([float(batch.shape[1]) for batch in batches], (len(kept), 1))
+    average = _fitted_from_draws if problem.likelihood else _linear_from_draws
+    means = average(found, unpack(distinct, problem.n_terms), weights)
+    parts = np.array_split(index.reshape(kept.shape[:2]), min(_BATCHES, kept.shape[1]), axis=1)
+    sums = np.stack([means[part].sum(axis=1) for part in parts], axis=1)
+    sizes = np.tile([float(part.shape[1]) for part in parts], (len(kept), 1))
     least = np.sqrt(np.diag(found.arrays["coefficient_covariance"])) / sizes.sum()
     found.arrays["coefficient_se"] = np.maximum(batch_error(sums, sizes), least)
 
 
-def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> None:
-    recipe, sizes = job.recipes[0], batch_sums(chains, "sizes")
-    total = sizes.sum()
-    conditional, dimension = (batch_sums(chains, name) for name in ("conditional", "dimension"))
-    modes = pooled_modes(chains) if recipe.tempering else Context(job.problem, job.seed).modes
-    verdict = judge(chains, modes)
+def _marginals(chains: list[Tree], job: Sampling) -> Marginals:
+    sums, sizes = batch_sums(chains, "conditional"), batch_sums(chains, "sizes")
+    modes = pooled_modes(chains) if job.recipes[0].tempering else job.context().modes
+    means = sums.sum(axis=(0, 1)) / sizes.sum(), sums.sum(axis=1) / sizes[0].sum()
+    return Marginals(*means, _mean(chains, "joint"), judge(chains, modes), modes)
+
+
+def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int, marginals: Marginals) -> None:
+    recipe, sizes, dimension = job.recipes[0], batch_sums(chains, "sizes"), batch_sums(chains, "dimension")
+    total, (inclusion, by_chain, joint, verdict, modes) = sizes.sum(), marginals
+    unreached = (0, len(inclusion) + 1 - dimension.shape[2])
     _pool_top(
         found,
         chains,
@@ -146,14 +179,13 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> N
         count,
         modes if recipe.tempering else None,
     )
-    joint = _mean(chains, "joint")
-    found.add_marginals(conditional.sum(axis=(0, 1)) / total, joint, dimension.sum(axis=(0, 1)) / total)
+    found.add_marginals(inclusion, joint, np.pad(dimension.sum(axis=(0, 1)) / total, unreached))
     values = np.stack([chain["draw_values"] for chain in chains])
     found.arrays |= {
         "inclusion_se": verdict.inclusion_error,
-        "dimension_se": probability_error(dimension, sizes),
+        "dimension_se": np.pad(probability_error(dimension, sizes), unreached, constant_values=1 / total),
         "top_probability_se": _paper_error(found.arrays["top_probability"].clip(0, 1), total),
-        "chain_inclusion": conditional.sum(axis=1) / sizes[0].sum(),
+        "chain_inclusion": by_chain,
         "frequency": verdict.frequency,
         "frequency_se": _paper_error(verdict.frequency, total),
         "frequency_mcse": verdict.frequency_error,
@@ -194,7 +226,7 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int) -> N
             found.notes.append(
                 "Under 1% of the proposals for g were accepted, so g mixes slowly. Drop --draw-g to integrate it out."
             )
-    if recipe.moments and job.problem.likelihood is not None:
+    if recipe.moments and (job.problem.likelihood or job.outer):
         _coefficients_from_draws(found)
     elif recipe.moments:
         deviations = batch_sums(chains, "deviations")
@@ -231,10 +263,15 @@ def _renormalised(found: Estimates, runs: list[Tree], job: Sampling, count: int)
         found.add_coefficients(Moments(mean["variance"], mean["first"], mean["second"]))
 
 
-def sample_estimates(subject: Subject, runs: list[Tree], job: Sampling, count: int) -> Estimates:
+def sample_estimates(
+    subject: Subject, runs: list[Tree], job: Sampling, count: int, marginals: Marginals | None = None
+) -> Estimates:
     recipe = job.recipes[0]
     found = Estimates(subject, facts={"method": recipe.method, "replicates": len(runs), "n_models": subject.n_models})
-    (_gibbs if recipe.method == "gibbs" else _renormalised)(found, runs, job, count)
+    if recipe.method == "gibbs":
+        _gibbs(found, runs, job, count, marginals or _marginals(runs, job))
+    else:
+        _renormalised(found, runs, job, count)
     found.arrays["renormalised_inclusion"] = np.mean([run["renormalised"]["inclusion"] for run in runs], axis=0).clip(
         0, 1
     )

@@ -23,7 +23,8 @@ def dimensions_of(name: str, array: np.ndarray) -> tuple[str, ...]:
 
 
 def _fill(dataset: Any, content: Content) -> None:
-    dataset.setncatts({"mpibvs_format": FORMAT if "design_rows" in content.arrays else 1, **content.attributes})
+    later = "design_rows" in content.arrays or "term_place" in content.arrays
+    dataset.setncatts({"mpibvs_format": FORMAT if later else 1, **content.attributes})
     for name, array in content.arrays.items():
         dimensions = dimensions_of(name, array)
         for dimension, length in zip(dimensions, array.shape, strict=True):
@@ -82,13 +83,14 @@ def read(path: str | os.PathLike[str]) -> Content:
                 for name, variable in dataset.variables.items()
                 if name not in dataset.dimensions
             }
+            labels = {"candidate": dataset["candidate"][:].tolist()} if "candidate" in dataset.variables else {}
     except PermissionError:
         raise InputError(f"Cannot read '{path}': permission denied. Ask for read access to it.") from None
     except Exception:
         raise damaged(path) from None
     if version > FORMAT:
         raise InputError(f"'{path}' has format {version}, from a newer mpibvs. Upgrade to open it.")
-    return Content(attributes, arrays, {})
+    return Content(attributes, arrays, labels)
 
 
 def damaged(path: str | os.PathLike[str]) -> InputError:

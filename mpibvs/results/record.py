@@ -9,12 +9,15 @@ import numpy as np
 
 from mpibvs.errors import InputError, as_known, suggestion
 from mpibvs.formulas.term_lists import split_terms
+from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import refit
+from mpibvs.results.schema import VARIABLES
 from mpibvs.results.subject import INTERCEPT, Subject
 from mpibvs.settings import LEVEL, Names, checked_level
 from mpibvs.version import __version__
 
 KINDS = ("exact", "sample", "compare", "best", "shard", "dry-run")
+_ONLY_OF_HELD = ("frequency", "ess", "r_hat", "chain_", "conditional_", "coefficient_se")
 
 
 class _Triple(NamedTuple):
@@ -57,6 +60,12 @@ class Record:
     @property
     def terms(self) -> list[str]:
         """The candidate terms, in order."""
+        candidates = self.subject.design.candidates
+        return list(candidates.names) if candidates else self.held_terms
+
+    @property
+    def held_terms(self) -> list[str]:
+        """Those that `arrays` are about. Of a wide table, the probable ones and those in a stored model."""
         return self.subject.design.term_names
 
     @property
@@ -110,12 +119,13 @@ class Record:
         """The labels along each dimension of the arrays."""
         coefficients = self.subject.coefficient_names
         return {
-            "term": self.terms,
-            "other_term": self.terms,
+            "term": self.held_terms,
+            "other_term": self.held_terms,
+            "candidate": self.terms,
             "coefficient": coefficients,
             "other_coefficient": coefficients,
             "bound": ["lower", "upper"],
-            "size": np.arange(len(self.terms) + 1),
+            "size": np.arange(len(self.held_terms) + 1),
             "rank": np.arange(1, len(self.arrays.get("top_log10_bf", ())) + 1),
             "method": self.facts.get("methods"),
         }
@@ -129,6 +139,29 @@ class Record:
             raise Absent(f"This result of `{self.kind}` holds no {name.replace('_', ' ')}. {cure}".strip())
         return self.arrays[name]
 
+    def spread(self, array: np.ndarray, axes: tuple[str, ...], fill: Any = 0) -> tuple[np.ndarray, dict[str, Any]]:
+        """An array over all the terms and not only those held, unless it would be huge; and the labels of its axes."""
+        labels, candidates = self.coordinates(), self.subject.design.candidates
+        if candidates is None or (array.ndim > 1 and len(candidates.names) > MAX_COLUMNS):
+            return array, labels
+        fixed, places = labels["coefficient"][: -len(candidates.held)], dict[str, np.ndarray]()
+        labels["size"], places["size"] = np.arange(len(candidates.names) + 1), labels["size"]
+        for first, axis in (([], "term"), (fixed, "coefficient")):
+            labels[axis] = labels[f"other_{axis}"] = first + candidates.names
+            places[axis] = places[f"other_{axis}"] = np.append(np.arange(len(first)), len(first) + candidates.held)
+        sides = list(zip(axes, array.shape, strict=True))
+        whole = np.full([len(labels[axis]) if axis in places else length for axis, length in sides], fill, array.dtype)
+        whole[np.ix_(*(places.get(axis, np.arange(length)) for axis, length in sides))] = array
+        return whole, labels
+
+    def whole(self, name: str) -> np.ndarray:
+        """One of `arrays`, spread in that way."""
+        if self.subject.design.candidates is None or f"candidate_{name}" in self.arrays:
+            return self.arrays.get(f"candidate_{name}", self.array(name))
+        array = self.array(name)
+        fill = array[0] if name == "prior_inclusion" else np.nan if name.startswith(_ONLY_OF_HELD) else 0
+        return self.spread(array, VARIABLES[name][0], fill)[0]
+
     def names(self, included: np.ndarray) -> tuple[str, ...]:
         """The terms that a row of booleans includes."""
         terms = self.subject.design.terms
@@ -136,10 +169,15 @@ class Record:
 
     def mask(self, terms: str | Iterable[str]) -> np.ndarray:
         """The row of booleans that includes just these terms. Those in every model may be named too."""
-        names, always = self.terms, ["1", INTERCEPT, *(term.name for term in self.subject.design.always)]
+        names, always = self.held_terms, ["1", INTERCEPT, *(term.name for term in self.subject.design.always)]
         given = split_terms(terms, {*names, *always}) if isinstance(terms, str) else terms
         wanted = [as_known(str(name), [*names, *always]) for name in given]
         if unknown := [name for name in wanted if name not in names and name not in always]:
+            if unknown[0] in self.terms:
+                raise InputError(
+                    f"This result does not hold the column '{unknown[0]}', which none of its stored models has. "
+                    "Run it again with that term in --model."
+                )
             owners = (
                 f" It is part of '{term.name}'." for term in self.subject.design.terms if unknown[0] in term.columns
             )
@@ -148,7 +186,7 @@ class Record:
 
     def chosen(self, model: Names | None) -> np.ndarray | None:
         """The row of booleans for "hpm", "mpm" or some terms. None for "average"."""
-        if isinstance(model, str) and (word := as_known(model, ["hpm", "mpm", *self.terms])) in ("hpm", "mpm"):
+        if isinstance(model, str) and (word := as_known(model, ["hpm", "mpm", *self.held_terms])) in ("hpm", "mpm"):
             return self.array("mpm_included") if word == "mpm" else self.array("top_included")[0]
         if model is None or (isinstance(model, str) and model == "average"):
             return None

@@ -1,6 +1,6 @@
 """The arrays that a result may hold: their dimensions and meaning, as written to netCDF."""
 
-FORMAT = 2  # a result that holds no rows is written as format 1
+FORMAT = 2  # a result that holds no rows and all its terms is written as format 1
 
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "inclusion": (("term",), "posterior inclusion probability"),
@@ -51,9 +51,16 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "calibration_fitted": (("bin",), "the mean fitted value of a bin of rows, for each trial"),
     "calibration_observed": (("bin",), "its mean response"),
     "calibration_se": (("bin",), "the standard error of that, if the fitted values are right"),
+    "chromosome": (("term",), "its place in the list of chromosomes among the facts"),
+    "position": (("term",), "base pairs along that chromosome"),
+    "term_place": (("term",), "for a wide table, the term's place among all the candidates"),
     "design_rows": (("design_line", "row"), "ones, standardised columns, counts, trials, offsets and row numbers"),
     "design_means": (("design_column",), "weighted means of the always columns, the candidates and the response"),
     "design_root": (("design_row", "design_column"), "R with R'R their centred, weighted cross-products"),
     "log_size_weight": (("size",), "log prior weight of one model of this size"),
     "log_term_odds": (("term",), "log prior odds that the term adds to that weight"),
+}
+VARIABLES |= {
+    f"candidate_{name}": (("candidate",), VARIABLES[name][1])
+    for name in ("inclusion", "inclusion_se", "chromosome", "position")
 }

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.design.design import Design, Term
+from mpibvs.design.design import Candidates, Design, Term
 from mpibvs.design.observations import Observations
 from mpibvs.errors import InputError
 from mpibvs.model.guide import reduce_rows
 from mpibvs.model.model_prior import ModelPrior, model_prior
-from mpibvs.model.prior_mass import PriorMass, count_models, prior_mass
+from mpibvs.model.prior_mass import PriorMass, count_models, over_free, prior_mass
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import Problem
 from mpibvs.model.reduction import Units, listed, reduce
@@ -52,12 +52,16 @@ class Subject:
 
     @cached_property
     def prior_mass(self) -> PriorMass | None:
-        return prior_mass(self.models)
+        if self.design.candidates is None:
+            return prior_mass(self.models)
+        held, count = len(self.design.terms), self.design.n_candidates
+        whole = over_free(np.zeros(count), np.append(self.models.size_weights, np.full(count - held, -np.inf)))
+        return PriorMass(whole.log_total, whole.inclusion[:held], whole.dimension[: held + 1])
 
     @cached_property
     def n_models(self) -> int | None:
         """Those that the prior allows and that are small enough for the rows."""
-        return count_models(self.models, self.problem.max_size)
+        return None if self.design.candidates else count_models(self.models, self.problem.max_size)
 
     @property
     def coefficient_names(self) -> list[str]:
@@ -96,21 +100,24 @@ class Subject:
 
     def identity(self) -> dict[str, Any]:
         """Equal for subjects with the same posterior. Numbers are rounded, as libraries differ in the last bit."""
-        weights = self.models.size_weights - self.models.size_weights.max()
-        numbers = (np.round(np.append(weights, self.models.log_odds), 7) + 0.0).tolist()
-        observed = self.design.observed
+        models, observed, candidates = self.models, self.design.observed, self.design.candidates
+        if candidates is not None:  # which of them are held is no part of it
+            models = ModelPrior("", models.size_weights[np.isfinite(models.size_weights)], np.zeros(0), ())
+        weights = models.size_weights - models.size_weights.max()
+        numbers = (np.round(np.append(weights, models.log_odds), 7) + 0.0).tolist()
+        digest = candidates and hashlib.sha256("\n".join(candidates.names).encode(errors="replace")).hexdigest()
         return {
             **({"family": observed.family_name, "dispersion": f"{observed.dispersion:.7g}"} if observed else {}),
             "data": self.design.fingerprint,
-            "terms": self.design.term_names,
+            "terms": digest or self.design.term_names,
             "always": self.design.always_columns,
             "prior": self.prior.label,
-            "model prior": hashlib.sha256(repr((numbers, self.models.parents)).encode()).hexdigest(),
+            "model prior": hashlib.sha256(repr((numbers, models.parents)).encode()).hexdigest(),
         }
 
     def to_tree(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        design, observed = asdict(replace(self.design, observed=None)), self.design.observed
-        del design["observed"]
+        design, observed = asdict(replace(self.design, observed=None, candidates=None)), self.design.observed
+        del design["observed"], design["candidates"]
         arrays = {
             "design_means": design.pop("means"),
             "design_root": design.pop("root"),
@@ -119,12 +126,14 @@ class Subject:
         }
         if observed is not None:
             design["observed"], arrays["design_rows"] = observed.describe(), observed.values.array
+        if self.design.candidates is not None:
+            arrays["term_place"] = self.design.candidates.held
         prior = asdict(self.prior) | {"g": self.prior.g if self.prior.g < math.inf else None}
         models = {"label": self.models.label, "parents": self.models.parents}
         return {"design": design, "prior": prior, "model_prior": models}, arrays
 
     @staticmethod
-    def from_tree(tree: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Subject":
+    def from_tree(tree: dict[str, Any], arrays: dict[str, np.ndarray], candidates: list[str] | None) -> "Subject":
         """Takes its own arrays out of `arrays`."""
         design, prior, models = dict(tree["design"]), tree["prior"], tree["model_prior"]
         for group in ("terms", "always"):
@@ -139,6 +148,8 @@ class Subject:
         if described := design.get("observed"):
             parts = (described.get(key) for key in ("family", "event", "trials", "offset", "dispersion"))
             design["observed"] = Observations(*parts, NodeArray.copy_of(arrays.pop("design_rows")))  # type: ignore[call-arg]
+        if candidates is not None:
+            design["candidates"] = Candidates(candidates, arrays.pop("term_place"))
         weights = arrays.pop("log_size_weight"), arrays.pop("log_term_odds")
         return Subject(
             Design(**design),

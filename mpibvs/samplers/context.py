@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mpibvs.design.copies import copies_among
 from mpibvs.errors import InputError
 from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.bitsets import pack
@@ -12,15 +13,19 @@ from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import DEPENDENT, Problem, parents_first
 from mpibvs.model.refit import refit
 from mpibvs.samplers.modes import ModeSearch
+from mpibvs.samplers.outer import Outer
 from mpibvs.samplers.partners import twins_of
 from mpibvs.samplers.size_profile import SizeProfile
 from mpibvs.samplers.swept_matrix import MOST_FULL
+
+_WIDE_START = 12  # terms. Many columns that were picked from a wide table for their fit would hold each other in
 
 
 class Context:
     """One rank's view of the problem, which its replicates use in turn."""
 
-    def __init__(self, problem: Problem, seed: int = 0) -> None:
+    def __init__(self, problem: Problem, seed: int = 0, outer: Outer | None = None) -> None:
+        self.outer = outer  # for a wide table, of which the problem is the core
         self.problem, self.space, self.seed = problem, problem.space(), seed
         self.fitter = new_fitter(self.space)
         self.profile: SizeProfile | None = None  # the first tempered chain makes it
@@ -29,6 +34,15 @@ class Context:
     @cached_property
     def twins(self) -> np.ndarray:
         return twins_of(self.problem, self.fitter.gram)
+
+    @cached_property
+    def copies(self) -> np.ndarray:
+        """For each term, the first that has the same posterior because it has the same column and prior."""
+        problem, terms = self.problem, np.arange(self.problem.n_terms)
+        if not problem.is_plain:
+            return terms
+        firsts, odds = copies_among(problem.vectors[:-1]), problem.models.log_odds
+        return np.where(odds[firsts] == odds, firsts, terms)
 
     @cached_property
     def unfit(self) -> np.ndarray:
@@ -51,6 +65,7 @@ class Context:
             return self.modes.models[0].copy()
         chances = {"null": 0.0, "full": 1.0, "large": MOST_FULL / problem.n_columns}
         chance = chances.get(start, min(0.5, min(problem.freedom / 4, 50) / problem.n_columns))
+        chance = chance if self.outer is None or start == "full" else min(chance, _WIDE_START / problem.n_columns)
         wanted = generator.random(problem.n_terms) < chance
         shuffled = np.arange(problem.n_terms) if start in ("null", "full") else generator.permutation(problem.n_terms)
         order = parents_first(shuffled.tolist(), problem.models.parents)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mpibvs.design.copies import pooled
 from mpibvs.engine import Tree
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.heap import Ranking
@@ -25,6 +26,7 @@ from mpibvs.samplers.ladder import (
     end_round,
     new_ladder,
 )
+from mpibvs.samplers.outer import NO_HOOK, Outer, outer_chain
 from mpibvs.samplers.sampler import Recipe, Sampler, renormalised
 from mpibvs.samplers.scan import new_scanner
 from mpibvs.samplers.size_profile import SizeProfile, size_profile
@@ -37,6 +39,7 @@ from mpibvs.samplers.walker import (
 
 _SETTLING, _HELD = 40, 160  # sweeps at each size of a profile
 _BETWEEN_EXCHANGES = 16  # sweeps, while the chain over the valley makes twice as many
+_REPLACEMENTS, _MANY_TERMS = 4, 100
 _CLIMBS = 16  # from a chain's best models, and as many from its draws
 
 
@@ -68,7 +71,7 @@ def _profile(context: Context) -> SizeProfile:
 
 class Gibbs(Sampler):
     def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
-        if recipe.tempering and context.profile is None:
+        if recipe.tempering and context.profile is None and context.outer is None:
             context.profile = _profile(context)
         profile = context.profile if recipe.tempering and context.profile else SizeProfile(None, False)
         self.bias = profile.bias
@@ -76,10 +79,16 @@ class Gibbs(Sampler):
             recipe.start == "large" and profile.complete and self.bias is None
         ):  # no large model matters, and one may stick
             recipe = replace(recipe, start="null")
-        if context.problem.likelihood is not None:  # the moments then come from the stored draws
+        if context.problem.likelihood or context.outer:  # the moments then come from the stored draws
             recipe = replace(recipe, moments=False)
         super().__init__(context, recipe, stream)
         problem, space, words = context.problem, context.space, len(self.model)
+        self.outer, hook = None, NO_HOOK
+        if context.outer is not None:
+            self.outer, scoring, hook = outer_chain(
+                context.outer, problem, self.streams[2].generate_state(4, np.uint64)
+            )
+            space = space._replace(exact=scoring)
         self.work, self.walker = new_workspace(space, context.fitter), new_walker(space, self.model, self.random)
         if self.bias is not None:
             start = context.starting_model("null", np.random.default_rng(0))
@@ -89,7 +98,9 @@ class Gibbs(Sampler):
         if recipe.tempering:
             self.work.unfit[:] = context.unfit
         n_draws = recipe.iterations // recipe.thin
-        self.trace = traces.new_trace(space, words, n_draws, recipe.draws, recipe.top, recipe.moments)
+        self.trace = traces.new_trace(
+            space, max(words, len(hook.record)), n_draws, recipe.draws, recipe.top, recipe.moments
+        )
         twins = context.twins if recipe.swaps else np.zeros((0, 2), np.int64)
         # Between gaps in the allowed sizes no single term can flip, so swaps do the work of a sweep.
         swaps = Swaps(problem.n_terms if problem.has_gaps else int(recipe.swaps), (len(twins) + 31) // 32, twins)
@@ -105,12 +116,15 @@ class Gibbs(Sampler):
             swaps,
             jumps,
             new_scanner(space),
+            _REPLACEMENTS * (recipe.tempering and recipe.swaps and problem.is_plain and problem.n_terms > _MANY_TERMS),
+            hook,
         )
 
     @property
     def state(self) -> Any:
         parts = self.walker._asdict() | {"trace": self.trace}
         parts |= {"ladder": self.ladder} if self.recipe.tempering else {}
+        parts |= {} if self.outer is None else {"outer": self.outer}
         return parts | ({} if self.bias is None else {"other": self.other})
 
     @staticmethod
@@ -188,7 +202,7 @@ class Gibbs(Sampler):
 
     def _tempering(self, best: np.ndarray) -> Tree:
         counts, draws = self.ladder.counts, self.trace.draws
-        starts = np.concatenate([best[:_CLIMBS], draws[:: math.ceil(len(draws) / _CLIMBS)]])
+        starts = np.concatenate([best[:_CLIMBS], draws[:: math.ceil(len(draws) / _CLIMBS)]])[:, : len(self.model)]
         return {
             "rungs": int(counts.rungs),
             "most_noise": float(self.ladder.noises[counts.rungs - 1]),
@@ -198,6 +212,13 @@ class Gibbs(Sampler):
             "modes": self.context.search.from_draws(self.context.modes, starts)._asdict(),
         }
 
+    def _outer(self, outer: Outer) -> Tree:
+        """The entropy of the outer terms is at most that of equally probable ones."""
+        assert self.outer is not None
+        mean = np.count_nonzero(self.trace.draws[:, len(self.model) :]) / len(self.trace.draws)
+        entropy = mean * (1 + math.log(len(outer.columns) / max(mean, 1e-9)))
+        return {"entropy": entropy, "refused": int(self.outer.counts.refused)}
+
     def summary(self) -> Tree:
         trace, recipe = self.trace, self.recipe
         (scores, models), n_draws = self.best(), int(trace.plan.draws)
@@ -206,6 +227,7 @@ class Gibbs(Sampler):
             name: getattr(trace, name).copy()
             for name in ("sizes", "conditional", "included", "dimension", "deviations", "hits")
         }
+        batches["conditional"] = pooled(batches["conditional"], self.context.copies)
         joint = _both_sides(trace.joint)
         np.fill_diagonal(joint, trace.included.sum(axis=0))
         return {
@@ -225,4 +247,5 @@ class Gibbs(Sampler):
             "acceptance": int(self.walker.counts.accepted) / (n_draws * recipe.thin),
             "renormalised": renormalised(self.context.problem, models, scores, moments=False, joint=False),
             **({"tempering": self._tempering(models)} if recipe.tempering else {}),
+            **({"outer": self._outer(self.context.outer)} if self.context.outer else {}),
         }

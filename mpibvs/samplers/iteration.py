@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+from mpibvs.compiled.closures import invoke
 from mpibvs.compiled.jit import inline, kernel
 from mpibvs.model.bayes_factors import shrinkage
+from mpibvs.model.heap import copy
 from mpibvs.samplers.jumps import Jumps, offer_jumps, offer_resize, offer_set
 from mpibvs.samplers.ladder import (
     Ladder,
@@ -11,6 +13,8 @@ from mpibvs.samplers.ladder import (
     descend,
     heat_of,
 )
+from mpibvs.samplers.outer import Hook
+from mpibvs.samplers.replacement import offer_replacement
 from mpibvs.samplers.scan import Scanner
 from mpibvs.samplers.sweep import Swaps, offer_swaps, sweep, update_g
 from mpibvs.samplers.trace import Trace, record_model, record_moments, record_terms
@@ -18,6 +22,7 @@ from mpibvs.samplers.walker import (
     Walker,
     Workspace,
     model_score,
+    move_to,
     n_columns,
     refresh,
     residual_share,
@@ -33,13 +38,18 @@ class Options(NamedTuple):
     swaps: Swaps
     jumps: Jumps
     scanner: Scanner
+    replacements: int  # the most in a sweep
+    outer: Hook
 
 
 @inline
-def _record(work: Workspace, options: Options, walker: Walker, trace: Trace, draw: int, batch: int) -> None:
+def _record(
+    work: Workspace, options: Options, walker: Walker, trace: Trace, draw: int, batch: int, n_outer: int
+) -> None:
     space, g = work.space, walker.g.value
-    record_model(trace, draw, batch, walker.model, model_score(space, walker), g)
-    record_terms(trace, batch, walker.members, walker.counts.n_terms)
+    model = options.outer.record if len(options.outer.record) else walker.model
+    record_model(trace, draw, batch, model, model_score(space, walker), g)
+    record_terms(trace, batch, walker.members, walker.counts.n_terms, n_outer)
     if options.moments:
         loss, squared_loss = 1 / (1 + g), 1 / ((1 + g) * (1 + g))
         if not g:
@@ -75,6 +85,13 @@ def iterate(work: Workspace, options: Options, walker: Walker, ladder: Ladder, t
                 offer_resize(work, walker, heat)
             if rung:
                 descend(work, ladder, walker, rung)
+        for _ in range(min(options.replacements, counts.n_terms)):
+            offer_replacement(work, walker)
+        n_outer = 0
+        if len(options.outer.move):
+            copy(walker.model, work.origin)
+            n_outer = int(invoke(options.outer.move, work.origin))
+            move_to(work, walker, work.origin)
         ladder.counts.work += work.scratch.work.spent
         if kept:
-            _record(work, options, walker, trace, draw, batch)
+            _record(work, options, walker, trace, draw, batch, n_outer)

@@ -15,6 +15,7 @@ from mpibvs.samplers.context import Context
 from mpibvs.samplers.gibbs import Gibbs
 from mpibvs.samplers.methods import METHODS
 from mpibvs.samplers.model_set import new_model_set, replace_content
+from mpibvs.samplers.outer import Outer, outer_chain
 from mpibvs.samplers.sampler import Recipe, Sampler
 from mpibvs.samplers.verdict import batch_sums, judge, pooled_modes, probability_error
 
@@ -50,11 +51,12 @@ class Sampling(Job[Replicates]):
     target_se: float | None = None
     max_iterations: int = 0
     open_ended: bool = False  # whether tempered chains that are unsettled run again, longer
+    outer: Outer | None = None  # of a wide table, whose core is the problem
     unit = "iterations"
 
     @property
     def kernels(self) -> str:
-        return "-".join(recipe.method for recipe in self.recipes)
+        return "-".join(recipe.method for recipe in self.recipes) + "-wide" * (self.outer is not None)
 
     @property
     def precision(self) -> float:
@@ -70,7 +72,11 @@ class Sampling(Job[Replicates]):
             for name, value in asdict(recipe).items()
             if value or name not in later
         }
+        identity |= {} if self.outer is None else {"form": "wide"}
         return identity | {"replicates": self.replicates, "target-se": self.target_se and "set"}
+
+    def context(self) -> Context:
+        return Context(self.problem, self.seed, self.outer)
 
     def sampler(self, context: Context, task: Task) -> Sampler:
         """A replicate's stream depends on its number, method and length, never on the rank that runs it."""
@@ -95,6 +101,8 @@ class Sampling(Job[Replicates]):
         for recipe in self.recipes:
             small = Recipe(recipe.method, 10, 0, tempering=recipe.method == "gibbs")
             METHODS[recipe.method].load()(context, small, np.random.SeedSequence(0)).run(0)
+        if self.outer is not None:
+            outer_chain(self.outer, self.problem, np.ones(4, np.uint64))
         empty = new_model_set(1, 1)
         replace_content(empty, empty.models, empty.scores)
 
@@ -115,6 +123,8 @@ class Sampling(Job[Replicates]):
     def rough_seconds(self) -> float:
         columns = self.problem.n_columns
         stages = 1.0 if self.target_se is None else max(1.0, 0.25 / self.target_se**2 / self.total())
+        if self.outer is not None:
+            return stages * self.total() * (2e-4 + 3e-7 * self.problem.n_obs * (self.problem.likelihood is not None))
         sweep = 3e-8 * columns * (1 + (columns / 300) ** 2)
         sweep = min(4 * sweep + 2e-5, 20 * sweep) if self.recipes[0].tempering else sweep
         return stages * self.total() * (sweep + self.problem.fit_seconds * min(columns, 100) ** 2 / 200)
@@ -123,7 +133,7 @@ class Sampling(Job[Replicates]):
         return len(self.recipes) * self.replicates
 
     def plan(self) -> Tree:
-        return {"seed": self.seed}
+        return {"seed": self.seed} | ({} if self.outer is None else {"core": self.outer.core})
 
     def following(self, plan: Tree) -> Self:
         return replace(self, seed=plan["seed"])
@@ -168,7 +178,7 @@ class Replicator(Engine[Replicates]):
     """Runs its first task, and can give away the others."""
 
     def __init__(self, job: Sampling) -> None:
-        self.job, self.context = job, Context(job.problem, job.seed)
+        self.job, self.context = job, job.context()
         self.queue: list[Task] = []
         self.sampler: Sampler | None = None
         self.finished: list[Tree] = []

@@ -18,6 +18,7 @@ from mpibvs.model.bayes_factors import POWER
 from mpibvs.model.fit import DOUBTFUL_PIVOT, DOUBTFUL_SHARE
 from mpibvs.model.problem import Space
 from mpibvs.samplers.swept_matrix import Swept
+from mpibvs.samplers.walker import screen_of
 
 _DOUBTFUL = 2.0  # in place of a probability
 _LOG2_E = 1 / math.log(2)
@@ -73,11 +74,12 @@ def scan(
     start: int,
     sums: np.ndarray,
     weight: float,
+    screen: float,
 ) -> tuple[int, bool]:
     """Draw terms from `start` on, adding `weight` times each conditional to `sums`.
 
     `penalty` and `offset` stand in for those of `Bayes`. Returns the first term that flips, with True; or else the
-    first that is not drawn, with False.
+    first that is not drawn, with False. With a least `screen`, a term is only picked to be fitted.
     """
     n_terms, size = len(sums), swept.used.columns
     share, here = swept.diagonal[n_terms], space.size_weights[size]
@@ -95,6 +97,6 @@ def scan(
             if chance > 1:
                 return term, False
             sums[term] += weight * abs((swept.diagonal[term] < 0) - chance)
-            if uniform(random) < chance:
+            if uniform(random) < (screen_of(chance, screen) if screen else chance):
                 return term, True
     return n_terms, False

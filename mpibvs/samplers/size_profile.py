@@ -12,7 +12,7 @@ import numpy as np
 
 from mpibvs.model.problem import Problem
 
-_MOST_ROWS, _MOST_WORK = 256, 3e9
+MOST_ROWS, _MOST_WORK = 256, 3e9
 _SPRING, _STEP, _OVERSHOOT = 0.5, 2, 10  # nats for a squared term; terms between centres, and past either end
 _LONGEST_STEP = 3 * _STEP  # a chain that moves further has slid over sizes that the spring could not hold
 _SHALLOW, _NEGLIGIBLE = 2.5, 20.0  # nats: a valley that chains cross by themselves, and a peak that need not be met
@@ -25,7 +25,7 @@ class SizeProfile(NamedTuple):
 
 def size_profile(problem: Problem, hold: Callable[[np.ndarray], tuple[float, int]]) -> SizeProfile:
     """`hold` goes on with a chain under a bias by size, and returns its mean size and the work."""
-    if problem.has_gaps or any(problem.models.parents) or not problem.max_size == problem.freedom - 1 <= _MOST_ROWS:
+    if problem.has_gaps or any(problem.models.parents) or not problem.max_size == problem.freedom - 1 <= MOST_ROWS:
         return SizeProfile(None, False)
     if problem.likelihood is not None:  # models that nearly fill the rows separate the outcomes
         return SizeProfile(None, False)

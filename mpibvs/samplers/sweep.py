@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.compiled.jit import inline
+from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.scalars import below, uniform
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.mixing import draw_from_prior, log_bf_given_g
 from mpibvs.model.problem import Space, has_parents
 from mpibvs.samplers.scan import Scanner, scan, set_power
 from mpibvs.samplers.walker import (
+    COLD,
     Heat,
     Walker,
     Workspace,
@@ -22,8 +23,8 @@ from mpibvs.samplers.walker import (
     barker,
     explained_ratio,
     fit_score,
+    fitted_chance,
     flip_gain,
-    guided_chance,
     is_guided,
     least_screen,
     may_flip,
@@ -31,6 +32,7 @@ from mpibvs.samplers.walker import (
     n_columns,
     refresh,
     residual_share,
+    screen_of,
     size_gain,
     step,
     target_gain,
@@ -66,24 +68,34 @@ def update_g(space: Space, walker: Walker) -> bool:
 
 
 @inline
+def _gain(work: Workspace, walker: Walker, heat: Heat, current: float, term: int) -> float:
+    gain = size_gain(work.space, walker, -1 if has(walker.model, term) else 1)
+    return gain + flip_gain(work, walker, heat, current, term) if gain > -math.inf else gain
+
+
+@inline
 def _draw_terms(
-    work: Workspace, walker: Walker, heat: Heat, start: int, stop: int, sums: np.ndarray, weight: float
+    work: Workspace, walker: Walker, heat: Heat, start: int, stop: int, sums: np.ndarray, weight: float, least: float
 ) -> tuple[int, bool]:
     """As `scan`, one term at a time and for any problem."""
     current = fit_score(work, walker, heat)
     for term in range(start, stop):
-        gain = size_gain(work.space, walker, -1 if has(walker.model, term) else 1)
-        if gain > -math.inf:
-            gain += flip_gain(work, walker, heat, current, term)
-        chance = estimate = barker(gain)
-        if is_guided(work.space, heat):
-            copy(walker.model, work.target)
-            flip(work.target, term)
-            chance, estimate = guided_chance(work, walker, gain, least_screen(work.space))
-        sums[term] += weight * (1 - estimate if has(walker.model, term) else estimate)
-        if uniform(walker.random) < chance:
+        chance = barker(_gain(work, walker, heat, current, term))
+        sums[term] += weight * (1 - chance if has(walker.model, term) else chance)
+        if uniform(walker.random) < (screen_of(chance, least) if least else chance):
             return term, True
     return stop, False
+
+
+@routine
+def _confirm(work: Workspace, walker: Walker, term: int, sums: np.ndarray, weight: float) -> bool:
+    """Whether a flip that has passed the screen is made."""
+    gain = _gain(work, walker, COLD, fit_score(work, walker, COLD), term)
+    copy(walker.model, work.target)
+    flip(work.target, term)
+    chance, correction = fitted_chance(work, walker, gain, least_screen(work.space), 0.0)
+    sums[term] += weight * (-correction if has(walker.model, term) else correction)
+    return uniform(walker.random) < chance
 
 
 @inline
@@ -93,16 +105,17 @@ def sweep(work: Workspace, scanner: Scanner, walker: Walker, heat: Heat, sums: n
     set_power(scanner, heat.power)
     penalty = (heat.power + heat.unfit) * space.bayes.penalty + heat.charge
     offset = space.bayes.offset * (1 + heat.noise) + heat.noise
-    scans = scanner.applies and not is_guided(space, heat)
+    scans, least = scanner.applies, least_screen(space) if is_guided(space, heat) else 0.0
     while term < n_terms:
         flips = False
         if scans:
-            term, flips = scan(space, scanner, walker.swept, walker.random, penalty, offset, term, sums, weight)
+            term, flips = scan(space, scanner, walker.swept, walker.random, penalty, offset, term, sums, weight, least)
         if not flips and term < n_terms:
-            term, flips = _draw_terms(work, walker, heat, term, term + 1 if scans else n_terms, sums, weight)
+            term, flips = _draw_terms(work, walker, heat, term, term + 1 if scans else n_terms, sums, weight, least)
         if flips:
-            apply_flip(work, walker, term)
-            refresh(work, walker)
+            if not least or _confirm(work, walker, term, sums, weight):
+                apply_flip(work, walker, term)
+                refresh(work, walker)
             term += 1
     work.scratch.work.spent += 100 + 5 * n_terms
 
@@ -131,6 +144,6 @@ def offer_swaps(work: Workspace, swaps: Swaps, walker: Walker, heat: Heat) -> No
             # The reverse move is barred where one term is the other's parent, so this one must be too.
             if has_parents(space, target, first) and has_parents(space, target, second):
                 gain = target_gain(work, walker, heat)
-        if uniform(walker.random) < move_chance(work, walker, heat, gain, 0.05):
+        if uniform(walker.random) < move_chance(work, walker, heat, gain, 0.05, 0.0):
             step(work, walker, first)
             step(work, walker, second)

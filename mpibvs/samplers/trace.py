@@ -111,8 +111,8 @@ def record_model(trace: Trace, draw: int, batch: int, model: np.ndarray, score: 
 
 
 @inline
-def record_terms(trace: Trace, batch: int, members: np.ndarray, size: int) -> None:
-    trace.dimension[batch, size] += 1
+def record_terms(trace: Trace, batch: int, members: np.ndarray, size: int, n_outer: int) -> None:
+    trace.dimension[batch, size + n_outer] += 1
     for i in range(size):
         trace.included[batch, members[i]] += 1
         for j in range(i):

@@ -1,7 +1,7 @@
 """Whether a set of Gibbs chains may be trusted. Mixing needs evidence for it, and not only none against it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,10 @@ _MISSED_MASS, _MISSED_VISITS, _SHORTFALL = 0.002, 40, 8  # a mode due this much,
 class Verdict(NamedTuple):
     frequency: np.ndarray
     frequency_error: np.ndarray
-    inclusion_error: np.ndarray
     ess: np.ndarray
     r_hat: np.ndarray
     disagreeing: np.ndarray  # [term]
+    inclusion_error: np.ndarray
     missed: np.ndarray  # [term] where a mode that the chains should have met differs from their best model
     round_trips: list[int] | None  # of each chain; None without tempering
 
@@ -75,7 +75,12 @@ def _log_mass_seen(chains: list[Tree], frequency: np.ndarray) -> float:
         return constant[0]
     shares = np.concatenate([frequency, 1 - frequency])
     scores = np.concatenate([chain["draw_values"][:, SCORE] for chain in chains])
-    return float(scores.mean() + scores.std() - shares[shares > 0] @ np.log(shares[shares > 0]))
+    outer = max(chain["outer"]["entropy"] if "outer" in chain else 0 for chain in chains)
+    return float(scores.mean() + scores.std() + outer - shares[shares > 0] @ np.log(shares[shares > 0]))
+
+
+def falls_short(visits: Any, expected: Any, n_draws: float) -> Any:
+    return (expected >= max(_MISSED_VISITS, _MISSED_MASS * n_draws)) & (visits < expected / _SHORTFALL)
 
 
 def _missed(chains: list[Tree], modes: Ranking, frequency: np.ndarray, n_draws: float) -> np.ndarray:
@@ -83,27 +88,32 @@ def _missed(chains: list[Tree], modes: Ranking, frequency: np.ndarray, n_draws: 
     best = max(chains, key=lambda chain: chain["top_scores"][0])["top_models"][0]
     differing = np.zeros_like(best)
     # A model this probable is among those whose visits a chain counts.
-    for mode, expected in zip(modes.models, due, strict=True):
-        if expected >= max(_MISSED_VISITS, _MISSED_MASS * n_draws):
+    padded = np.pad(modes.models, ((0, 0), (0, len(best) - modes.models.shape[1])))  # modes have no outer terms
+    for mode, expected in zip(padded, due, strict=True):
+        if falls_short(0, expected, n_draws):
             visits = sum(chain["visits"][(chain["top_models"] == mode).all(axis=1)].sum() for chain in chains)
-            if visits < expected / _SHORTFALL:
+            if falls_short(visits, expected, n_draws):
                 differing |= mode ^ best
     return unpack(differing, len(frequency))
 
 
-def judge(chains: list[Tree], modes: Ranking) -> Verdict:
-    sizes, included = batch_sums(chains, "sizes"), batch_sums(chains, "included")
+def indicators(
+    included: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The first parts of a `Verdict`, from sums by batch."""
     total = float(sizes.sum())
     frequency, error = included.sum(axis=(0, 1)) / total, batch_error(included, sizes)
     ess = np.divide(frequency * (1 - frequency), error**2, out=np.full(len(error), total), where=error > 0)
     r_hat = indicator_r_hat(included, sizes)
+    return frequency, np.maximum(error, 1 / total), ess, r_hat, (r_hat > MOST_R_HAT) | (ess < _FEWEST_EFFECTIVE)
+
+
+def judge(chains: list[Tree], modes: Ranking) -> Verdict:
+    sizes = batch_sums(chains, "sizes")
+    parts = indicators(batch_sums(chains, "included"), sizes)
     return Verdict(
-        frequency,
-        np.maximum(error, 1 / total),
+        *parts,
         probability_error(batch_sums(chains, "conditional"), sizes),
-        ess,
-        r_hat,
-        (r_hat > MOST_R_HAT) | (ess < _FEWEST_EFFECTIVE),
-        _missed(chains, modes, frequency, total),
+        _missed(chains, modes, parts[0], float(sizes.sum())),
         [chain["tempering"]["round_trips"] for chain in chains] if "tempering" in chains[0] else None,
     )

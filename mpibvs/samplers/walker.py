@@ -220,25 +220,28 @@ def misguidance(space: Space, model: np.ndarray, k: int, share: float) -> float:
 
 
 @inline
-def _screen(gain: float, least: float) -> float:
-    return min(max(_SCREEN * barker(gain), least), 1.0)
+def screen_of(guessed: float, least: float) -> float:
+    """The chance that a move is fitted, from the guide's chance to accept it."""
+    return min(max(_SCREEN * guessed, least), 1.0)
 
 
 @routine
-def guided_chance(work: Workspace, walker: Walker, gain: float, least: float) -> tuple[float, float]:
-    """The chance to accept `work.target`, whose gain is the guide's, and an unbiased estimate of Barker's for it.
+def fitted_chance(work: Workspace, walker: Walker, gain: float, least: float, tilt: float) -> tuple[float, float]:
+    """The chance to accept `work.target` once it has passed the screen, and what its fit adds to the guide's estimate.
 
-    It is fitted with a chance r, of at least `least`, and r' is that of the reverse move. With the true gain t it is
-    then made with a chance of min(barker(t), r, r' e^t) in all, which is Barker's rule wherever the guide is fair.
+    `gain` is the guide's, and `tilt` the log odds of proposing the reverse move. The screen is passed with a chance r,
+    and r' is that of the reverse. With the true gain t the move is made with a chance of min(barker(t), r, r' e^t) in
+    all, which is Barker's rule wherever the guide is fair.
     """
-    space, target, screen, guessed = work.space, work.target, _screen(gain, least), barker(gain)
-    if gain == -math.inf or uniform(walker.random) >= screen:
-        return 0.0, guessed
-    true = invoke(space.exact, target) - invoke(space.exact, walker.model)
+    space, target, guessed = work.space, work.target, barker(gain + tilt)
+    if gain == -math.inf:
+        return 0.0, 0.0
+    true = invoke(space.exact, target) - invoke(space.exact, walker.model) + tilt
     true += log_prior(space, target) - log_prior(space, walker.model)
     work.scratch.work.spent += _FIT_WORK
-    chance = min(barker(true), screen, _screen(-gain, least) * math.exp(min(true, 700.0)))
-    return chance / screen, guessed + (barker(true) - guessed) / screen
+    screen = screen_of(guessed, least)
+    chance = min(barker(true), screen, screen_of(1 - guessed, least) * math.exp(min(true, 700.0)))
+    return chance / screen, (barker(true) - guessed) / screen
 
 
 @inline
@@ -246,10 +249,14 @@ def least_screen(space: Space) -> float:
     return _UNLIKELY_FITS / len(space.log_odds)
 
 
-@inline
-def move_chance(work: Workspace, walker: Walker, heat: Heat, gain: float, least: float) -> float:
-    """To accept the symmetric move to `work.target`."""
-    return guided_chance(work, walker, gain, least)[0] if is_guided(work.space, heat) else barker(gain)
+@routine
+def move_chance(work: Workspace, walker: Walker, heat: Heat, gain: float, least: float, tilt: float) -> float:
+    """To accept the move to `work.target`."""
+    guessed = barker(gain + tilt)
+    if not is_guided(work.space, heat):
+        return guessed
+    passes = gain > -math.inf and uniform(walker.random) < screen_of(guessed, least)
+    return fitted_chance(work, walker, gain, least, tilt)[0] if passes else 0.0
 
 
 @inline

@@ -102,7 +102,7 @@ class CellReader:
         """The column's numbers, NaN elsewhere, and which rows hold a word, if any does."""
         cells = piece.columns[name]
         if not isinstance(cells, Words):
-            return self._without_gap_numbers(cells), None
+            return cells if self.table.is_genotype(name) else self._without_gap_numbers(cells), None
         if cells.numbers is not None:
             return self._without_gap_numbers(cells.numbers[cells.codes]), None
         labels = ["" if label in self.gap_words else label for label in cells.labels]
@@ -120,6 +120,19 @@ class CellReader:
         words = np.array([value is None for value in parsed])[cells.codes]
         values = self._without_gap_numbers(np.array(parsed, dtype=float))[cells.codes]
         return values, words if words.any() else None
+
+    @property
+    def usual_decimal(self) -> str:
+        return self.given_decimal or ("," if self._marks_shown == {","} else ".")
+
+    def plain_number(self, cell: str) -> float:
+        """NaN for a gap, and infinity for a cell that needs a look at its whole column."""
+        cell, decimal = cell.strip(), self.usual_decimal
+        if cell in self.gap_words or (cell.casefold() in NUMERIC_GAPS and cell not in self.not_missing):
+            return np.nan
+        is_plain = _PLAIN.fullmatch(cell.replace(decimal, "")) and (decimal == "." or "." not in cell)
+        value = parse_number(cell, decimal) if is_plain else None
+        return np.inf if value is None else value
 
     def _parse(self, label: str, decimal: str) -> float | None:
         if label.casefold() in NUMERIC_GAPS and label not in self.not_missing:

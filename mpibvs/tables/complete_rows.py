@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -48,8 +49,19 @@ class Block:
         return Block(self.table, np.concatenate([self.rows, other.rows]), columns)
 
 
+def filled(columns: Columns, fills: Mapping[str, float]) -> Columns:
+    return columns | {name: np.where(np.isnan(columns[name]), value, columns[name]) for name, value in fills.items()}
+
+
+def filled_note(n_gaps: int, n_columns: int, n_cells: int) -> str:
+    return (
+        f"{n_gaps:,} missing value{'s' * (n_gaps > 1)} in {n_columns:,} column{'s' * (n_columns > 1)} "
+        f"({100 * n_gaps / n_cells:.2g}% of all) {'are' if n_gaps > 1 else 'is'} filled with the column's mean."
+    )
+
+
 class CompleteRows:
-    """Each iteration is a pass over the table.
+    """Each iteration is a pass over the table. A missing genotype costs no row: it gets the mean over those used.
 
     The blocks do not depend on how the source was cut into pieces, so neither does any rounding: the same numbers
     give the same design to the last bit, and a seed the same chain, in every file format.
@@ -60,8 +72,26 @@ class CompleteRows:
         self.n_read = self.n_complete = 0
         self.gaps: Counter[str] = Counter()
         self.patterns: Counter[frozenset[str]] = Counter()  # rows by the columns of their gaps; of several, not all
+        self.genotypes = {name for name, kind in kinds.items() if kind != "text" and reader.table.is_genotype(name)}
+
+    @cached_property
+    def fills(self) -> dict[str, float]:
+        if not (names := [name for name in self.kinds if name in self.genotypes]):
+            return {}
+        sums, gaps = np.zeros((2, len(names)))
+        for block in self._unfilled():
+            values = np.array([block.columns[name] for name in names])
+            sums, gaps = sums + np.nansum(values, axis=1), gaps + np.isnan(values).sum(axis=1)
+        if gaps.any():
+            note = filled_note(int(gaps.sum()), int((gaps > 0).sum()), len(names) * self.n_complete)
+            self.reader.table.notes.append(note)
+        return dict(zip(names, (sums / np.maximum(self.n_complete - gaps, 1)).tolist(), strict=True))
 
     def __iter__(self) -> Iterator[Block]:
+        fills = self.fills
+        return (replace(block, columns=filled(block.columns, fills)) for block in self._unfilled())
+
+    def _unfilled(self) -> Iterator[Block]:
         self.n_read = self.n_complete = 0
         self.gaps.clear()
         self.patterns.clear()
@@ -82,7 +112,8 @@ class CompleteRows:
             yield waiting
 
     def _complete(self, block: Block) -> Block:
-        missing = {name: found for name, values in block.columns.items() if (found := gaps(values)).any()}
+        needed = ((name, values) for name, values in block.columns.items() if name not in self.genotypes)
+        missing = {name: found for name, values in needed if (found := gaps(values)).any()}
         dropped = np.zeros(len(block), dtype=bool)
         if missing:
             self.gaps.update({name: int(found.sum()) for name, found in missing.items()})

@@ -115,7 +115,9 @@ def text_blocks(path: Path, name: str, given: str | None, notes: list[str]) -> G
             return text
 
         text = read(HEAD_CHARACTERS).lstrip("\N{ZERO WIDTH NO-BREAK SPACE}")
-        while text.count("\n") < 20 and len(text) < BLOCK_CHARACTERS and (more := read(HEAD_CHARACTERS)):
+        while (lines := text.count("\n")) < 20 and len(text) < (BLOCK_CHARACTERS if lines > 3 else MAX_LINE_CHARACTERS):
+            if not (more := read(max(HEAD_CHARACTERS, len(text) // 8))):
+                break
             text += more
         more = read(TAIL_CHARACTERS)
         while more:

@@ -1,7 +1,9 @@
 """Tables already in memory: data frames, dictionaries of columns and arrays."""
 
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,7 +11,18 @@ import numpy as np
 import pandas as pd
 
 from mpibvs.errors import InputError
-from mpibvs.tables.table import Cells, NumberText, Piece, RawTable, Words, name_columns, piece_rows, tidy
+from mpibvs.tables.table import (
+    Cells,
+    NumberText,
+    Piece,
+    RawTable,
+    Tile,
+    Words,
+    check_width,
+    name_columns,
+    piece_rows,
+    tidy,
+)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -30,7 +43,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         if array.dtype.names:
             return pd.DataFrame(array)
         if array.ndim == 2:
+            check_width(array.shape[1])
             return pd.DataFrame(array, columns=[f"x{j + 1}" for j in range(array.shape[1])], copy=False)
+    except InputError:
+        raise
     except (ValueError, TypeError) as error:
         raise InputError(f"The data do not form a table: {error}.") from error
     found = f"an array of shape {array.shape}" if array.ndim else f"of type {type(data).__name__}"
@@ -56,7 +72,10 @@ def attach(frame: pd.DataFrame, values: Any, name: str, role: str) -> tuple[pd.D
         return frame, name
     while name in frame.columns:
         name += "_"
-    return pd.concat([frame, column.rename(name)], axis=1), name
+    frame = frame.copy(deep=False)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        frame[name] = column.array
+    return frame, name
 
 
 def _label(value: Any) -> str:
@@ -92,14 +111,28 @@ def frame_piece(frame: pd.DataFrame, positions: Mapping[str, int], start: int) -
     return Piece(np.arange(start + 1, start + 1 + len(frame)), columns)
 
 
+def _frame_tiles(frame: pd.DataFrame, places: np.ndarray) -> Iterator[Tile]:
+    """One for each run of neighbours of one type, which is a view where the frame holds them as one array."""
+    kinds, rows = pd.factorize(frame.dtypes)[0][places], np.arange(1, len(frame) + 1)
+    starts = np.flatnonzero(np.append(True, (np.diff(places) > 1) | (np.diff(kinds) != 0))).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(places)], strict=True):
+        run = frame.iloc[:, places[start] : places[stop - 1] + 1]
+        if isinstance(kind := run.iloc[:, 0].dtype, np.dtype) and kind.kind in "fiub":
+            yield Tile(start, rows, run.to_numpy().T)
+            continue
+        for place, (_, column) in enumerate(run.items(), start):
+            cells = series_cells(column)
+            yield Tile(place, rows, (np.full(len(rows), np.inf) if isinstance(cells, Words) else cells)[None])
+
+
 def frame_table(frame: pd.DataFrame, name: str) -> RawTable:
     notes: list[str] = []
-    names, unnamed = name_columns([str(column) for column in frame.columns], notes)
-    position = {column: j for j, column in enumerate(names)}
+    names, unnamed = name_columns(list(map(str, frame.columns.tolist())), notes)
 
     def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
-        step = piece_rows(len(wanted))
+        step, places = piece_rows(len(wanted)), table.places(set(wanted))
         for start in range(0, len(frame), step):
-            yield frame_piece(frame.iloc[start : start + step], {column: position[column] for column in wanted}, start)
+            yield frame_piece(frame.iloc[start : start + step], {column: places[column] for column in wanted}, start)
 
-    return RawTable(name, names, pieces, unnamed=unnamed, notes=notes)
+    table = RawTable(name, names, pieces, unnamed=unnamed, notes=notes, tiles=partial(_frame_tiles, frame))
+    return table

@@ -29,7 +29,7 @@ _HEADER_SEARCH = 200
 
 
 def n_filled(cells: Iterable[str]) -> int:
-    return sum(1 for cell in cells if cell.strip())
+    return sum(map(bool, map(str.strip, cells)))
 
 
 def is_comment(cells: Sequence[str]) -> bool:
@@ -70,7 +70,7 @@ def _find_header(records: Sequence[Record]) -> Record:
     numeric = any(is_number(tidy(cell)) for _, cells in records[-5:] for cell in cells[1:])
     best, most = None, -1.0
     for record in records[:_HEADER_SEARCH]:
-        cells = [tidy(cell) for cell in record[1]]
+        cells = list(map(tidy, record[1]))
         filled = n_filled(cells)
         if 2 * filled <= usual and not (usual == 2 and len(cells) == 2 and not cells[0]):
             continue

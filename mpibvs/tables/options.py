@@ -26,6 +26,7 @@ class ReadOptions:
     missing: Entries = _setting("Further spellings of a missing value, such as -999.", ())
     not_missing: Entries = _setting("Words such as NA that are levels of a factor, not gaps.", ())
     factors: Entries = _setting("Columns to treat as factors, whatever they hold.", ())
+    phenotype: Any = _setting("The response and covariates for a PLINK file, matched by sample; or for an array.")
 
 
 DEFAULT_OPTIONS = ReadOptions()

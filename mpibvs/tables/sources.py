@@ -4,7 +4,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,8 @@ from typing import Any
 from mpibvs.errors import InputError, suggestion
 from mpibvs.tables.formats import Source, read_file, spool
 from mpibvs.tables.options import ReadOptions
-from mpibvs.tables.table import Piece, RawTable
+from mpibvs.tables.phenotypes import join
+from mpibvs.tables.table import RawTable
 
 # Los Angeles ozone and weather in 1976: Breiman and Friedman (1985), JASA 80, 580-598.
 BUNDLED = {"la-ozone": Path(__file__).with_name("la_ozone_1976.csv")}
@@ -26,6 +27,11 @@ def is_path(source: Any) -> bool:
 @contextmanager
 def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> Iterator[RawTable]:
     """The table in a file or in memory. With `keep_empty`, a row of empty cells counts as a row."""
+    if options.phenotype is not None:
+        alone = replace(options, phenotype=None)
+        with open_table(source, alone, keep_empty) as table, open_table(options.phenotype, alone) as other:
+            yield join(table, other, options)
+        return
     if not is_path(source):
         from mpibvs.tables.frames import as_frame, frame_table
 
@@ -37,18 +43,23 @@ def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> I
     with ExitStack() as stack:
         with _reading(name):
             path = _local_file(source, stack)
-            table = read_file(Source(path, name, options, keep_empty, stack))
+            table = read_file(Source(path, name, options, keep_empty, stack, Path(source).expanduser()))
 
-        def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
-            unguarded = table.pieces(wanted, verbatim)
-            while True:
-                with _reading(name):
-                    piece = next(unguarded, None)
-                if piece is None:
-                    return
-                yield piece
+        yield replace(table, pieces=_guarded(table.pieces, name), tiles=table.tiles and _guarded(table.tiles, name))
 
-        yield replace(table, pieces=pieces)
+
+def _guarded(read: Callable[..., Iterator[Any]], name: str) -> Callable[..., Iterator[Any]]:
+    def guarded(*wanted: Any) -> Iterator[Any]:
+        with _reading(name):
+            unguarded = read(*wanted)
+        while True:
+            with _reading(name):
+                part = next(unguarded, None)
+            if part is None:
+                return
+            yield part
+
+    return guarded
 
 
 @contextmanager

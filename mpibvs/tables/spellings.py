@@ -1,5 +1,6 @@
 """How people write numbers, gaps, truth values and dates in a cell."""
 
+import functools
 import re
 from collections.abc import Iterable
 
@@ -68,6 +69,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
     return float(f"{sign}{digits}.{fraction}e{int(exponent or 0) + shift}")
 
 
+@functools.lru_cache(maxsize=1024)
 def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 

@@ -15,6 +15,7 @@ from mpibvs.tables.table import Piece, RawTable, Words, listing
 from mpibvs.tables.totals import Tally, subtotal_rows, summed_columns
 
 FEW = 12  # distinct numbers that may still be codes, as in 1, 2, 3+
+_ENDS = 30
 
 _ID = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[Dd]")
 _ROW_NUMBER = re.compile(r"(?i:#|index|obs|row([ _.]?(names?|num(ber)?))?|unnamed: 0|__index_level_0__|\.\.\.1)")
@@ -206,6 +207,13 @@ class Profile:
         if self.name == "X":
             return self.counts_rows  # what R's read.csv calls row names
         return called_id and len(self.values) > FEW and all(value.is_integer() for value in self.values)
+
+
+def doubtful_columns(table: RawTable) -> list[str]:
+    """Those of a wide table that may well be no candidates: at either end, or with the name of an identifier."""
+    ends = [*table.names[:_ENDS], *table.names[-_ENDS:]]
+    named = [name for name in table.names if "id" in name.casefold() and _ID.fullmatch(name)][:_ENDS]
+    return [] if table.loci else list(dict.fromkeys([*ends, *named]))
 
 
 def _note_subtotals(table: RawTable, profiles: dict[str, Profile], rows: list[int]) -> None:

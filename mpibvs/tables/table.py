@@ -3,14 +3,16 @@
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mpibvs.errors import InputError, suggestion
+from mpibvs.limits import MAX_COLUMNS, MAX_WIDE
 from mpibvs.tables.spellings import number_label
 
 PIECE_CELLS = 1_000_000
-MAX_TABLE_COLUMNS = 100_000
+MAX_TABLE_COLUMNS = MAX_WIDE + MAX_COLUMNS
 
 _INVISIBLE = dict.fromkeys(map(ord, "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"))
 
@@ -62,6 +64,25 @@ class Piece:
         return Piece(self.rows[:-1], columns)
 
 
+class Tile(NamedTuple):
+    """Some rows of neighbouring columns, among those that are wanted."""
+
+    first: int
+    rows: np.ndarray
+    values: np.ndarray | list[Sequence[str]]  # [column, row], infinite for what is no number; or the text of each row
+
+
+class Loci(NamedTuple):
+    """What a file of genotypes says of its first columns, and then of its rows."""
+
+    chromosomes: np.ndarray
+    positions: np.ndarray
+    counted: np.ndarray  # the allele
+    other: np.ndarray
+    families: np.ndarray
+    samples: np.ndarray
+
+
 @dataclass
 class RawTable:
     """A table that can be read more than once.
@@ -81,6 +102,22 @@ class RawTable:
     notes: list[str] = field(default_factory=list)
     index: frozenset[str] = frozenset()  # columns that name the rows, and are used only if asked for
     unreadable: frozenset[str] = frozenset()  # columns that are in the source and not among `names`
+    tiles: Callable[[np.ndarray], Iterator[Tile]] | None = None  # a quicker way to the columns in many places
+    side: frozenset[str] = frozenset()  # phenotypes, which are used only if asked for
+    loci: Loci | None = None
+
+    def is_genotype(self, name: str) -> bool:
+        return self.loci is not None and name not in self.side
+
+    def places(self, names: Collection[str]) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names) if name in names}
+
+    def alleles(self, names: Collection[str]) -> dict[str, tuple[str, str]]:
+        """The counted one and the other, of those that are genotypes."""
+        if (loci := self.loci) is None:
+            return {}
+        places = self.places(set(names) - self.side)
+        return {name: (str(loci.counted[place]), str(loci.other[place])) for name, place in places.items()}
 
     def place(self, row: int) -> str:
         return f"{self.unit} {row} of {self.name}"
@@ -99,9 +136,9 @@ class RawTable:
 
 def listing(names: Iterable[str], most: int = 6) -> str:
     """Quoted names for a message, cut short if there are many."""
-    quoted = [f"'{name if len(name) <= 60 else name[:57] + '...'}'" for name in names]
-    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
-    return ", ".join(quoted[:most]) + rest
+    names = list(names)
+    quoted = [f"'{name if len(name) <= 60 else name[:57] + '...'}'" for name in names[:most]]
+    return ", ".join(quoted) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def choose(parts: Sequence[str], given: str | int | None, what: str, source: str) -> str:
@@ -116,15 +153,21 @@ def choose(parts: Sequence[str], given: str | int | None, what: str, source: str
     raise InputError(f"{source} {fault}. Give --sheet with one of {listing(parts, 12)}.")
 
 
+def check_width(n_columns: int) -> None:
+    if n_columns > MAX_TABLE_COLUMNS:
+        raise InputError(
+            f"The table has {n_columns:,} columns, and the limit is {MAX_WIDE:,} candidates. Observations go in rows, "
+            "and variables in columns. If they do, take fewer at a time, such as one chromosome."
+        )
+
+
 def name_columns(header: Sequence[str], notes: list[str]) -> tuple[list[str], frozenset[str]]:
     """A distinct name for each column, and the names made up for columns that had none."""
-    if len(header) > MAX_TABLE_COLUMNS:
-        raise InputError(
-            f"The table has {len(header):,} columns and the limit is {MAX_TABLE_COLUMNS:,}. "
-            "Observations go in rows, and variables in columns."
-        )
+    check_width(len(header))
     given = [tidy(cell).replace("\n", " ") for cell in header]
     reserved = set(given)
+    if len(reserved) == len(given) and "" not in reserved:
+        return given, frozenset()
     names: dict[str, None] = {}
     copies: dict[str, int] = {}
     unnamed, renamed = set(), []

@@ -1,5 +1,7 @@
 """Separation and failed fits are never silent."""
 
+import warnings
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -128,3 +130,60 @@ def test_a_fit_that_does_not_converge_is_not_scored(monkeypatch):
     monkeypatch.setattr("mpibvs.results.subject.reduce_rows", spoilt)
     with pytest.raises(mpibvs.InputError, match="did not converge"):
         mpibvs.exact(with_empty_level("poisson", "none"), response="y", family="poisson")
+
+
+def exact(*arguments, **settings):
+    return mpibvs.exact(*arguments, ranks=1, progress=False, **settings)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_a_prediction_takes_the_limit_on_the_side_that_the_fit_runs_to(family):
+    y = np.array([5, 4, 6, 0, 3, 7] * 5 + [0] * 20)
+    frame = pd.DataFrame({"dose": [0] * 30 + [10, 20, 50, 100] * 5, "y": y if family == "poisson" else y.clip(0, 1)})
+    with pytest.warns(mpibvs.MpibvsWarning, match="no finite estimate"):
+        found = exact(frame, "y ~ dose", family=family).predict({"dose": [0.01, 0.1, 5, -1]}, model="dose")
+    assert_allclose(found["mean"], [0, 0, 0, np.inf if family == "poisson" else 1], atol=1e-12)
+
+
+def test_a_poorly_known_rate_has_a_modest_mean_and_a_note():
+    generator, told = np.random.default_rng(17), False
+    for _ in range(8):
+        frame = pd.DataFrame({"crp": np.exp(generator.normal(1, 1.3, 300)), "y": generator.poisson(0.03, 300)})
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always")
+            assert exact(frame, "y ~ crp", family="poisson").predict(frame)["mean"].max() < 3
+        told |= any("poorly known" in str(note.message) for note in notes)
+    assert told
+
+
+@pytest.mark.parametrize("prior", ["g", "bic"])
+def test_sparse_counts_that_many_models_separate_all_converge(prior):
+    for seed in range(25):
+        generator = np.random.default_rng(seed)
+        x = generator.normal(size=(30, 9))
+        y = generator.poisson(np.exp(x[:, 0] - 1.5))
+        fit = exact(x, y, family="poisson", prior=prior, coefficients=False, draws=0)
+        assert len(fit.top) == 512
+        if prior == "bic":  # no model's likelihood is above that of one which contains it
+            reached = fit.top.log10_bf * np.log(10) + fit.top["size"] * np.log(30) / 2
+            assert reached[fit.top["size"] == 9].item() > reached.max() - 1e-6
+
+
+def test_separated_rows_do_not_dilute_the_dispersion():
+    generator = np.random.default_rng(5)
+    frame = pd.DataFrame({"f": np.resize(list("abcd"), 200), "z": generator.normal(size=200)})
+    frame["y"] = generator.negative_binomial(2, 0.3, 200) * frame.f.isin(["a", "b"])
+    whole, part = (
+        exact(rows, "y ~ f + z", family="poisson", dispersion="auto").to_json()["dispersion"]
+        for rows in (frame, frame[frame.f < "c"])
+    )
+    assert_allclose(whole, part, rtol=1e-6)
+
+
+@pytest.mark.parametrize("n_always", [1, 2, 3, 4])
+def test_any_number_of_fixed_columns_has_room(n_always):
+    generator = np.random.default_rng(n_always)
+    x, y = generator.normal(size=(80, 6)), generator.poisson(2, 80)
+    fit = exact(x, y, family="poisson", always=[f"x{j + 1}" for j in range(n_always)])
+    work = fit.subject.problem.fitting(0).scorer.newton.work
+    assert len(work.gradient) >= len(work.margins) == n_always + 2

@@ -52,7 +52,7 @@ def model_map(result: Record, plot: Plot) -> None:
     shown = f"{len(rows)} of the {used:,} terms that they use" if used > len(rows) else "terms in none are left out"
     axes.set(xlim=(0.5, len(models) + 0.5), xlabel="Rank" + f" ({shown})" * (len(rows) < len(result.terms)))
     axes.spines[:].set_visible(False)
-    plot.name_rows(axes, [result.terms[row] for row in rows])
+    plot.name_rows(axes, np.array(result.held_terms, object)[rows].tolist())
     key = [Patch(color=colour, label=label) for code, (colour, *_, label) in _CELLS.items() if (cells == code).any()]
     plot.key([*key, Patch(facecolor=palette(OUT), edgecolor=GREY, linewidth=0.5, label="Not in the model")])
     plot.suptitle(top_title(result))

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from mpibvs.report.numerals import percentage
 from mpibvs.report.plots.canvas import BLUE, GREY, INK, ORANGE, SKY, Plot, leading, say_cut
+from mpibvs.report.plots.positions import along
 from mpibvs.report.wording import qualified, skips
 from mpibvs.results.coefficients import averaged
 from mpibvs.results.record import Record
@@ -27,13 +27,6 @@ def _rows(weights: np.ndarray) -> np.ndarray:
     return leading(weights, _ALL_ROWS if len(weights) <= _ALL_ROWS else _LEADING_ROWS)
 
 
-def _all_terms(axes: Axes, chances: np.ndarray) -> None:
-    places = np.arange(1, len(chances) + 1)
-    axes.vlines(places, 0, chances, color=BLUE, linewidth=0.8, rasterized=True)
-    axes.plot(places, chances, ".", color=BLUE, markersize=3, rasterized=True, clip_on=False)
-    axes.set(xlabel=f"All {len(chances):,} terms, in the order given", ylabel="Inclusion", ylim=(0, 1))
-
-
 def inclusion(result: Record, plot: Plot) -> None:
     arrays, chances = result.arrays, result.arrays["inclusion"]
     rows = _rows(chances)
@@ -41,7 +34,7 @@ def inclusion(result: Record, plot: Plot) -> None:
     plot.fit_rows(len(rows), extra=1.7 * cut + 0.3 * plot.narrow)
     if cut:
         axes, overview = plot.subplots(2, height_ratios=(5, 1))
-        _all_terms(overview, chances)
+        along(overview, result)
     else:
         axes = plot.subplots()
     inside = arrays["mpm_included"][rows]
@@ -61,8 +54,8 @@ def inclusion(result: Record, plot: Plot) -> None:
         xlabel="Probability that the term is in the model",
     )
     axes.grid(axis="x")
-    plot.name_rows(axes, [result.terms[row] for row in rows])
-    say_cut(axes, len(rows), len(chances), "terms")
+    plot.name_rows(axes, np.array(result.held_terms, object)[rows].tolist())
+    say_cut(axes, len(rows), result.subject.design.n_candidates, "terms")
     plot.key(key)
     plot.suptitle(qualified(result, "Posterior inclusion probabilities"))
 
@@ -84,7 +77,11 @@ def dimension(result: Record, plot: Plot) -> None:
         spans = _bounded(posterior, arrays["dimension_bounds"])[:, sizes]
         key.append(axes.errorbar(sizes, posterior[sizes], yerr=spans, **_BOUNDS))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(xlabel=f"Candidate terms in the model, out of {len(result.terms):,}", ylabel="Probability", ylim=(0, None))
+    axes.set(
+        xlabel=f"Candidate terms in the model, out of {result.subject.design.n_candidates:,}",
+        ylabel="Probability",
+        ylim=(0, None),
+    )
     axes.grid(axis="y")
     plot.key(key)
     plot.suptitle(qualified(result, "Model size"))
@@ -92,7 +89,10 @@ def dimension(result: Record, plot: Plot) -> None:
 
 def joint(result: Record, plot: Plot) -> None:
     rows = leading(result.arrays["inclusion"], 12 if plot.narrow else _JOINT_ROWS)
-    both, names = result.arrays["joint_inclusion"][np.ix_(rows, rows)], [result.terms[row] for row in rows]
+    both, names = (
+        result.arrays["joint_inclusion"][np.ix_(rows, rows)],
+        np.array(result.held_terms, object)[rows].tolist(),
+    )
     margin = 0.07 * min(max(map(len, names)), plot.longest_name)  # inches that the names take beside and below the map
     side = max(min(1.8 + 0.25 * len(rows), plot.width - (0.3 if plot.narrow else 1.3) - margin), 0.13 * len(rows))
     plot.set_size_inches(plot.width if plot.narrow else max(side + margin + 1.4, 5), side + margin + 0.8 + plot.narrow)
@@ -107,7 +107,7 @@ def joint(result: Record, plot: Plot) -> None:
     )
     axes.spines[:].set_visible(False)
     plot.colorbar(image, label="Probability that both are in", location="bottom" if plot.narrow else "right")
-    say_cut(axes, len(rows), len(result.terms), "terms")
+    say_cut(axes, len(rows), result.subject.design.n_candidates, "terms")
     plot.suptitle(qualified(result, "Joint inclusion"))
 
 
@@ -132,11 +132,13 @@ def coefficients(result: Record, plot: Plot) -> None:
     look: dict[str, Any] = {"fmt": "s", "color": ORANGE, "mfc": "white", "ms": 3.5, "lw": 1.2}
     key.append(axes.errorbar(centre, places + 0.17, xerr=reach, label="If included, ± 2 sd", **look))
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
+    for place in np.flatnonzero(np.isnan(mean)).tolist():
+        axes.text(0.02, place, "no finite estimate", transform=axes.get_yaxis_transform(), va="center", color=GREY)
     unit = f"Log {design.observed.family.ratio}" if design.observed else "In sds of the response"
     axes.set_xlabel(f"{unit} for one sd of the column")
     axes.grid(axis="x")
     names = design.columns
     plot.name_rows(axes, [names[row] for row in rows])
-    say_cut(axes, len(rows), len(names), "columns")
+    say_cut(axes, len(rows), max(len(names), design.n_candidates), "columns")
     plot.key(key)
     plot.suptitle(qualified(result, "Standardised coefficients"))

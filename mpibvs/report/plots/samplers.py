@@ -42,7 +42,7 @@ def traces(result: Record, plot: Plot) -> None:
 
 
 def diagnostics(result: Record, plot: Plot) -> None:
-    arrays, poor = result.arrays, np.isin(result.terms, result.facts["unmixed"])
+    arrays, poor = result.arrays, np.isin(result.held_terms, result.facts["unmixed"])
     groups = ((~poor, "o", BLUE, "A term that has mixed"), (poor, "X", VERMILION, "A term that has not"))
     for axes, name, label in zip(
         plot.panels(2, 3.2), ("ess", "r_hat"), ("Effective sample size", "R-hat"), strict=True

@@ -21,6 +21,8 @@ from mpibvs.tables.table import RawTable
 FORMATS = {
     "archive": rb"PK\x03\x04",
     "parquet": rb"PAR1[\x00-\x1f]",
+    "npy": rb"\x93NUMPY",
+    "plink": rb"\x6c\x1b\x01",
     "netcdf": rb"CDF[\x01\x02\x05]|\x89HDF",
     "stata": rb"<stata_dta>|[\x69-\x73][\x01\x02]\x01[\x00-\x08]",
     "spss": rb"\$FL[23]",
@@ -32,6 +34,7 @@ _UNSUPPORTED = {
     "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
     "an Arrow file": rb"ARROW1\x00",
     "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
+    "a PLINK 2 file, or a .bed of the old layout (plink --make-bed converts both)": rb"\x6c\x1b[\x00\x02-\x21]",
     "a PDF document": rb"%PDF-",
     "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
     "JSON": rb"\s*(\[\s*)?\{\s*\"",
@@ -45,6 +48,7 @@ class Source(NamedTuple):
     options: ReadOptions
     keep_empty: bool  # whether a row of empty cells counts as a row
     stack: ExitStack  # closes what the reader opens
+    given: Path = Path()  # before links are followed or a copy is made
 
 
 def spool(stream: IO[bytes], stack: ExitStack) -> Path:

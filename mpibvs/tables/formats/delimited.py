@@ -6,18 +6,20 @@ line number. The regular blocks of a long file go to Arrow, which is many times 
 
 import csv
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing
+from operator import itemgetter
 
 import numpy as np
 
 from mpibvs.errors import InputError
+from mpibvs.limits import MAX_COLUMNS
 from mpibvs.tables.decoding import text_blocks
 from mpibvs.tables.formats import Source
 from mpibvs.tables.layout import PROSE, Record, comment_lines, find_layout, n_filled, usual_width
 from mpibvs.tables.options import ReadOptions
 from mpibvs.tables.spellings import is_number
-from mpibvs.tables.table import Piece, RawTable, Words
+from mpibvs.tables.table import Piece, RawTable, Tile, Words
 
 _SEPARATORS = ["\t", ";", "|", ",", " "]  # the rarer in ordinary text, the earlier
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
@@ -110,34 +112,49 @@ def _find_separator(head: str, options: ReadOptions) -> str:
 
 
 def read(source: Source) -> RawTable:
-    path, name, options, keep_empty, _ = source
+    path, name, options, keep_empty, *_ = source
     notes: list[str] = []
-    with closing(text_blocks(path, name, options.encoding, notes)) as blocks:
-        head, whole = next(blocks)
+    with closing(text_blocks(path, name, options.encoding, notes)) as start:
+        head, whole = next(start)
     separator = _find_separator(head, options)
     records = _checked_records(head, separator, 1, name, notes)[1 if _DECLARED.match(head) else 0 :]
     layout = find_layout(records, name, "line", options.header_row, notes, keep_empty)
     first = layout.data(records, whole)
-    sample = {column: [cells[j].strip() for _, cells in first] for j, column in enumerate(layout.names)}
+    is_wide = len(layout.names) > MAX_COLUMNS
+    sample = {column: [cells[j].strip() for _, cells in first] for j, column in enumerate(layout.names[:MAX_COLUMNS])}
     position = {column: j for j, column in enumerate(layout.names)}
 
-    def piece(rows: Sequence[Record], wanted: Sequence[str]) -> Piece:
-        columns = list(zip(*(cells for _, cells in rows), strict=True)) or [()] * len(position)
-        lines = np.array([line for line, _ in rows], dtype=np.intp)
-        return Piece(lines, {column: Words.of(columns[position[column]]) for column in wanted})
+    def lines(rows: Sequence[Record]) -> np.ndarray:
+        return np.array([line for line, _ in rows], dtype=np.intp)
 
-    def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
-        yield piece(first, wanted)
+    def piece(rows: Sequence[Record], wanted: Sequence[str]) -> Piece:
+        cells = [cells for _, cells in rows]
+        return Piece(lines(rows), {column: Words.of(map(itemgetter(position[column]), cells)) for column in wanted})
+
+    def blocks(parse: Callable[[str, int], Piece | None] | None) -> Iterator[Piece | list[Record]]:
+        yield first
         if whole:
             return
-        from mpibvs.tables.formats.arrow_csv import RegularBlocks
-
-        parser = RegularBlocks(separator, sample, wanted, verbatim, options)
-        blocks = text_blocks(path, name, options.encoding, notes)
-        line = 1 + next(blocks)[0].count("\n")
-        for text, last in blocks:
-            regular = None if last or not wanted else parser.parse(text, line)
-            yield regular or piece(layout.data(_checked_records(text, separator, line, name, notes), last), wanted)
+        texts = text_blocks(path, name, options.encoding, notes)
+        line = 1 + next(texts)[0].count("\n")
+        for text, last in texts:
+            regular = None if last or parse is None else parse(text, line)
+            yield regular or layout.data(_checked_records(text, separator, line, name, notes), last)
             line += len(regular.rows) if regular else text.count("\n")
 
-    return RawTable(name, layout.names, pieces, "line", False, separator, sample, layout.unnamed, notes)
+    def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
+        parse = None
+        if wanted and not (whole or is_wide):
+            from mpibvs.tables.formats.arrow_csv import RegularBlocks
+
+            parse = RegularBlocks(separator, sample, wanted, verbatim, options).parse
+        return (block if isinstance(block, Piece) else piece(block, wanted) for block in blocks(parse))
+
+    def tiles(places: np.ndarray) -> Iterator[Tile]:
+        run = len(places) == places[-1] - places[0] + 1
+        take = itemgetter(slice(places[0], places[-1] + 1)) if run else itemgetter(*places.tolist())
+        for rows in blocks(None):
+            assert not isinstance(rows, Piece)
+            yield Tile(0, lines(rows), [take(cells) for _, cells in rows])
+
+    return RawTable(name, layout.names, pieces, "line", False, separator, sample, layout.unnamed, notes, tiles=tiles)

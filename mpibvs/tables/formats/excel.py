@@ -66,7 +66,7 @@ def _cells(texts: Sequence[str]) -> Cells:
 
 
 def read(source: Source) -> RawTable:
-    path, name, options, keep_empty, stack = source
+    path, name, options, keep_empty, stack, _ = source
     file = stack.enter_context(path.open("rb"))
     book = stack.enter_context(closing(openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)))
     notes: list[str] = []

@@ -1,25 +1,38 @@
 """Parquet, a batch of rows at a time."""
 
 from collections.abc import Collection, Iterator, Sequence
+from typing import Any
 
 import numpy as np
-from pyarrow import parquet
+from pyarrow import parquet, types
 
 from mpibvs.tables.formats import Source
 from mpibvs.tables.frames import series_cells
-from mpibvs.tables.table import Piece, RawTable, name_columns, piece_rows
+from mpibvs.tables.matrix import chunks
+from mpibvs.tables.table import MAX_TABLE_COLUMNS, Piece, RawTable, Tile, Words, name_columns, piece_rows
+
+_TILE_CELLS = 2**22
+
+
+def _numbers(column: Any) -> np.ndarray:
+    if types.is_integer(column.type) or types.is_floating(column.type):
+        return column.to_numpy()
+    cells = series_cells(column.to_pandas())
+    return np.full(len(column), np.inf) if isinstance(cells, Words) else cells
 
 
 def read(source: Source) -> RawTable:
     # Without a buffer size, Arrow loads a whole row group, which may be the whole table.
-    file = source.stack.enter_context(parquet.ParquetFile(source.path, buffer_size=2**16, pre_buffer=False))
-    header = file.schema_arrow.names
+    room = {"thrift_string_size_limit": 2**30, "thrift_container_size_limit": 2 * MAX_TABLE_COLUMNS}
+    file = source.stack.enter_context(parquet.ParquetFile(source.path, buffer_size=2**16, pre_buffer=False, **room))
+    schema = file.schema_arrow
+    header = schema.names
     notes: list[str] = []
     names, unnamed = name_columns(header, notes)
     position = {column: j for j, column in enumerate(names)}
-    plain = len(set(header)) == len(header) and not any(field.type.num_fields for field in file.schema_arrow)
+    plain = len(set(header)) == len(header) and not any(field.type.num_fields for field in schema)
 
-    stored_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", ())
+    stored_index = (schema.pandas_metadata or {}).get("index_columns", ())
     index = [name for name, stored in zip(names, header, strict=True) if stored in stored_index]
 
     def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
@@ -31,4 +44,12 @@ def read(source: Source) -> RawTable:
             yield Piece(np.arange(start + 1, start + 1 + len(batch)), columns)
             start += len(batch)
 
-    return RawTable(source.name, names, pieces, unnamed=unnamed, notes=notes, index=frozenset(index))
+    def tiles(places: np.ndarray) -> Iterator[Tile]:
+        rows = np.arange(1, file.metadata.num_rows + 1)
+        for part in chunks(len(places), len(rows), _TILE_CELLS):
+            columns = file.read([header[place] for place in places[part]], use_threads=False).columns
+            yield Tile(part.start, rows, np.array(list(map(_numbers, columns))))
+
+    return RawTable(
+        source.name, names, pieces, unnamed=unnamed, notes=notes, index=frozenset(index), tiles=tiles if plain else None
+    )
