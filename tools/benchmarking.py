@@ -37,7 +37,7 @@ OZONE_NAMES = {
     "visibility": "x10",
 }
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-_R_PACKAGES = ("BAS", "BayesVarSel", "BMS", "lmSubsets")
+_R_PACKAGES = ("BAS", "BayesVarSel", "BMS", "lmSubsets", "susieR")
 
 # A child inherits its parent's peak memory, so a small process stands between the benchmark and the command.
 _WATCHER = """

@@ -179,7 +179,7 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
             )
     if len(weak) > 10:
         notes.append(f"More columns are dependent or nearly so: {listed(names[c] for c in list(weak)[10:])}.")
-    if problem.n_columns >= problem.freedom:
+    if problem.n_columns >= problem.freedom == problem.max_columns + 1:
         notes.append(
             f"{problem.n_obs} rows cannot fit all {problem.n_columns} candidate columns ({listed(names, 3)}). "
             f"Models with more than {problem.freedom - 1} of them get probability zero."

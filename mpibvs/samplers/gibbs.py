@@ -107,6 +107,7 @@ class Gibbs(Sampler):
         modes = context.modes.models if recipe.tempering else np.zeros((0, words), np.uint64)
         self.mode_share = float(shares(replace(problem, likelihood=None), unpack(modes[:1], problem.n_terms)).sum())
         jumps = jumps_between(problem, modes, context.search.clusters(modes) if len(modes) else modes)
+        replaces = recipe.tempering and recipe.swaps and problem.is_plain and problem.n_terms > _MANY_TERMS
         self.options = Options(
             recipe.burn_in,
             recipe.thin,
@@ -116,7 +117,7 @@ class Gibbs(Sampler):
             swaps,
             jumps,
             new_scanner(space),
-            _REPLACEMENTS * (recipe.tempering and recipe.swaps and problem.is_plain and problem.n_terms > _MANY_TERMS),
+            np.zeros(_REPLACEMENTS * replaces, np.int64),
             hook,
         )
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mpibvs.compiled.closures import invoke
 from mpibvs.compiled.jit import inline, kernel
 from mpibvs.model.bayes_factors import shrinkage
@@ -14,7 +16,7 @@ from mpibvs.samplers.ladder import (
     heat_of,
 )
 from mpibvs.samplers.outer import Hook
-from mpibvs.samplers.replacement import offer_replacement
+from mpibvs.samplers.replacement import offer_replacements
 from mpibvs.samplers.scan import Scanner
 from mpibvs.samplers.sweep import Swaps, offer_swaps, sweep, update_g
 from mpibvs.samplers.trace import Trace, record_model, record_moments, record_terms
@@ -38,7 +40,7 @@ class Options(NamedTuple):
     swaps: Swaps
     jumps: Jumps
     scanner: Scanner
-    replacements: int  # the most in a sweep
+    replacements: np.ndarray  # scratch, as long as a sweep has them
     outer: Hook
 
 
@@ -85,8 +87,7 @@ def iterate(work: Workspace, options: Options, walker: Walker, ladder: Ladder, t
                 offer_resize(work, walker, heat)
             if rung:
                 descend(work, ladder, walker, rung)
-        for _ in range(min(options.replacements, counts.n_terms)):
-            offer_replacement(work, walker)
+        offer_replacements(work, walker, options.replacements)
         n_outer = 0
         if len(options.outer.move):
             copy(walker.model, work.origin)

@@ -98,7 +98,7 @@ def offer_jumps(work: Workspace, jumps: Jumps, walker: Walker, heat: Heat, share
                 unlike, alike = unlike | (mask & difference), alike | (mask & ~difference)
                 work.target[word] = model[word] ^ mask
             if not (unlike and alike):
-                chance = move_chance(work, walker, heat, target_gain(work, walker, heat), 1.0, 0.0)
+                chance = move_chance(work, walker, heat, target_gain(work, walker, heat), 1.0)
                 if uniform(walker.random) < chance:
                     move_to(work, walker, work.target)
     work.scratch.work.spent += 3 * len(jumps.rates)

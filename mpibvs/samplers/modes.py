@@ -189,7 +189,11 @@ class ModeSearch:
         """The best modes, best first."""
         self._reset()
         problem = self.problem
-        most = min(_LARGEST_START, problem.freedom - 2) / problem.n_columns
+        # Among very many columns a large start holds few of them, and is slow to come down to a small --max-size.
+        largest = (
+            _LARGEST_START if problem.n_columns <= 3 * _LARGEST_START else min(_LARGEST_START, 8 * problem.max_size)
+        )
+        most = min(largest, problem.freedom - 2) / problem.n_columns
         chances = np.concatenate([[0, most], generator.uniform(0, min(most, 1), _RANDOM_STARTS)])
         starts = pack(generator.random((len(chances), problem.n_terms)) < chances[:, None])
         return self._explore(best_distinct(self._climb(starts, None, _WORK // 4)), set(), _WORK)

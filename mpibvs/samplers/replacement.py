@@ -6,21 +6,22 @@ at once, and their weights are the same from each model that the move joins, so 
 
 import math
 
-from mpibvs.compiled.jit import routine
+import numpy as np
+
+from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.scalars import below, least, sum_of, uniform
 from mpibvs.model.fit import DOUBTFUL_PIVOT
 from mpibvs.model.heap import copy, flip
+from mpibvs.model.moments import is_among
 from mpibvs.samplers.swept_matrix import row_number
-from mpibvs.samplers.walker import COLD, Walker, Workspace, move_chance, move_to, target_gain
+from mpibvs.samplers.walker import COLD, Walker, Workspace, is_guided, move_to, target_gain, true_gain
 
 _FLOOR = 1e-12
 
 
 @routine
-def offer_replacement(work: Workspace, walker: Walker) -> None:
-    """For terms of one column each."""
+def _replace(work: Workspace, walker: Walker, old: int) -> None:
     swept, weights, bayes, n_terms = walker.swept, work.gains, work.space.bayes, len(work.gains)
-    old = walker.members[below(walker.random, walker.counts.n_terms)]
     row, pivots, cross = swept.rows[row_number(swept, old)], swept.diagonal, swept.cross
     precision, slope = -1 / pivots[old], cross[old]
     without = pivots[n_terms] + slope * slope * precision
@@ -44,6 +45,19 @@ def offer_replacement(work: Workspace, walker: Walker) -> None:
         copy(walker.model, work.target)
         flip(work.target, old)
         flip(work.target, new)
-        gain, tilt = target_gain(work, walker, COLD), math.log(weights[old] / weights[new])
-        if uniform(walker.random) < move_chance(work, walker, COLD, gain, 0.05, tilt):
+        gain = target_gain(work, walker, COLD)
+        if gain > -math.inf and is_guided(work.space, COLD):
+            gain = true_gain(work, walker)
+        if math.log(uniform(walker.random) * weights[new] / weights[old]) < gain:
             move_to(work, walker, work.target)
+
+
+@inline
+def offer_replacements(work: Workspace, walker: Walker, picks: np.ndarray) -> None:
+    """Of as many distinct included terms as `picks` has room for. Each term must be one column."""
+    count, size = 0, walker.counts.n_terms
+    while count < min(len(picks), size):
+        picks[count] = walker.members[below(walker.random, size)]
+        count += not is_among(picks[count], picks, count)
+    for index in range(count):
+        _replace(work, walker, picks[index])

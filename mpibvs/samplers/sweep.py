@@ -93,7 +93,7 @@ def _confirm(work: Workspace, walker: Walker, term: int, sums: np.ndarray, weigh
     gain = _gain(work, walker, COLD, fit_score(work, walker, COLD), term)
     copy(walker.model, work.target)
     flip(work.target, term)
-    chance, correction = fitted_chance(work, walker, gain, least_screen(work.space), 0.0)
+    chance, correction = fitted_chance(work, walker, gain, least_screen(work.space))
     sums[term] += weight * (-correction if has(walker.model, term) else correction)
     return uniform(walker.random) < chance
 
@@ -144,6 +144,6 @@ def offer_swaps(work: Workspace, swaps: Swaps, walker: Walker, heat: Heat) -> No
             # The reverse move is barred where one term is the other's parent, so this one must be too.
             if has_parents(space, target, first) and has_parents(space, target, second):
                 gain = target_gain(work, walker, heat)
-        if uniform(walker.random) < move_chance(work, walker, heat, gain, 0.05, 0.0):
+        if uniform(walker.random) < move_chance(work, walker, heat, gain, 0.05):
             step(work, walker, first)
             step(work, walker, second)

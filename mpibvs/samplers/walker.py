@@ -226,19 +226,24 @@ def screen_of(guessed: float, least: float) -> float:
 
 
 @routine
-def fitted_chance(work: Workspace, walker: Walker, gain: float, least: float, tilt: float) -> tuple[float, float]:
+def true_gain(work: Workspace, walker: Walker) -> float:
+    """As `target_gain`, by true fits. The guide must allow the target."""
+    space, target = work.space, work.target
+    work.scratch.work.spent += _FIT_WORK
+    gain = invoke(space.exact, target) - invoke(space.exact, walker.model)
+    return gain + log_prior(space, target) - log_prior(space, walker.model)
+
+
+@routine
+def fitted_chance(work: Workspace, walker: Walker, gain: float, least: float) -> tuple[float, float]:
     """The chance to accept `work.target` once it has passed the screen, and what its fit adds to the guide's estimate.
 
-    `gain` is the guide's, and `tilt` the log odds of proposing the reverse move. The screen is passed with a chance r,
-    and r' is that of the reverse. With the true gain t the move is made with a chance of min(barker(t), r, r' e^t) in
-    all, which is Barker's rule wherever the guide is fair.
+    `gain` is the guide's. The screen is passed with a chance r, and r' is that of the reverse move. With the true gain
+    t the move is made with a chance of min(barker(t), r, r' e^t) in all, which is Barker's rule if the guide is fair.
     """
-    space, target, guessed = work.space, work.target, barker(gain + tilt)
     if gain == -math.inf:
         return 0.0, 0.0
-    true = invoke(space.exact, target) - invoke(space.exact, walker.model) + tilt
-    true += log_prior(space, target) - log_prior(space, walker.model)
-    work.scratch.work.spent += _FIT_WORK
+    true, guessed = true_gain(work, walker), barker(gain)
     screen = screen_of(guessed, least)
     chance = min(barker(true), screen, screen_of(1 - guessed, least) * math.exp(min(true, 700.0)))
     return chance / screen, (barker(true) - guessed) / screen
@@ -250,13 +255,13 @@ def least_screen(space: Space) -> float:
 
 
 @routine
-def move_chance(work: Workspace, walker: Walker, heat: Heat, gain: float, least: float, tilt: float) -> float:
-    """To accept the move to `work.target`."""
-    guessed = barker(gain + tilt)
+def move_chance(work: Workspace, walker: Walker, heat: Heat, gain: float, least: float) -> float:
+    """To accept the symmetric move to `work.target`."""
+    guessed = barker(gain)
     if not is_guided(work.space, heat):
         return guessed
     passes = gain > -math.inf and uniform(walker.random) < screen_of(guessed, least)
-    return fitted_chance(work, walker, gain, least, tilt)[0] if passes else 0.0
+    return fitted_chance(work, walker, gain, least)[0] if passes else 0.0
 
 
 @inline
