@@ -213,6 +213,8 @@ class Common(ReadOptions):
             value = getattr(self, setting.name)
             if setting.name == "group" and value:
                 recorded["group"] = value
+            elif setting.name == "phenotype" and isinstance(value, str):
+                value = os.path.basename(value)  # as the data's name is
             elif isinstance(value, Mapping) and setting.name not in _BY_VALUE:
                 value = ",".join(f"{name}={probability}" for name, probability in value.items())
             elif (

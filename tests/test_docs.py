@@ -73,7 +73,9 @@ def all_flags():
     return {flag for parser in parsers for flag in parser._option_string_actions if flag.startswith("--")}
 
 
-@pytest.mark.parametrize("page", ["tutorial", "choosing", "reference", "format"])
+@pytest.mark.parametrize(
+    "page", ["tutorial", "choosing", "reference", "format", pytest.param("wide", marks=pytest.mark.slow)]
+)
 def test_the_examples_of_a_page(page, capsys):
     names, printed = {}, ""
     assert blocks(f"docs/{page}.md")

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_the_kernels_without_avx512():
     """Narrower processors take other instructions for the logarithm and the exponential, and a narrower tile."""

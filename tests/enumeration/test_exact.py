@@ -174,6 +174,7 @@ def test_uscrime_under_every_prior(shared):
             )
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_all_of_ozone35(shared):
     expected = json.loads((shared / "reference/ozone35.json").read_text())

@@ -147,7 +147,7 @@ def test_the_laplace_approximation_is_near_quadrature(family):
     assert abs(found - exact) < 0.01 < exact
 
 
-@pytest.mark.parametrize("prior", ["g", "hyper-g"])
+@pytest.mark.parametrize("prior", ["g", pytest.param("hyper-g", marks=pytest.mark.slow)])
 def test_intervals_ratios_predictions_and_draws_match_simulation(prior):
     frame, generator = binary(6, 80, 3, 0.6), np.random.default_rng(0)
     result = mpibvs.exact(frame, response="y", family="binomial", prior=prior, draws=40_000)

@@ -9,6 +9,7 @@ import signal
 
 import numpy as np
 import pytest
+from genotypes import linked, trait
 from launching import assert_identical, assert_same_enumeration, table
 
 import mpibvs
@@ -268,3 +269,11 @@ def test_a_failed_fit_on_any_rank_is_one_error_on_all(world, monkeypatch):
     x, _ = table(9)
     with pytest.raises(mpibvs.InputError, match="completely separated by 'x2', 'x8'"):
         mpibvs.exact(x, x[:, 1] > x[:, 7], family="binomial", comm=world)
+
+
+def test_a_wide_table_is_identical_for_a_seed(world):
+    x = linked(130, 2100, 1)
+    data, settings = (x, trait(x, {40: 1.0}, 2)), CHAINS | {"model_prior": "bernoulli:0.002", "iterations": 300}
+    result = mpibvs.sample(*data, comm=world, **settings)
+    assert "candidate_inclusion" in result.arrays
+    assert_identical(result, alone(world, mpibvs.sample, *data, **settings))

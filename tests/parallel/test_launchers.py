@@ -17,9 +17,9 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "chosen"),
     [
-        (2, "test_"),
+        (2, "tiny or equals or samplers or single_chain or error or host"),
         pytest.param(3, "test_", marks=slow),
-        pytest.param(5, "test_", marks=slow),
+        pytest.param(5, "test_", marks=[slow, pytest.mark.long]),
         pytest.param(16, "tiny or exact_resumes or best or compare or reduction", marks=slow),
     ],
 )

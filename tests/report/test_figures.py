@@ -39,7 +39,9 @@ def test_every_figure_is_legible_on_a_phone(made, result):
         assert_legible(figures.figure(made(result), name, figures.WIDTHS[1]))
 
 
-@pytest.mark.parametrize("name, shown", [("gibbs", 3), ("counts", 65), ("wide", 30)])
+@pytest.mark.parametrize(
+    "name, shown", [("gibbs", 3), ("counts", 65), pytest.param("wide", 30, marks=pytest.mark.slow)]
+)
 def test_inclusion_shows_posterior_prior_and_error(made, name, shown):
     result = made(name)
     figure = result.plot("inclusion")
@@ -110,7 +112,9 @@ def test_each_format_is_written(made, tmp_path, ending, start):
 
 
 def test_wrong_requests_name_the_choices(made, tmp_path):
-    with pytest.raises(InputError, match=r"no figure 'traces'. Choose from inclusion, top, dimension, joint, coeff"):
+    with pytest.raises(
+        InputError, match=r"no figure 'traces'. Choose from inclusion, sets, top, dimension, joint, coeff"
+    ):
         made("exact").plot("traces")
     with pytest.raises(InputError, match=r"\.png or \.svg or \.pdf"):
         figures.write(made("exact"), None, tmp_path / "figure.jpg")

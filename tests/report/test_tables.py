@@ -101,7 +101,7 @@ def test_counts_cover_the_terms_ever_chosen(made):
         (
             "exact",
             "tops",
-            "Did you mean 'top'. Choose from inclusion, top, dimension, joint, coefficients, model, residuals.$",
+            "Did you mean 'top'. Choose from inclusion, sets, top, dimension, joint, coefficients, model, residuals.$",
         ),
         ("twelve", "coefficients", "left out.*coefficients=True"),
         ("best", "inclusion", "Choose from top, model, residuals.$"),

@@ -141,10 +141,12 @@ def test_compare_prints_the_table_that_fits_what_is_known(made):
     assert "RMSE" not in prose(made("counts"))
 
 
-def test_of_many_terms_the_most_probable_are_shown(made):
-    table = terminal.render(made("wide")).split("\n\n")[1]
-    assert re.findall(r"^x\d+", table, re.MULTILINE) == made("wide").inclusion.nlargest(35).index.tolist()
-    assert "35 of 2,000 rows" in " ".join(table.split())
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [10, 35])
+def test_of_many_terms_the_most_probable_are_shown(made, rows):
+    table = terminal.render(made("wide"), rows).split("\n\n")[1]
+    assert re.findall(r"^x\d+", table, re.MULTILINE) == made("wide").inclusion.nlargest(rows).index.tolist()
+    assert f"{rows} of 2,000 rows" in " ".join(table.split())
 
 
 def test_odd_names_stay_aligned_and_distinct(made):

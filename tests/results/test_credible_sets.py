@@ -58,6 +58,7 @@ def test_two_correlated_effects_get_a_set_each_and_noise_gets_none():
     assert mpibvs.exact(x, noise, model_prior="bernoulli:0.1", **QUIET).table("sets").empty
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_sets_hold_a_causal_column_about_as_often_as_they_say():
     hits = []
@@ -69,6 +70,7 @@ def test_sets_hold_a_causal_column_about_as_often_as_they_say():
     assert len(hits) > 200 and np.mean(hits) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / len(hits))
 
 
+@pytest.mark.slow
 def test_real_linkage_is_within_a_hundredth_by_default(shared):
     truth = pd.Series(json.loads((shared / "reference/n3_size3.json").read_text())["inclusion"])
     settings = {"response": "y", "max_size": 3, "model_prior": "bernoulli:0.003", "seed": 1}

@@ -32,6 +32,7 @@ def test_mean_and_sd_are_exact_from_a_saved_file(weighted, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_draws_have_the_exact_moments_and_the_intervals_quantiles(weighted):
     frame, rows, truth, result = weighted
     drawn, sd = result.draws(seed=1), np.sqrt(np.diag(truth.covariance))
@@ -58,6 +59,7 @@ def test_one_model_under_bic_gives_the_classical_interval():
         assert_allclose(predicted[["lower", "upper"]], np.column_stack([fitted - half, fitted + half]), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_predictive_intervals_cover_in_simulation():
     covered = []
     for seed in range(60):

@@ -150,6 +150,7 @@ def test_exact_copies_share_their_probability_from_any_start(thin):
     assert result.log10_evidence == pytest.approx(logsumexp(oracle.solve(y, [x, x]).score) / LN10, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_raising_the_cap_goes_on_from_the_checkpoint(small, tmp_path):
     keywords = {"seed": 3, "iterations": 1000, "target_se": 1e-5}
     mpibvs.sample(*small[:2], **keywords, max_iterations=2000, checkpoint=tmp_path / "saved")
@@ -319,6 +320,7 @@ def test_the_papers_comparison_on_ozone35(shared):
         assert np.mean(inside) > 0 > np.mean(list(bias.values()))
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_gibbs_on_ozone65(shared):
     expected = json.loads((shared / "reference/ozone65.json").read_text())["inclusion_estimate"]

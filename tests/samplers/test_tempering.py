@@ -58,6 +58,7 @@ def test_traps_with_more_columns_than_rows(kind):
     covered(mpibvs.sample(**arguments, seed=3), truth)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_two_standard_errors_cover_over_traps_of_many_sizes():
     hits = []
@@ -147,6 +148,7 @@ def valley():
     return {"data": data, "formula": "y ~ a*b*c", "heredity": True, "model_prior": "bernoulli:0.01", "seed": 1}
 
 
+@pytest.mark.slow
 def test_trapped_plain_chains_say_so_first_and_miss_their_target(valley, tmp_path):
     with pytest.warns(mpibvs.MpibvsWarning, match="missed a probable model.*'a:b:c'.*tempering=True"):
         result = mpibvs.sample(**valley, tempering=False, target_se=0.01)

@@ -70,6 +70,7 @@ def test_a_column_on_the_line_of_dependence_voids_the_proof():
     assert not mpibvs.best(x, y, top=3).certified
 
 
+@pytest.mark.slow
 def test_a_stopped_search_bounds_what_it_has_not_seen():
     x, y = oracle.regression(4, 60, 20, signal=0.25)
     exact = mpibvs.exact(x, y, top=20, coefficients=False)
@@ -107,7 +108,8 @@ def test_a_gibbs_result_adds_probabilities_and_compare_accepts_the_proof():
 
 
 @pytest.mark.parametrize(
-    ("name", "columns"), [("ozone35", "x4,...,x10"), pytest.param("ozone65", None, marks=pytest.mark.slow)]
+    ("name", "columns"),
+    [("ozone35", "x4,...,x10"), pytest.param("ozone65", None, marks=[pytest.mark.slow, pytest.mark.long])],
 )
 def test_the_top_thousand_of_ozone(shared, name, columns):
     expected = json.loads((shared / f"reference/{name}.json").read_text())

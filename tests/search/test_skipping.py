@@ -95,6 +95,7 @@ def test_random_mixes_of_priors_factors_weights_and_constraints(seed):
         assert_inside(result.facts["log10_evidence_bounds"], logsumexp(truth.score) / math.log(10))
 
 
+@pytest.mark.slow
 @given(st.sampled_from(KINDS), st.integers(0, 10**6), st.sampled_from(PRIORS), st.sampled_from([0.3, 1e-2, 1e-5]))
 def test_hard_tables(kind, seed, prior, tolerance):
     x, y = hard_table(kind, seed)

@@ -62,7 +62,7 @@ def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
     assert not any("precision" in note for note in fit.notes)
 
 
-@pytest.mark.parametrize("columns", [2500, pytest.param(12_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("columns", [2500, pytest.param(12_000, marks=[pytest.mark.slow, pytest.mark.long])])
 def test_all_pairs_by_brute_force(columns):
     x = linked(200, columns, 4)
     x[:, 2000], x[:, 7] = x[:, 110], 2 - x[:, 110]
@@ -103,7 +103,8 @@ def test_models_that_reach_the_largest_size_are_told():
     assert "reach the limit of 5 terms" in " ".join(fit.facts["unsettled"])
 
 
-@pytest.mark.parametrize("family", ["gaussian", pytest.param("binomial", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path, family):
     x = linked(120, 2100, 10)
     y = trait(x, {40: 1.0}, 11)

@@ -52,7 +52,9 @@ def gappy():
     return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(COLUMNS)]), y
 
 
-@pytest.mark.parametrize("form", ["frame", "coded", "csv", "parquet", "npy", "bed"])
+@pytest.mark.parametrize(
+    "form", ["csv", "bed", *(pytest.param(one, marks=pytest.mark.slow) for one in ("frame", "coded", "parquet", "npy"))]
+)
 def test_every_source_gives_the_same_bytes_with_gaps_filled(gappy, tmp_path, form):
     (x, y), path, options = gappy, tmp_path / f"t.{form}", {}
     frame, phenotypes = (
