@@ -84,7 +84,7 @@ class _Averaging(SelectorMixin, BaseEstimator):
 
     def _keep(self, result: Posterior, frame: pd.DataFrame) -> None:
         means = (
-            result.whole("coefficient_mean")
+            result.array("coefficient_mean")
             if self.model == "average"
             else result.coefficient_table(self.model)["mean"]
         )

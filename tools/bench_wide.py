@@ -146,7 +146,7 @@ def linkage(bench: Bench) -> None:
 
 
 def sets(bench: Bench) -> None:
-    shape, count, runs = bench.size((600, 3000), (60, 300)), 4, bench.size(60, 1)
+    shape, count, runs = bench.size((600, 6000), (60, 300)), 4, bench.size(50, 1)
     found: dict[str, list[tuple[np.ndarray, list[np.ndarray]]]] = {"mpibvs": []}
     for seed in range(runs):
         x, y, causal = simulate(bench, *shape, count, 0.2, seed)

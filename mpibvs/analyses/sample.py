@@ -17,7 +17,7 @@ from mpibvs.parallel import driver
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.results.estimates import LN10, TIE_ROOM, Estimates
 from mpibvs.results.from_replicates import add_comparison, sample_estimates
-from mpibvs.results.from_wide import wide_estimates
+from mpibvs.results.from_wide import Whole, wide_estimates
 from mpibvs.results.record import Record
 from mpibvs.samplers.context import Context
 from mpibvs.samplers.job import VARIED, Replicates, Sampling
@@ -197,8 +197,8 @@ def run_sample(settings: Sample, place: Place) -> Record:
     if (wide := analysis.wide) is None:
         found = sample_estimates(analysis.subject, runs, job, settings.top)
     else:
-        about = wide.subject, wide.scans(analysis.subject), wide.table.copies
-        found = wide_estimates(*about, runs, job, settings.top, settings.draws, wide.most)
+        whole = Whole(wide.subject, wide.scans(analysis.subject), wide.table.copies, analysis.chances, wide.most)
+        found = wide_estimates(whole, runs, job, settings.top, settings.draws)
         analysis.hold(found.subject)
     if settings.method == "gibbs":
         _check_precision(found, job)

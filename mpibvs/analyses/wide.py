@@ -25,7 +25,7 @@ from mpibvs.samplers.context import Context
 from mpibvs.samplers.size_profile import MOST_ROWS
 from mpibvs.settings import Common, flag
 
-_FEWEST_COLUMNS = 2000  # of a table that is read whole, for the wide form to be worth while
+_FEWEST_COLUMNS = 5000  # up to here the cross-products fit in a few GB, and give a fuller result
 _USUAL_SIZE, _ROWS_A_TERM = 200, 5  # the largest model. With fewer rows a term, some choice of columns fits anything
 _NEGLIGIBLE = 1e-6  # prior probability
 _SMALLEST_CORE, _LARGEST_CORE, _WORTH_A_PLACE = limits.MAX_WIDE_SIZE + 12, 1500, math.log(3e-4)

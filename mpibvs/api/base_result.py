@@ -71,14 +71,19 @@ class Result(Record):
 
     @names_keywords
     def array(self, name: str) -> np.ndarray:
-        """One of `arrays`, or an error that says why it is absent."""
+        """One of `arrays`, spread over all the terms, or an error that says why it is absent."""
         return super().array(name)
+
+    @names_keywords
+    def held(self, name: str) -> np.ndarray:
+        """One of `arrays` as it is, or that error."""
+        return super().held(name)
 
     def labelled(self, name: str) -> Any:
         """An array of one or two dimensions as a pandas Series or DataFrame."""
         import pandas as pd
 
-        array, labels = self.whole(name), self.spread(self.array(name), VARIABLES[name][0])[1]
+        array, labels = self.array(name), self.spread(self.held(name), VARIABLES[name][0])[1]
         sides = zip(VARIABLES[name][0], array.shape, strict=True)
         axes = [pd.Index(labels.get(axis, range(length)), name=axis) for axis, length in sides]
         if array.ndim == 1:
@@ -95,7 +100,7 @@ class Result(Record):
         """The most probable models, one a row, by rank."""
         import pandas as pd
 
-        included = self.array("top_included")
+        included = self.held("top_included")
         columns = {
             name: self.arrays[key]
             for name in ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
@@ -139,7 +144,7 @@ class Result(Record):
         for name, values in columns.items():
             columns[name], labels = self.spread(values, ("coefficient",), name.startswith("ratio"))
         if chosen is None and (candidates := self.subject.design.candidates):
-            columns["inclusion"][-len(candidates.names) :] = self.whole("inclusion")
+            columns["inclusion"][-len(candidates.names) :] = self.array("inclusion")
         return pd.DataFrame(columns, pd.Index(labels["coefficient"], name="coefficient"))
 
     @names_keywords

@@ -89,7 +89,7 @@ class Posterior(Result):
         frame["sd"] = self.spread(np.sqrt(np.diag(self.arrays["coefficient_covariance"])), ("coefficient",))[0]
         for name in ("coefficient_se", "conditional_mean", "conditional_sd"):
             if name in self.arrays:
-                frame[name.removeprefix("coefficient_")] = self.whole(name)
+                frame[name.removeprefix("coefficient_")] = self.array(name)
         return frame.join(self.coefficient_table().drop(columns=["mean", "sd"]))
 
     @property
@@ -185,7 +185,7 @@ class SampleResult(Posterior):
 
     def probability(self, terms: str | Iterable[str]) -> Estimate:
         """The frequency of the model with just these terms, among the stored draws."""
-        wanted = frozenset(self.names(self.mask(terms)))
+        wanted = frozenset(self.named(terms))
         return self.expectation(lambda model: model == wanted)
 
     @names_keywords
@@ -193,13 +193,13 @@ class SampleResult(Posterior):
         """The stored Gibbs draws as InferenceData."""
         if "ess" not in self.arrays:
             raise Absent("Only Gibbs makes chains for ArviZ. Run it again with --method gibbs.")
-        included = self.arrays["draw_included"]
+        included, labels = self.spread(self.arrays["draw_included"], ("chain", "draw", "term"))
         posterior = {"included": included.astype(np.int8), "size": included.sum(axis=2)}
         posterior |= {
             name: self.arrays[f"draw_{name}"] for name in ("log10_score", "g") if f"draw_{name}" in self.arrays
         }
         return optional("arviz").from_dict(
-            posterior=posterior, coords={"term": self.held_terms}, dims={"included": ["term"]}
+            posterior=posterior, coords={"term": labels["term"]}, dims={"included": ["term"]}
         )
 
 

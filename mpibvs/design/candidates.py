@@ -8,7 +8,7 @@ from typing import Any
 
 from mpibvs.design.groups import Groups, gather
 from mpibvs.design.learning import count_values, too_many_levels
-from mpibvs.design.response import Distribution, as_event
+from mpibvs.design.response import Distribution, as_case_control, as_event
 from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.heredity import monomial
 from mpibvs.formulas.term_lists import name_list, parse_products, parse_quantity
@@ -93,6 +93,8 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     calculated = [one for one in variables if one.column is None or one in measured]
     numeric = {name for variable in calculated for name in columns_in(variable.tree, levels=False)}
     profiles = survey(reader, columns_used(everything), {*factors, *as_levels}, numeric)
+    if table.loci and response.column in table.side:
+        profiles |= as_case_control(profiles[response.column], request.distribution, reader)
     candidates = _without_unfit(candidates, named, profiles, table)
     used = columns_used([(response,), *always, *candidates, *weighing])
     if any(product == (response,) for product in [*always, *candidates]):

@@ -53,13 +53,14 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
         numeric = columns_in(weight.tree, levels=False) if weight else []
         kinds: dict[str, Kind] = {name: "number" if name in numeric else "text" for name in weighing}
         kinds |= recipe.inputs
-        reversed_, n_filled = _counted_otherwise(recipe, table), 0
+        reversed_, n_filled, blank = _counted_otherwise(recipe, table), 0, set[str]()
         for rows, found in CellReader(table, options).typed({spelt[name]: kind for name, kind in kinds.items()}):
             columns = {name: 2 - found[spelt[name]] if name in reversed_ else found[spelt[name]] for name in kinds}
             n_filled += sum(int(np.isnan(columns[name]).sum()) for name in recipe.fills)
             block = Block(table, rows, filled(columns, recipe.fills))
             complete = ~np.any([gaps(block.columns[name]) for name in recipe.inputs], axis=0)
             usable = block.select(complete)
+            blank |= {name for name in recipe.inputs if recipe.fills and gaps(block.columns[name]).any()}
             matrices.append(np.full((len(block), width), np.nan))
             matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
             if weight is not None and recipe.offset:
@@ -68,9 +69,10 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
                 weights[-1][given] = weight.values((usable := block.select(given)).columns, usable.locate)
             elif weight is not None:
                 weights.append(block.weights(weight.name, evaluate(weight.tree, block.columns)))
-    notes += [f"Gaps in the new rows, {n_filled:,} in all, are filled with the means of the fitted rows."] * (
+    notes += [f"Gaps in the new candidates, {n_filled:,} in all, are filled with the means of the fitted rows."] * (
         n_filled > 0
     )
+    notes += [f"Rows with a gap in {listing(sorted(blank))} get no prediction."] * bool(blank)
     matrix = _without_aliases(np.concatenate(matrices), recipe, notes)
     index = pd.RangeIndex(len(matrix)) if frame is None else frame.index
     values = None if weight is None else np.concatenate(weights)

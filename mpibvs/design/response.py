@@ -7,12 +7,13 @@ import numpy as np
 
 from mpibvs.design.learning import ordered_levels
 from mpibvs.errors import InputError, as_known, suggestion
-from mpibvs.families import family
+from mpibvs.families import NORMAL, family
 from mpibvs.formulas.transforms import level_number
 from mpibvs.formulas.variables import Variable
+from mpibvs.tables.cells import CellReader
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.spellings import TRUTH, number_label
-from mpibvs.tables.survey import FEW, Profile
+from mpibvs.tables.survey import FEW, Profile, survey
 from mpibvs.tables.table import RawTable, listing, tidy
 
 _LARGEST, _FARTHEST = 1e12, 50.0  # a count, and an offset
@@ -52,6 +53,15 @@ def _not_binary(name: str, labels: list[str], profile: Profile) -> InputError:
             f"""a response such as I({name} == "{profile.words.most_common(1)[0][0]}")."""
         )
     return InputError(f"A binomial response has two values, but '{name}' has {found}. {cure}")
+
+
+def as_case_control(profile: Profile, asked: Distribution, reader: CellReader) -> dict[str, Profile]:
+    """PLINK writes 1 for a control, 2 for a case and 0 for neither. Returns the new profile, if that is the coding."""
+    if profile.values != {0, 1, 2} or "0" in reader.not_missing or not (asked.is_binary or asked.family == NORMAL):
+        return {}
+    reader.zero_is_gap.add(profile.name)
+    reader.table.notes.append(f"As in PLINK, 0 in '{profile.name}' is a gap. If it is a value, give --not-missing 0.")
+    return survey(reader, [profile.name], ())
 
 
 def as_event(response: Variable, given: Any, profiles: Mapping[str, Profile], table: RawTable) -> tuple[Variable, str]:

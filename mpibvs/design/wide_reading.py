@@ -44,7 +44,7 @@ def _codes_caution(tallies: Tallies, kept: np.ndarray, given: Iterable[str]) -> 
         return ""
     return (
         f"The candidates lie from 0 to 2, but for the value {beyond[0]:g}. If it stands for a missing genotype, give "
-        f"--missing='{','.join([*given, f'{beyond[0]:g}'])}'."
+        f"--missing '{','.join([*given, f'{beyond[0]:g}'])}'."
     )
 
 

@@ -23,7 +23,7 @@ from mpibvs.model.problem import Problem, Space
 
 # A light model is one of which all together cannot hold this share of the posterior. Its variances may be rough, and
 # one that is far lighter still adds no moments.
-_LIGHT, _ROUGH, _UNFELT = 0.01, 0.02, 1e-5
+_LIGHT, _ROUGH, _UNFELT = 0.01, 0.1, 1e-5
 
 
 class FittedWorkspace(NamedTuple):

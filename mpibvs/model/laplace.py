@@ -204,7 +204,7 @@ def _find_shape(scorer: Scorer, count: int, staleness: float) -> None:
     newton, (estimate, pull, root, lost, unbounded) = scorer.newton, scorer.shape
     work, factor = newton.work, newton.work.information
     scorer.last.described = staleness < 1e-3
-    if newton.found.staleness > max(staleness, CURRENT):
+    if newton.found.staleness > max(staleness, CURRENT / 50):
         take_pass(work, count, True)
         factorise(factor, count, newton.step)
     for i in range(count):

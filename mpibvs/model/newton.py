@@ -22,7 +22,7 @@ from mpibvs.model.row_passes import Pass, take_pass
 _MOST_PASSES, _UNDAMPED, _RIDGE = 500, 60, 1e-13
 _FLOOR = 1e-14  # of a pivot, relative to its diagonal entry
 _RUN_OFF, _STALLED = 1e-13, 1e-8  # the tolerances where steps shrink slowly, and where the floor holds them back too
-CURRENT = 2e-8  # information from within this squared step of the end is good to about 1e-5
+CURRENT = 2e-8  # information from within this squared step of the end is good to about 5e-5
 _MOST_CACHED = 2**20  # cross-products
 
 

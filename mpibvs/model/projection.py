@@ -4,7 +4,7 @@ A column's unit vector is never formed. Its products with vectors that are alrea
 those of the centred column, divided by its length.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from mpibvs.tables.matrix import chunks
 EXPLAINED = 1e-12  # a column of which the fixed ones leave a smaller share is in no model
 _PART, _MOST_SHARED = 4096, 256  # columns that are scored at a time, and that the models of one pass may use
 _BLOCK, _REACH = 64, 32  # pairs are sought among columns at most this far apart, in blocks
+_ALL_PAIRS, _LARGE_BLOCK = 1.5e11, 2**23  # or among all, up to so many rows times squared columns; cells
+_ALIKE, _ORDERS, _SIGNS = 0.5, 3, 24  # a pair that is less correlated shows in its terms' own odds
 
 
 class Projection(NamedTuple):
@@ -138,23 +140,49 @@ class Scans(NamedTuple):
                 for place, fit, own in zip(run, fits, lines, strict=True):
                     yield place, part, fit.log_odds(terms[part], products[own], products[-1], swaps)
 
+    def _blocks(self, residuals: Callable[[np.ndarray], np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Terms, each with further ones to pair them with. Sorting by the signs of random projections tends to bring
+        highly correlated columns together, wherever they lie.
+        """
+        terms, n_rows = np.arange(len(self.columns)), len(self.projection.roots)
+        if n_rows * len(terms) ** 2 <= _ALL_PAIRS:
+            parts = [terms[part] for part in chunks(len(terms), max(n_rows, 4096), _LARGE_BLOCK)]
+            yield from ((one, other) for place, one in enumerate(parts) for other in parts[place:])
+            return
+        directions = np.random.default_rng(0).standard_normal((n_rows, _ORDERS * _SIGNS), np.float32)
+        signs = np.vstack([residuals(terms[part]) @ directions > 0 for part in chunks(len(terms), n_rows)])
+        keys = [(own ^ own[:, :1]) @ 2 ** np.arange(_SIGNS)[::-1] for own in np.split(signs, _ORDERS, axis=1)]
+        for order in (terms, *(np.argsort(key, kind="stable") for key in keys)):
+            for start in range(0, len(terms), _BLOCK):
+                yield (near := order[start : start + _BLOCK + _REACH]), near
+
     def pair_log_odds(self, model: np.ndarray) -> np.ndarray:
-        """For each term, of adding it together with the best of its near neighbours. Two may matter only together."""
+        """For each term, of adding it together with the best partner that is tried. Two may matter only together."""
         vectors, response = unit_vectors(self.columns, self.projection, model), self.projection.response
-        fit, n_terms = _Fit(self.problem, model, vectors, response), len(self.columns)
-        basis = np.vstack([self.projection.fixed, fit.inverse.T @ vectors])
-        probes = np.vstack([basis, response - basis @ response @ basis]).astype(np.float32)
-        gains = np.zeros(n_terms)
-        for start in range(0, n_terms, _BLOCK):
-            values = self.columns.centred(near := slice(start, start + _BLOCK + _REACH)) * self.projection.roots
-            values = (values / np.sqrt(np.einsum("ij,ij->i", values, values) + 1e-300)[:, None]).astype(np.float32)
-            products = values @ probes.T
-            gram = values @ values.T - products[:, :-1] @ products[:, :-1].T
-            scales = np.where(np.diag(gram) > 1e-3, np.diag(gram), np.inf) ** -0.5
-            likeness, cross = gram * np.outer(scales, scales), products[:, -1] * scales
-            apart = 1 - likeness**2
-            further = (cross[:, None] - likeness * cross) ** 2 / np.where(apart > 1e-4, apart, np.inf)
-            both = further + cross**2
-            # A pair counts for a term only where that term adds more to it than to the model alone.
-            gains[near] = np.maximum(gains[near], np.where(further > 2 * cross[:, None] ** 2, both, 0).max(axis=1))
+        fit, gains = _Fit(self.problem, model, vectors, response), np.zeros(len(self.columns))
+        basis = np.vstack([self.projection.fixed, fit.inverse.T @ vectors]).astype(np.float32)
+        response = (response - basis @ response @ basis).astype(np.float32)
+        scales = np.zeros(len(gains))
+        for part in chunks(len(gains), len(response)):
+            scales[part] = 1 / np.abs(self.columns.centred(part)).max(axis=1).clip(1e-300)
+        roots = (self.projection.roots / self.projection.roots.max()).astype(np.float32)
+
+        def residuals(terms: np.ndarray) -> np.ndarray:
+            values = (self.columns.centred(terms) * scales[terms, None]).astype(np.float32) * roots
+            whole = np.einsum("ij,ij->i", values, values)
+            values -= values @ basis.T @ basis
+            left = np.einsum("ij,ij->i", values, values)
+            values /= np.sqrt(np.where(left > 1e-3 * whole, left, np.inf))[:, None]
+            return values
+
+        for ones, others in self._blocks(residuals):
+            left = residuals(ones)
+            right = left if others is ones else residuals(others)
+            i, j = np.nonzero(np.abs(likeness := left @ right.T) > _ALIKE)
+            alike, first, second = likeness[i, j], (left @ response)[i], (right @ response)[j]
+            apart = np.where(1 - alike**2 > 1e-4, 1 - alike**2, np.inf)
+            both = second**2 + (first - alike * second) ** 2 / apart
+            together = both > first**2 + second**2  # and so more than the sum of the two alone
+            for terms in (ones[i[together]], others[j[together]]):
+                np.maximum.at(gains, terms, both[together])
         return fit._scores(2, fit.share - gains) - fit.score

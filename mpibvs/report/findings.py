@@ -19,7 +19,7 @@ def _have(number: int) -> str:
 
 
 def _terms(result: Record) -> list[str]:
-    chances, inside = result.whole("inclusion"), int(result.arrays["mpm_included"].sum())
+    chances, inside = result.array("inclusion"), int(result.arrays["mpm_included"].sum())
     order = np.argsort(-chances, kind="stable")
     terms = result.terms
     named = [f"{listing([terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
@@ -96,7 +96,7 @@ def _trust(result: Record) -> list[str]:
     if "tempering" in facts:
         signs += f", made {counted(facts['tempering']['round_trips'], 'round trip')} of the tempering ladder,"
     signs += " and met the probable models that a search found." if "unsettled" in facts else "."
-    return [f"{signs} The largest standard error of inclusion is {numerals.error(result.whole('inclusion_se').max())}."]
+    return [f"{signs} The largest standard error of inclusion is {numerals.error(result.array('inclusion_se').max())}."]
 
 
 def _methods(result: Record) -> list[str]:

@@ -16,16 +16,16 @@ _BOUNDED = " The probability over all models, seen or skipped, is proven to lie 
 
 def held(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
-    return [replace(one, values=result.whole(one.values)) for one in columns if one.values in result.arrays]
+    return [replace(one, values=result.array(one.values)) for one in columns if one.values in result.arrays]
 
 
 def _loci(result: Record) -> list[Column]:
     if "chromosomes" not in result.facts:
         return []
-    chromosomes = np.array(result.facts["chromosomes"], object)[result.whole("chromosome")]
+    chromosomes = np.array(result.facts["chromosomes"], object)[result.array("chromosome")]
     return [
         Column("chromosome", None, chromosomes, late=True),
-        Column("position", None, result.whole("position"), numerals.count, late=True),
+        Column("position", None, result.array("position"), numerals.count, late=True),
     ]
 
 
@@ -53,7 +53,7 @@ def _factors(result: Record) -> list[Column]:
 def inclusion(result: Record) -> Sheet:
     arrays, biased = result.arrays, wording.is_biased(result)
     in_best = result.spread(arrays["top_included"][0], ("term",))[0]
-    marks = Mark("hpm", HPM, in_best), Mark("mpm", MPM, result.whole("mpm_included"))
+    marks = Mark("hpm", HPM, in_best), Mark("mpm", MPM, result.array("mpm_included"))
     best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
     caption = f"{HPM} in the {best}; {MPM} in the median probability model (MPM)."
     key, heading = ("renormalised_biased", "Biased") if biased else ("inclusion", "Posterior")
@@ -73,10 +73,10 @@ def inclusion(result: Record) -> Sheet:
     caption += " BF: Bayes factor." * bool(factors) + _BOUNDED * ("inclusion_bounds" in arrays)
     if "ess" in arrays:
         columns.append(
-            Column("renormalised_biased", None, result.whole("renormalised_inclusion"), numerals.probability)
+            Column("renormalised_biased", None, result.array("renormalised_inclusion"), numerals.probability)
         )
         caption += " The standard error (SE) allows for autocorrelation and for disagreement between chains."
-    return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, result.whole("inclusion"))
+    return Sheet(wording.qualified(result, "Inclusion probabilities"), caption, columns, result.array("inclusion"))
 
 
 def sets(result: Record) -> Sheet:
@@ -113,7 +113,7 @@ def diagnostics(result: Record) -> Sheet:
         "The share of draws with each term. The independent standard error ignores autocorrelation and is often too "
         "small. ESS is the effective sample size. Biased: renormalised over the models kept."
     )
-    return Sheet(wording.qualified(result, "Frequencies and diagnostics"), caption, columns, result.whole("r_hat"))
+    return Sheet(wording.qualified(result, "Frequencies and diagnostics"), caption, columns, result.array("r_hat"))
 
 
 class _Models:
@@ -173,7 +173,7 @@ def top(result: Record) -> Sheet:
 
 
 def dimension(result: Record) -> Sheet:
-    arrays, posterior = result.arrays, result.whole("dimension")
+    arrays, posterior = result.arrays, result.array("dimension")
     key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
     columns = [
         Column("size", "Size", np.arange(len(posterior)), numerals.count),

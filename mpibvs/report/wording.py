@@ -188,7 +188,7 @@ def _chains(result: Record) -> Lines:
     arrays, facts = result.arrays, result.facts
     mixing = (
         f"{'mixed' if facts['mixed'] else 'NOT MIXED'}: largest R-hat {arrays['r_hat'].max():.3f}, smallest ESS "
-        f"{count(arrays['ess'].min())}, largest standard error {numerals.error(result.whole('inclusion_se').max())}"
+        f"{count(arrays['ess'].min())}, largest standard error {numerals.error(result.array('inclusion_se').max())}"
     )
     if "target_se" in facts:
         mixing += f" (target {facts['target_se']:g} {'met' if facts['target_met'] else 'missed'})"

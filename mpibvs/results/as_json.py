@@ -121,11 +121,11 @@ def as_json(result: Record) -> dict[str, Any]:
         "model_prior": result.subject.models.label,
         **{name: value for name, value in result.facts.items() if name not in _INTERNAL},
         **{
-            name: _finite(terms, result.whole(name))
+            name: _finite(terms, result.array(name))
             for name in (*_BY_TERM, "renormalised_inclusion", "exact_inclusion")
             if name in arrays
         },
-        **{name: result.whole(name).tolist() for name in _BY_SIZE if name in arrays},
+        **{name: result.array(name).tolist() for name in _BY_SIZE if name in arrays},
     }
     if "inclusion_bounds" in arrays:
         found["inclusion_bounds"] = dict(zip(result.terms, arrays["inclusion_bounds"].tolist(), strict=True))

@@ -137,7 +137,7 @@ def _averaged_intervals(result: Record, level: float) -> np.ndarray:
 
 
 def averaged(result: Record) -> Coefficients:
-    mean, sd = result.array("coefficient_mean"), np.sqrt(np.diag(result.arrays["coefficient_covariance"]))
+    mean, sd = result.held("coefficient_mean"), np.sqrt(np.diag(result.arrays["coefficient_covariance"]))
     chances = _by_coefficient(result.subject, result.arrays["inclusion"])
     return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level) + 0 * mean)
 

@@ -44,39 +44,41 @@ def _grow(
     lead: int, least: float, joint: np.ndarray, draws: np.ndarray, likeness: np.ndarray
 ) -> tuple[list[int], float]:
     """The members and their coverage, which starts from at least that. `draws` is [term, draw]."""
-    members, own, coverage = [lead], np.diag(joint), max(float(joint[lead, lead]), 0.0)
-    eligible = likeness[lead] >= PURITY
+    members, own, coverage = [lead], np.diag(joint), float(joint[lead, lead])
+    gains, covered = own - joint[lead], draws[lead].copy()
+    eligible, copies = likeness[lead] >= PURITY, likeness[lead] > _COPY
     while True:
-        eligible[members] = False
-        excess = np.maximum(draws[members].sum(axis=0) - 1, 0)
-        several = np.flatnonzero(excess)
-        gains = own - joint[members].sum(axis=0) + draws[:, several] @ excess[several] / max(draws.shape[1], 1)
+        eligible[members[-1]] = False
         if max(coverage, least) >= COVERAGE:  # copies cannot be told apart, so none is left out
-            choice = eligible & (likeness[members].max(axis=0) > _COPY) & (gains > own / 2)
+            choice = eligible & copies & (gains > own / 2)
         else:
             choice = eligible & (gains * coverage > _STAND_IN * (own - gains) * (1 - coverage)) & (gains > 0)
         if not choice.any():
             return members, min(max(coverage, least), 1.0)
         members.append(best := int(np.argmax(np.where(choice, gains, -1))))
-        coverage, eligible = coverage + float(gains[best]), eligible & (likeness[best] >= PURITY)
+        coverage += float(gains[best])
+        gains = gains - joint[best] + draws[:, covered & draws[best]].sum(axis=1) / max(len(covered), 1)
+        covered |= draws[best]
+        eligible, copies = eligible & (likeness[best] >= PURITY), copies | (likeness[best] > _COPY)
 
 
 @functools.lru_cache(maxsize=1)
 def credible_sets(result: Record) -> list[CredibleSet]:
     """Those of the highest coverage first. No term is in two."""
-    chances, joint = result.array("inclusion"), result.array("joint_inclusion")
+    chances, joint = result.held("inclusion"), result.held("joint_inclusion")
     terms = np.sort(np.argsort(-chances, kind="stable")[: min(_MOST_TERMS, (chances > _FAINT).sum())])
     if not len(terms):
         return []
     draws = result.arrays.get("draw_included", np.zeros((0, len(chances)), bool)).reshape(-1, len(chances))
     draws = np.ascontiguousarray(draws[:: max(len(draws) // _MOST_DRAWS, 1), terms].T)
     names, chances, likeness = result.held_terms, chances[terms], _likeness(result, terms)
-    free, found = np.ones(len(terms), bool), []
+    (free, untried), found = np.ones((2, len(terms)), bool), []
     for lead in np.argsort(-chances.round(9), kind="stable")[: (chances > _FAINTEST_LEAD).sum()]:
         near = np.flatnonzero(free & (likeness[lead] >= PURITY))
-        if free[lead] and chances[near].sum() >= COVERAGE:
+        if untried[lead] and chances[near].sum() >= COVERAGE:
             parts = joint[np.ix_(terms[near], terms[near])], draws[near], likeness[np.ix_(near, near)]
             places, coverage = _grow(int(np.searchsorted(near, lead)), float(chances[lead]), *parts)
+            untried[near[places]] = False
             if coverage >= COVERAGE:
                 members = np.sort(near[places])
                 members, free[members] = members[np.argsort(-chances[members].round(9), kind="stable")], False

@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
 
 
 def expectation(result: Record, function: Callable[[frozenset[str]], float]) -> Estimate:
-    stored = result.array("draw_included")
+    stored = result.held("draw_included")
     if stored.shape[1] < 10:
         raise Absent("This result stores too few draws to average over. Run it again with a larger --draws.")
     distinct, index = np.unique(np.packbits(stored.reshape(-1, stored.shape[2]), axis=1), axis=0, return_inverse=True)
@@ -60,7 +60,7 @@ def expectation(result: Record, function: Callable[[frozenset[str]], float]) -> 
 
 def stored_models(result: Record, count: int | None) -> np.ndarray:
     """That many of the stored draws, spread evenly over the chains."""
-    stored = result.array("draw_included").reshape(-1, len(result.held_terms))
+    stored = result.held("draw_included").reshape(-1, len(result.held_terms))
     count = len(stored) if count is None else count
     if not isinstance(count, int | np.integer) or not 0 < count <= len(stored):
         raise InputError(

@@ -38,7 +38,7 @@ def _mean(runs: list[Tree], name: str) -> np.ndarray:
     return np.asarray(sum(run[name] for run in runs) / len(runs))
 
 
-def _paper_error(frequency: np.ndarray, n_draws: float) -> np.ndarray:
+def paper_error(frequency: np.ndarray, n_draws: float) -> np.ndarray:
     """The paper's unbiased variance, for draws of zero or one. Draws that are all alike count as if one differed."""
     return np.maximum(np.sqrt(frequency * (1 - frequency) / (n_draws - 1)), 1 / n_draws)
 
@@ -184,10 +184,10 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int, marg
     found.arrays |= {
         "inclusion_se": verdict.inclusion_error,
         "dimension_se": np.pad(probability_error(dimension, sizes), unreached, constant_values=1 / total),
-        "top_probability_se": _paper_error(found.arrays["top_probability"].clip(0, 1), total),
+        "top_probability_se": paper_error(found.arrays["top_probability"].clip(0, 1), total),
         "chain_inclusion": by_chain,
         "frequency": verdict.frequency,
-        "frequency_se": _paper_error(verdict.frequency, total),
+        "frequency_se": paper_error(verdict.frequency, total),
         "frequency_mcse": verdict.frequency_error,
         "ess": verdict.ess,
         "r_hat": verdict.r_hat,
@@ -288,7 +288,7 @@ def _one_replicate(subject: Subject, run: Tree, count: int) -> dict[str, np.ndar
     inclusion, error = run["renormalised"]["inclusion"].clip(0, 1), np.full(n_terms, np.nan)
     if "batches" in run:
         inclusion = run["batches"]["included"].sum(axis=0) / run["batches"]["sizes"].sum()
-        error = _paper_error(inclusion, run["batches"]["sizes"].sum())
+        error = paper_error(inclusion, run["batches"]["sizes"].sum())
     sums = {"hpm_log10_bf": fits.log_bf[best] / LN10, "log10_top_sum_bf": np.logaddexp.reduce(log_bfs) / LN10}
     return {"inclusion": inclusion, "se": error, "hpm": leaders[best], **sums}
 

@@ -1,13 +1,14 @@
 """Estimates from the chains of a wide table.
 
 The chains give the core's terms. An outer term's inclusion is the mean of its conditional probability at some of the
-draws: a few for every column, and many for the most probable. Those draws may miss a rare state in which it matters, so
-a term that is common enough to count has its frequency instead, and the two check each other.
+draws: a few for every column, and many for the most probable. That is a poor estimate for a term that can replace one
+in the model, so one with good odds before the run has its frequency instead. The two estimates check each other.
 
 The result holds in full only the core and the outer terms that its stored models use.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -19,7 +20,7 @@ from mpibvs.engine import Tree
 from mpibvs.model.bitsets import n_words, pack, unpack
 from mpibvs.model.projection import Scans
 from mpibvs.results.estimates import Estimates
-from mpibvs.results.from_replicates import Marginals, sample_estimates
+from mpibvs.results.from_replicates import Marginals, paper_error, sample_estimates
 from mpibvs.results.subject import Subject
 from mpibvs.samplers.diagnostics import standard_error
 from mpibvs.samplers.job import Sampling
@@ -27,7 +28,7 @@ from mpibvs.samplers.sampler import renormalised
 from mpibvs.samplers.verdict import Verdict, batch_sums, falls_short, indicators, judge, pooled_modes
 
 _FEW_DRAWS, _MANY_DRAWS, _MOST_CHAINS, _LEADING = 32, 512, 64, 1000
-_NOTABLE = 5e-4  # an outer term this probable is held whatever models are stored
+_NOTABLE, _COUNTED = 5e-4, 2e-3  # an outer term this probable is held in any case; and estimated by its frequency
 _STORED, _MOST_NOTABLE, _MOST_IN_TOP, _MOST_IN_DRAWS = 2000, 500, 500, 1000
 _GUIDE_ERROR = 0.5  # allowed for in a conditional that is the guide's, relative to it
 _BATCHES = 32
@@ -50,13 +51,16 @@ class _Models:
     def terms(self, record: np.ndarray) -> np.ndarray:
         return np.union1d(self.core[unpack(record, len(self.core))], self.outer(record[None])[1])
 
-    def over(self, held: np.ndarray, records: np.ndarray) -> np.ndarray:
-        """As rows of booleans, without the terms that are not held."""
-        included, (rows, terms) = np.zeros((len(records), len(held)), bool), self.outer(records)
-        included[:, np.searchsorted(held, self.core)] = unpack(records, len(self.core))
+    def places(self, held: np.ndarray, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The row of each term that is among the held ones, and its place there."""
+        (rows, terms), (inner_rows, inner) = self.outer(records), np.nonzero(unpack(records, len(self.core)))
         known = np.isin(terms, held)
-        included[rows[known], np.searchsorted(held, terms[known])] = True
-        return included
+        return np.append(inner_rows, rows[known]), np.searchsorted(held, np.append(self.core[inner], terms[known]))
+
+    def packed(self, held: np.ndarray, records: np.ndarray) -> np.ndarray:
+        included = np.zeros((len(records), len(held)), bool)
+        included[self.places(held, records)] = True
+        return pack(included)
 
 
 def _conditionals(scans: Scans, reader: _Models, chains: list[Tree], seen: np.ndarray) -> np.ndarray:
@@ -104,18 +108,21 @@ def _shortened(reader: _Models, chains: list[Tree], n_draws: int | None) -> list
     return short
 
 
-def _frequencies(reader: _Models, chains: list[Tree], held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Of the held terms in all the chains' draws: sums by batch, the batches' sizes, and the share of each pair."""
+def _batch_sums(reader: _Models, chains: list[Tree], terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of those terms in the chains' draws, and the batches' sizes."""
     length = len(chains[0]["draws"])
     batch = np.arange(length) * min(_BATCHES, length) // length
-    sums, pairs = np.zeros((len(chains), batch[-1] + 1, len(held))), coo_array((len(held), len(held)))
+    sums = np.zeros((len(chains), batch[-1] + 1, len(terms)))
     for own, chain in zip(sums, chains, strict=True):
-        rows, terms = np.nonzero(reader.over(held, chain["draws"]))
-        np.add.at(own, (batch[rows], terms), 1)
-        included = coo_array((np.ones(len(rows)), (rows, terms)), (length, len(held))).tocsr()
-        pairs = pairs + included.T @ included
-    sizes = np.tile(np.bincount(batch).astype(float), (len(chains), 1))
-    return sums, sizes, pairs.toarray() / sizes.sum()
+        rows, places = reader.places(terms, chain["draws"])
+        np.add.at(own, (batch[rows], places), 1)
+    return sums, np.tile(np.bincount(batch).astype(float), (len(chains), 1))
+
+
+def _joint(reader: _Models, drawn: np.ndarray, held: np.ndarray) -> np.ndarray:
+    rows, places = reader.places(held, drawn)
+    included = coo_array((np.ones(len(rows)), (rows, places)), (len(drawn), len(held))).tocsr()
+    return (included.T @ included).toarray() / len(drawn)
 
 
 def _check_room(found: Estimates, chains: list[Tree], most: int | None) -> None:
@@ -131,52 +138,64 @@ def _check_room(found: Estimates, chains: list[Tree], most: int | None) -> None:
         )
 
 
-def wide_estimates(
-    subject_of: Callable[[np.ndarray], Subject],
-    scans: Scans,
-    copies: np.ndarray,
-    chains: list[Tree],
-    job: Sampling,
-    top: int,
-    n_draws: int | None,
-    most: int | None,
-) -> Estimates:
-    """`most` is the size at which models stop, unless the user set it."""
+class Whole(NamedTuple):
+    """What the analysis knows of all the columns."""
+
+    subject_of: Callable[[np.ndarray], Subject]
+    scans: Scans
+    copies: np.ndarray
+    chances: np.ndarray  # as they seemed before the run
+    most: int | None  # the size at which models stop, unless the user set it
+
+
+def wide_estimates(whole: Whole, chains: list[Tree], job: Sampling, top: int, n_draws: int | None) -> Estimates:
     assert job.outer is not None
     core, reader, sizes = job.outer.core, _Models(job.outer.core), batch_sums(chains, "sizes")
     modes = pooled_modes(chains) if job.recipes[0].tempering else job.context().modes
     inner, by_chain = judge(chains, modes), batch_sums(chains, "conditional").sum(axis=1) / sizes[0].sum()
-    drawn = np.concatenate([chain["draws"] for chain in chains])
-    seen = np.bincount(reader.outer(drawn)[1], minlength=len(copies)) / len(drawn)
-    chances, errors = estimates = _conditionals(scans, reader, chains, seen)
-    missed = falls_short(seen * len(drawn), (chances - 2 * errors) * len(drawn), len(drawn))
-    chances[core], errors[core], missed[core] = by_chain.mean(axis=0), inner.inclusion_error, False
+    drawn, everything = np.concatenate([chain["draws"] for chain in chains]), np.arange(len(whole.copies))
+    seen = np.bincount(reader.outer(drawn)[1], minlength=len(everything)) / len(drawn)
+    means, errors = _conditionals(whole.scans, reader, chains, seen)
+    missed = falls_short(seen * len(drawn), (means - 2 * errors) * len(drawn), len(drawn))
+    # The choice of estimator must not follow the frequency, or the sum over many terms would be biased.
+    counted = (whole.chances > _NOTABLE) | (means > _COUNTED)
+    chances = np.where(counted, seen, means)
+    chances[core] = by_chain.mean(axis=0)
+    chances = pooled(chances, whole.copies)
 
-    short, ranking = _shortened(reader, chains, n_draws), np.maximum(pooled(chances, copies), seen)
+    short, ranking = _shortened(reader, chains, n_draws), np.maximum.reduce([chances, seen, means * missed])
     ranking[core] = 0
     notable = np.argsort(-ranking, kind="stable")[: min((ranking > _NOTABLE).sum(), _MOST_NOTABLE)]
     used = reader.outer_terms([chain[name] for chain in short for name in ("draws", "top_models")])
-    held = np.unique(np.concatenate([core, notable, used]))
-    subject, inside = subject_of(held), np.searchsorted(held, core)
-    sums, counts, joint = _frequencies(reader, chains, held)
-    verdict = Verdict(*indicators(sums, counts), errors[held], missed[held], inner.round_trips)
-    for ours, theirs in zip(verdict[:-1], inner[:-1], strict=True):
-        ours[inside] = theirs
-    if job.problem.likelihood is not None:
-        outside = ~np.isin(np.arange(len(copies)), core)
-        errors[outside] = np.hypot(errors, _GUIDE_ERROR * chances)[outside]
-    frequency, error = (part[np.searchsorted(held, notable)] for part in (verdict.frequency, verdict.frequency_error))
-    chances[notable], errors[notable] = frequency, np.maximum(error, np.abs(frequency - chances[notable]) / 3)
-    chances, errors = pooled(estimates, copies)
-    errors = np.maximum(errors, 1 / sizes.sum())
-    own = sums.sum(axis=1) / counts[0].sum()
-    own[:, inside] = by_chain
+    held, is_small = np.unique(np.concatenate([core, notable, used])), len(everything) <= limits.MAX_COLUMNS
+    tracked = np.union1d(held, everything[(counted & (seen > 0)) | is_small])
+    sums, counts = _batch_sums(reader, chains, tracked)
+    parts = indicators(sums, counts)
+    for ours, theirs in zip(parts, inner, strict=False):
+        ours[np.searchsorted(tracked, core)] = theirs
+    errors = np.where(counted, 0, np.hypot(errors, _GUIDE_ERROR * means * (job.problem.likelihood is not None)))
+    errors[tracked] = np.maximum(errors[tracked], parts[1] * counted[tracked])
+    errors = np.maximum(
+        errors, np.abs(seen - means) / 3 * (np.where(counted, means, seen) > np.maximum(chances, _NOTABLE))
+    )
+    errors[core], missed[core] = inner.inclusion_error, inner.missed
+    errors = np.maximum(pooled(errors, whole.copies), 1 / sizes.sum())
+
+    subject, places = whole.subject_of(held), np.searchsorted(tracked, held)
+    own = sums.sum(axis=1)[:, places] / counts[0].sum()
+    own[:, np.searchsorted(held, core)] = by_chain
     for chain in short:
-        chain |= {name: pack(reader.over(held, chain[name])) for name in ("draws", "top_models")}
+        chain |= {name: reader.packed(held, chain[name]) for name in ("draws", "top_models")}
         chain["renormalised"] = renormalised(subject.problem, chain["top_models"], chain["top_scores"], False, False)
-    modes = modes._replace(models=pack(reader.over(held, modes.models)))
-    marginals = Marginals(chances[held], own, joint, verdict._replace(inclusion_error=errors[held]), modes)
-    found = sample_estimates(subject, short, job, top, marginals)
+    verdict = Verdict._make([*(part[places] for part in parts), errors[held], missed[held], inner.round_trips])
+    modes = modes._replace(models=reader.packed(held, modes.models))
+    found = sample_estimates(
+        subject, short, job, top, Marginals(chances[held], own, _joint(reader, drawn, held), verdict, modes)
+    )
     found.arrays |= {"candidate_inclusion": chances.clip(0, 1), "candidate_inclusion_se": errors}
-    _check_room(found, chains, most)
+    if is_small:
+        names = ("frequency", "frequency_mcse", "ess", "r_hat")
+        found.arrays |= {f"candidate_{name}": part for name, part in zip(names, parts, strict=False)}
+        found.arrays["candidate_frequency_se"] = paper_error(parts[0], sizes.sum())
+    _check_room(found, chains, whole.most)
     return found

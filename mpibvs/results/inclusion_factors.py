@@ -27,10 +27,10 @@ def _log10_odds(chance: np.ndarray, complement: np.ndarray | None = None) -> np.
 
 
 def _posterior_odds(result: Record) -> InclusionFactors:
-    arrays, chance = result.arrays, result.whole("inclusion")
+    arrays, chance = result.arrays, result.array("inclusion")
     if "inclusion_se" in arrays:
         reach = _ERRORS * np.maximum(
-            result.whole("inclusion_se"), 1 / (result.facts["iterations"] * result.facts["replicates"])
+            result.array("inclusion_se"), 1 / (result.facts["iterations"] * result.facts["replicates"])
         )
         low, high, loose = chance - reach, chance + reach, np.minimum(chance, 1 - chance) < reach
     elif result.facts.get("skipped_mass"):
@@ -51,7 +51,7 @@ def inclusion_factors(result: Record) -> InclusionFactors | None:
     """None without the prior odds, or for renormalised estimates, whose bias has no bound."""
     if "prior_inclusion" not in result.arrays or result.facts.get("exhausted") is False:
         return None
-    prior = result.whole("prior_inclusion")
+    prior = result.array("prior_inclusion")
     with np.errstate(all="ignore"):
         odds, side = _posterior_odds(result)
         factors = odds - _log10_odds(prior)

@@ -130,7 +130,7 @@ class Record:
             "method": self.facts.get("methods"),
         }
 
-    def array(self, name: str) -> np.ndarray:
+    def held(self, name: str) -> np.ndarray:
         """One of `arrays`, or an error that says why it is absent."""
         if name not in self.arrays:
             cure = "Run it again with --coefficients." if name.startswith(("coefficient", "conditional")) else ""
@@ -154,11 +154,11 @@ class Record:
         whole[np.ix_(*(places.get(axis, np.arange(length)) for axis, length in sides))] = array
         return whole, labels
 
-    def whole(self, name: str) -> np.ndarray:
-        """One of `arrays`, spread in that way."""
+    def array(self, name: str) -> np.ndarray:
+        """One of `arrays`, spread over all the terms, or an error that says why it is absent."""
         if self.subject.design.candidates is None or f"candidate_{name}" in self.arrays:
-            return self.arrays.get(f"candidate_{name}", self.array(name))
-        array = self.array(name)
+            return self.arrays.get(f"candidate_{name}", self.held(name))
+        array = self.held(name)
         fill = array[0] if name == "prior_inclusion" else np.nan if name.startswith(_ONLY_OF_HELD) else 0
         return self.spread(array, VARIABLES[name][0], fill)[0]
 
@@ -167,27 +167,34 @@ class Record:
         terms = self.subject.design.terms
         return tuple(terms[index].name for index in np.flatnonzero(included))
 
-    def mask(self, terms: str | Iterable[str]) -> np.ndarray:
-        """The row of booleans that includes just these terms. Those in every model may be named too."""
-        names, always = self.held_terms, ["1", INTERCEPT, *(term.name for term in self.subject.design.always)]
-        given = split_terms(terms, {*names, *always}) if isinstance(terms, str) else terms
-        wanted = [as_known(str(name), [*names, *always]) for name in given]
-        if unknown := [name for name in wanted if name not in names and name not in always]:
-            if unknown[0] in self.terms:
-                raise InputError(
-                    f"This result does not hold the column '{unknown[0]}', which none of its stored models has. "
-                    "Run it again with that term in --model."
-                )
+    def named(self, terms: str | Iterable[str]) -> set[str]:
+        """The candidates among these terms. Those in every model may be named too."""
+        names, always = self.terms, ["1", INTERCEPT, *(term.name for term in self.subject.design.always)]
+        known = {*names, *always}
+        wanted = [
+            as_known(str(name), known) for name in (split_terms(terms, known) if isinstance(terms, str) else terms)
+        ]
+        if unknown := [name for name in wanted if name not in known]:
             owners = (
                 f" It is part of '{term.name}'." for term in self.subject.design.terms if unknown[0] in term.columns
             )
             raise InputError(f"'{unknown[0]}' is not a candidate term.{next(owners, suggestion(unknown[0], names))}")
-        return np.isin(names, wanted)
+        return set(wanted).intersection(names)
+
+    def mask(self, terms: str | Iterable[str]) -> np.ndarray:
+        """The row of booleans that includes just these terms."""
+        wanted = self.named(terms)
+        if absent := sorted(wanted.difference(self.held_terms)):
+            raise InputError(
+                f"This result does not hold the column '{absent[0]}', which none of its stored models has. "
+                "Run it again with that term in --model."
+            )
+        return np.array([name in wanted for name in self.held_terms])
 
     def chosen(self, model: Names | None) -> np.ndarray | None:
         """The row of booleans for "hpm", "mpm" or some terms. None for "average"."""
         if isinstance(model, str) and (word := as_known(model, ["hpm", "mpm", *self.held_terms])) in ("hpm", "mpm"):
-            return self.array("mpm_included") if word == "mpm" else self.array("top_included")[0]
+            return self.held("mpm_included") if word == "mpm" else self.held("top_included")[0]
         if model is None or (isinstance(model, str) and model == "average"):
             return None
         if not isinstance(model, Iterable):
@@ -196,7 +203,7 @@ class Record:
 
     def describe(self, included: np.ndarray) -> Model:
         """The model that a row of booleans includes."""
-        places = np.flatnonzero((self.array("top_included") == included).all(axis=1))
+        places = np.flatnonzero((self.held("top_included") == included).all(axis=1))
         if len(places):
             return self._listed(places[0])
         subject = self.subject.fitting(included)
@@ -217,4 +224,4 @@ class Record:
 
     def top_models(self, count: int | None = None) -> list[Model]:
         """The most probable models, best first; by default all that are kept."""
-        return list(map(self._listed, range(len(self.array("top_included")[:count]))))
+        return list(map(self._listed, range(len(self.held("top_included")[:count]))))

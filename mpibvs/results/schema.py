@@ -62,5 +62,5 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 }
 VARIABLES |= {
     f"candidate_{name}": (("candidate",), VARIABLES[name][1])
-    for name in ("inclusion", "inclusion_se", "chromosome", "position")
+    for name in "inclusion inclusion_se chromosome position frequency frequency_se frequency_mcse ess r_hat".split()
 }

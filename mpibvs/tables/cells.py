@@ -48,6 +48,7 @@ class CellReader:
         ]
         self._shown = {name: decimal_shown(cells) for name, cells in table.sample.items()}
         self._marks_shown = set(self._shown.values()) - {None}
+        self.zero_is_gap: set[str] = set()
         self._cache: list[Piece] | None = None
         self.totals_row: int | None = None  # the last row, once it is known to be no data
 
@@ -100,6 +101,10 @@ class CellReader:
 
     def numbers(self, name: str, piece: Piece) -> tuple[np.ndarray, np.ndarray | None]:
         """The column's numbers, NaN elsewhere, and which rows hold a word, if any does."""
+        values, words = self._numbers(name, piece)
+        return np.where(values == 0, np.nan, values) if name in self.zero_is_gap else values, words
+
+    def _numbers(self, name: str, piece: Piece) -> tuple[np.ndarray, np.ndarray | None]:
         cells = piece.columns[name]
         if not isinstance(cells, Words):
             return cells if self.table.is_genotype(name) else self._without_gap_numbers(cells), None

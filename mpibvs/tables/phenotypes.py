@@ -108,7 +108,7 @@ def join(table: RawTable, other: RawTable, options: ReadOptions) -> RawTable:
         columns = _whole(other, [name for name in wanted if name in side])
         for name in columns if coded else ():
             columns[name], changed = _without_code(columns[name])
-            note = f"As in PLINK, {_GAP} in '{name}' is a gap. If it is a value, give --not-missing={_GAP}."
+            note = f"As in PLINK, {_GAP} in '{name}' is a gap. If it is a value, give --not-missing '{_GAP}'."
             table.notes.extend([note] * changed)
         table.notes.extend(other.notes)
         for piece in table.pieces([name for name in wanted if name not in side] or table.names[:1], verbatim):

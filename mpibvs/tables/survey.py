@@ -17,7 +17,7 @@ from mpibvs.tables.totals import Tally, subtotal_rows, summed_columns
 FEW = 12  # distinct numbers that may still be codes, as in 1, 2, 3+
 _ENDS = 30
 
-_ID = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[Dd]")
+_ID = re.compile(r"(?i:(.*[ _.-])?id|id[ _.-].*)|.*[a-z]I[Dd]|#?[FI]ID")
 _ROW_NUMBER = re.compile(r"(?i:#|index|obs|row([ _.]?(names?|num(ber)?))?|unnamed: 0|__index_level_0__|\.\.\.1)")
 _DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|fecha|datetime|timestamp))")
 _SUBTOTAL = re.compile(r"(?i:sub[ -]?totals?\b.*|zwischensumme.*|.+ total:?|total(:| (of|for) .+))")

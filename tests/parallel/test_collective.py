@@ -272,8 +272,8 @@ def test_a_failed_fit_on_any_rank_is_one_error_on_all(world, monkeypatch):
 
 
 def test_a_wide_table_is_identical_for_a_seed(world):
-    x = linked(130, 2100, 1)
-    data, settings = (x, trait(x, {40: 1.0}, 2)), CHAINS | {"model_prior": "bernoulli:0.002", "iterations": 300}
+    x = linked(130, 5100, 1)
+    data, settings = (x, trait(x, {40: 1.0}, 2)), CHAINS | {"model_prior": "bernoulli:0.0005", "iterations": 300}
     result = mpibvs.sample(*data, comm=world, **settings)
     assert "candidate_inclusion" in result.arrays
     assert_identical(result, alone(world, mpibvs.sample, *data, **settings))

@@ -62,7 +62,7 @@ def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
     assert not any("precision" in note for note in fit.notes)
 
 
-@pytest.mark.parametrize("columns", [2500, pytest.param(12_000, marks=[pytest.mark.slow, pytest.mark.long])])
+@pytest.mark.parametrize("columns", [5100, pytest.param(12_000, marks=[pytest.mark.slow, pytest.mark.long])])
 def test_all_pairs_by_brute_force(columns):
     x = linked(200, columns, 4)
     x[:, 2000], x[:, 7] = x[:, 110], 2 - x[:, 110]
@@ -73,18 +73,39 @@ def test_all_pairs_by_brute_force(columns):
     assert fit.inclusion["x111"] == fit.inclusion["x2001"] == fit.inclusion["x8"] > 0.05
     assert {"x111", "x2001", "x8"} <= set(fit.credible_sets[0].terms)
     assert sum("repeat" in note for note in fit.notes) == 1
+    assert_array_equal(fit.array("inclusion"), fit.inclusion)
+    assert fit.probability([min(set(fit.terms) - set(fit.held_terms))]).value == 0
+    if columns <= 10_000:
+        assert all(list(fit.to_json()[key]) == fit.terms for key in ("ess", "r_hat", "frequency_se"))
 
 
-def test_neighbours_that_matter_only_together_are_found():
+@pytest.mark.parametrize(
+    ("other", "all_pairs"), [(7003, 0), (10_400, 0), pytest.param(9000, 1e12, marks=pytest.mark.slow)]
+)
+def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all_pairs):
+    monkeypatch.setattr("mpibvs.model.projection._ALL_PAIRS", all_pairs)
     generator = np.random.default_rng(6)
     x = generator.normal(size=(200, 10_500)).astype(np.float32)
     difference = generator.normal(size=200)
-    x[:, 7003] = x[:, 7000] + 0.05 * difference
+    x[:, other] = x[:, 7000] + 0.05 * difference
     y = difference + generator.normal(size=200)
-    assert np.abs(np.corrcoef(x[:, [7000, 7003]].T, y)[-1, :2]).max() < 0.14
+    assert np.abs(np.corrcoef(x[:, [7000, other]].T, y)[-1, :2]).max() < 0.14
     fit = mpibvs.sample(x, y, iterations=500, seed=1, **QUIET)
-    assert fit.mpm.terms == ("x7001", "x7004")
+    assert fit.mpm.terms == ("x7001", f"x{other + 1}")
     assert any("--model-prior bernoulli:0.00076" in note for note in fit.facts["notes"])
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_more_stand_ins_than_the_core_holds_share_the_whole_probability():
+    generator = np.random.default_rng(12)
+    x = generator.normal(size=(150, 10_200)).astype(np.float32)
+    x[:, 1:3000] = x[:, :1] + 0.01 * x[:, 1:3000]
+    y = x[:, 0] + generator.normal(size=150)
+    fit = mpibvs.sample(x, y, model_prior="bernoulli:1e-6", max_size=2, iterations=2000, seed=1, **QUIET)
+    truth = inclusion_up_to_two(x, y, 1e-6)
+    assert abs(fit.inclusion[:3000].sum() - truth[:3000].sum()) < 0.06 and len(fit.credible_sets) <= 1
+    assert_within_errors(fit, truth)
 
 
 def test_a_term_that_the_chains_never_reach_is_told(poor_core, monkeypatch):
@@ -106,11 +127,11 @@ def test_models_that_reach_the_largest_size_are_told():
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_stopped_run_resumes_to_the_same_result(tmp_path, family):
-    x = linked(120, 2100, 10)
+    x = linked(120, 5100, 10)
     y = trait(x, {40: 1.0}, 11)
     y = y > 0 if family == "binomial" else y
     settings = QUIET | {
-        "model_prior": "bernoulli:0.002",
+        "model_prior": "bernoulli:0.0005",
         "iterations": 600,
         "replicates": 2,
         "seed": 5,

@@ -65,7 +65,7 @@ def test_every_source_gives_the_same_bytes_with_gaps_filled(gappy, tmp_path, for
         path = frame
     elif form == "coded":
         path = pd.concat([frame.y, pd.DataFrame(np.nan_to_num(x, nan=-127).astype(np.int8), columns=x.columns)], axis=1)
-        assert "--missing='-127'" in wide_of(path, response="y").head.cautions["strays"]
+        assert "--missing '-127'" in wide_of(path, response="y").head.cautions["strays"]
         options = {"missing": ("-127",)}
     elif form == "csv":
         frame.to_csv(path, index=False, float_format="%.17g")
@@ -146,6 +146,17 @@ def test_phenotypes_are_matched_by_sample(study, tmp_path, header):
     bim.write_text(bim.read_text().replace("G", "T"))
     with pytest.raises(InputError, match="alleles T/A"):
         fit.predict(swapped, phenotype=frame[["IID", "sex"]])
+
+
+def test_zero_among_cases_and_controls_is_a_gap_in_the_response_alone(study):
+    frame, bed = study
+    phenotypes = frame[["IID"]].assign(y=np.where(frame.index < 4, 0, 1 + (frame.y > 0)), smoking=[0, 1, 2] * 20)
+    settings = {"response": "y", "always": "smoking", "phenotype": phenotypes, **QUIET}
+    fit = mpibvs.exact(bed, family="binomial", **settings)
+    assert (fit.n_obs, fit.to_json()["event"]) == (56, "2")
+    assert mpibvs.exact(bed, not_missing="0", **settings).n_obs == 60
+    with pytest.warns(mpibvs.MpibvsWarning, match="gap in 'smoking' get no prediction"):
+        assert fit.predict(bed, phenotype=phenotypes[1:])["mean"].isna().tolist() == [True] + [False] * 59
 
 
 def test_faults_of_a_study_are_named(study, tmp_path):

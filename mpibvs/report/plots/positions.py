@@ -18,10 +18,10 @@ def _places(axes: Axes, result: Record, n_terms: int) -> np.ndarray:
     """Chromosomes lie end to end, in the file's order."""
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    if "chromosomes" not in result.facts or not np.ptp(result.whole("position")):
+    if "chromosomes" not in result.facts or not np.ptp(result.array("position")):
         axes.set_xlabel(f"All {n_terms:,} terms, in the order given")
         return np.arange(1.0, n_terms + 1)
-    names, codes, places = result.facts["chromosomes"], result.whole("chromosome"), result.whole("position") / 1e6
+    names, codes, places = result.facts["chromosomes"], result.array("chromosome"), result.array("position") / 1e6
     if len(names) == 1:
         axes.xaxis.set_major_locator(MaxNLocator(5))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.9g}"))
@@ -41,7 +41,7 @@ def _places(axes: Axes, result: Record, n_terms: int) -> np.ndarray:
 
 def along(axes: Axes, result: Record, numbered: bool = False) -> bool:
     """Returns whether any set is marked."""
-    chances, sets = result.whole("inclusion"), credible_sets(result)
+    chances, sets = result.array("inclusion"), credible_sets(result)
     places, shown = _places(axes, result, len(chances)), chances > _VISIBLE
     axes.plot([places.min(), places.max()], [0, 0], color=BLUE, linewidth=1.5, clip_on=False)
     axes.vlines(places[shown], 0, chances[shown], color=BLUE, linewidth=0.6, rasterized=True)
