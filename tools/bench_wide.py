@@ -87,7 +87,7 @@ def cells(process: Process, fit: Any) -> list[str]:
 
 def warm(bench: Bench, *more: Any) -> None:
     """So that no time is the compiler's."""
-    x, y, _ = simulate(bench, 60, 10_001, 1, 0.5, 0)
+    x, y, _ = simulate(bench, 300, 10_001, 1, 0.5, 0)
     if not bench.options.quick:
         run_mpibvs("sample", *saved(bench, x, (y > 0) * 1), "--iterations", 20, "--ranks", 1, *more)
 
@@ -95,7 +95,7 @@ def warm(bench: Bench, *more: Any) -> None:
 def peer(bench: Bench) -> None:
     shape, rows = bench.size((1000, 100_000), (60, 10_001)), []
     warm(bench)
-    for seed in bench.size((1, 2, 3), (1,)):
+    for seed in bench.size((1, 2), (1,)):
         x, y, _ = simulate(bench, *shape, 8, 0.4, seed)
         process, fit = sampled(bench, saved(bench, x, y), "--model-prior", "bernoulli:0.0001")
         seconds, megabytes, _ = susie(bench, x, y) if has_peer("susieR") else (np.nan, np.nan, [])
@@ -107,7 +107,9 @@ def peer(bench: Bench) -> None:
 def shapes(bench: Bench) -> None:
     """The first is the baseline."""
     x, y, _ = (
-        simulate(bench, 1000, 100_000, 8, 0.4, 1) if not bench.options.quick else simulate(bench, 60, 10_001, 1, 0.5, 1)
+        simulate(bench, 1000, 100_000, 8, 0.4, 1)
+        if not bench.options.quick
+        else simulate(bench, 300, 10_001, 1, 0.5, 1)
     )
     jobs = {
         "`.npy`": lambda: saved(bench, x, y),

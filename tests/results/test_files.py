@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
+from genotypes import linked
 
 import mpibvs
 from mpibvs.results.schema import FORMAT
@@ -244,3 +245,12 @@ def test_format_2_rows(tmp_path, capsys):
     for result in (stored, resumed):
         pd.testing.assert_frame_equal(result.coefficients, fresh.coefficients, atol=1e-5)
         pd.testing.assert_frame_equal(result.predict(NEW), fresh.predict(NEW), atol=1e-5)
+
+
+def test_format_2_wide():
+    result = mpibvs.load(STORED.parent / "2/wide.nc")
+    assert (len(result.terms), len(result.held_terms)) == (5100, 607)
+    assert result.inclusion.sum() == pytest.approx(1.1768025590943176, rel=1e-12)
+    assert result.credible_sets == [(("x41",), 1.0, 1.0)]
+    found = result.predict(linked(30, 5100, 1, block=1)[:2])["mean"]
+    assert found.tolist() == pytest.approx([1.1560283149466093, 1.1247659589577323])
