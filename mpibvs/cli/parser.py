@@ -21,6 +21,7 @@ _HELP = {
     "sample": (
         "estimate the posterior, with error bars, where models are too many",
         "sample la-ozone --response ozone --quadratic --target-se 0.005 --seed 1",
+        "sample study.bed --phenotype people.csv --response trait --always age",
     ),
     "compare": (
         "the paper's experiment: replicates of each sampler, side by side",
