@@ -192,7 +192,7 @@ class AveragingClassifier(ClassifierMixin, _Averaging):
         X = validate_data(self, X, dtype=float, reset=False)
         chance = np.full(len(X), expit(self.intercept_))
         if (result := self.result_) is not None:
-            chosen, frame = result.chosen(self.model), self._frame(X)
+            (result, chosen), frame = result.holding(self.model), self._frame(X)
             models, weights = mixture(result) if chosen is None else (chosen[None], np.ones(1))
             rows = NewRows(X[:, frame.columns.get_indexer(result.held_terms)], None, frame.index, [])
             chance = fitted_predictions(result.subject, models, weights, rows, None, lambda note: None)[0]

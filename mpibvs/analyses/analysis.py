@@ -31,6 +31,7 @@ from mpibvs.report import output
 from mpibvs.report.progress import Voice
 from mpibvs.results.estimates import Estimates
 from mpibvs.results.files import load
+from mpibvs.results.held import over_all
 from mpibvs.results.record import Absent, Record
 from mpibvs.results.residuals import add_residuals
 from mpibvs.results.subject import Subject, require_same
@@ -270,7 +271,8 @@ class Analysis:
             self.tell([f"This run of `{kind}` gives no median probability model that can be fitted, so none is shown."])
             del settings["model"]
         facts = {"settings": settings, "notes": self.notes, "cautions": self.cautions, "run": self.run}
-        return Record(self.subject, found.arrays, found.facts | facts, kind=kind)
+        arrays = over_all(self.subject.design, found.arrays) if self.subject.design.whole else found.arrays
+        return Record(self.subject, arrays, found.facts | facts, kind=kind)
 
     def finish_early(self, kind: str, found: Estimates, ending: driver.Ending) -> Record:
         """For a job that is useful when stopped. With a checkpoint the stop is still raised, and has the result."""

@@ -10,6 +10,7 @@ from scipy.special import expit
 from mpibvs import limits
 from mpibvs.analyses.families import given_dispersion
 from mpibvs.design.build import Reading
+from mpibvs.design.design import Design
 from mpibvs.design.wide import WideTable, widened
 from mpibvs.errors import InputError
 from mpibvs.model.bitsets import unpack
@@ -73,9 +74,7 @@ class Wide:
     most: int | None  # the size at which models stop, unless the user set it
 
     def subject(self, terms: np.ndarray) -> Subject:
-        count, models = len(terms), self.models
-        held = ModelPrior(models.label, models.size_weights[: count + 1], np.zeros(count), ((),) * count)
-        return Subject(self.table.design(terms), self.prior, held)
+        return Subject(self.table.design(terms), self.prior, self.models.among(len(terms)))
 
     def scans(self, subject: Subject) -> Scans:
         projection = projection_of(self.table, subject.problem, subject.units.response)
@@ -126,6 +125,11 @@ def _of_narrow(reading: Reading, settings: Common) -> WideTable | None:
     return widened(design, reading.blocks()) if suits else None
 
 
+def _dispersed(design: Design, settings: Common) -> Design:
+    dispersion = given_dispersion(settings.dispersion) or 1.0
+    return replace(design, observed=design.observed and replace(design.observed, dispersion=dispersion))
+
+
 def wide_form(reading: Reading, settings: Common, prior: CoefficientPrior, may_widen: bool) -> Wide | None:
     table = reading.wide or (_of_narrow(reading, settings) if may_widen else None)
     if table is None:
@@ -135,9 +139,7 @@ def wide_form(reading: Reading, settings: Common, prior: CoefficientPrior, may_w
         raise InputError(
             f"Only {n_terms:,} of the columns can be candidates. {' '.join(head.notes)} Name them with --columns."
         )
-    if head.observed is not None:
-        observed = replace(head.observed, dispersion=given_dispersion(settings.dispersion) or 1.0)
-        table = replace(table, head=replace(head, observed=observed))
+    table = replace(table, head=_dispersed(head, settings), whole=table.whole and _dispersed(table.whole, settings))
     sparse = sparse_prior(head.n_obs, n_terms)
     spec = settings.model_prior or (sparse if reading.wide else "uniform")
     models, share, most = _capped(settings, spec, table.names, head.n_obs - 1 - len(head.always_columns))

@@ -76,7 +76,7 @@ class Result(Record):
 
     @names_keywords
     def held(self, name: str) -> np.ndarray:
-        """One of `arrays` as it is, or that error."""
+        """One of `held_arrays` as it is, or that error."""
         return super().held(name)
 
     def labelled(self, name: str) -> Any:
@@ -102,9 +102,9 @@ class Result(Record):
 
         included = self.held("top_included")
         columns = {
-            name: self.arrays[key]
+            name: self.held_arrays[key]
             for name in ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
-            if (key := f"top_{name}") in self.arrays
+            if (key := f"top_{name}") in self.held_arrays
         }
         ranks = pd.Index(self.coordinates()["rank"], name="rank")
         return pd.DataFrame({"terms": list(map(self.names, included)), "size": included.sum(axis=1), **columns}, ranks)
@@ -138,14 +138,8 @@ class Result(Record):
 
         from mpibvs.results import coefficients
 
-        shown, chosen = self.showing(level=level), self.chosen(model)
-        found = coefficients.averaged(shown) if chosen is None else coefficients.of_model(shown, chosen)
-        columns, labels = found.columns(self.subject), dict[str, Any]()
-        for name, values in columns.items():
-            columns[name], labels = self.spread(values, ("coefficient",), name.startswith("ratio"))
-        if chosen is None and (candidates := self.subject.design.candidates):
-            columns["inclusion"][-len(candidates.names) :] = self.array("inclusion")
-        return pd.DataFrame(columns, pd.Index(labels["coefficient"], name="coefficient"))
+        names, found = coefficients.of_all(*self.showing(level=level).holding(model))
+        return pd.DataFrame(found.columns(self.subject), pd.Index(names, name="coefficient"))
 
     @names_keywords
     def predict(

@@ -86,9 +86,9 @@ class Posterior(Result):
     def coefficients(self) -> pd.DataFrame:
         """Averaged over models, in the data's units, and conditional on the term being in; then intervals."""
         frame = self.labelled("coefficient_mean").to_frame("mean")
-        frame["sd"] = self.spread(np.sqrt(np.diag(self.arrays["coefficient_covariance"])), ("coefficient",))[0]
+        frame["sd"] = self.spread(np.sqrt(np.diag(self.held_arrays["coefficient_covariance"])), ("coefficient",))[0]
         for name in ("coefficient_se", "conditional_mean", "conditional_sd"):
-            if name in self.arrays:
+            if name in self.held_arrays:
                 frame[name.removeprefix("coefficient_")] = self.array(name)
         return frame.join(self.coefficient_table().drop(columns=["mean", "sd"]))
 
@@ -191,12 +191,14 @@ class SampleResult(Posterior):
     @names_keywords
     def to_arviz(self) -> Any:
         """The stored Gibbs draws as InferenceData."""
-        if "ess" not in self.arrays:
+        if "ess" not in self.held_arrays:
             raise Absent("Only Gibbs makes chains for ArviZ. Run it again with --method gibbs.")
-        included, labels = self.spread(self.arrays["draw_included"], ("chain", "draw", "term"))
+        included, labels = self.spread(self.held_arrays["draw_included"], ("chain", "draw", "term"))
         posterior = {"included": included.astype(np.int8), "size": included.sum(axis=2)}
         posterior |= {
-            name: self.arrays[f"draw_{name}"] for name in ("log10_score", "g") if f"draw_{name}" in self.arrays
+            name: self.held_arrays[f"draw_{name}"]
+            for name in ("log10_score", "g")
+            if f"draw_{name}" in self.held_arrays
         }
         return optional("arviz").from_dict(
             posterior=posterior, coords={"term": labels["term"]}, dims={"included": ["term"]}

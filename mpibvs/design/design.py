@@ -1,12 +1,13 @@
 """What is left of a table once it is read: names, and a square root of its cross-products."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpibvs.design.observations import Observations
-from mpibvs.formulas.recipe import Recipe, load_recipe
+from mpibvs.design.observations import COUNT, Observations
+from mpibvs.formulas.recipe import Recipe, dump_recipe, load_recipe
+from mpibvs.sharing import NodeArray
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Candidates(NamedTuple):
 
     names: list[str]
     held: np.ndarray  # the places of those that a design holds, rising
+    whole: "Design | None" = None  # of them all, if they are few enough to be read as a narrow table is
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,10 @@ class Design:
         return len(self.candidates.names if self.candidates else self.terms)
 
     @property
+    def whole(self) -> "Design | None":
+        return self.candidates.whole if self.candidates else None
+
+    @property
     def term_names(self) -> list[str]:
         return [term.name for term in self.terms]
 
@@ -83,3 +89,23 @@ class Design:
 
     def load_recipe(self) -> Recipe:
         return load_recipe(self.recipe, [len(term.columns) for term in (*self.always, *self.terms)])
+
+
+def held_design(whole: Design, terms: np.ndarray) -> Design:
+    """Some of the candidates, all of which are of one column."""
+    recipe, n_always, observed = whole.load_recipe(), len(whole.always_columns), whole.observed
+    first, columns = len(recipe.terms) - len(whole.terms), np.append(np.arange(n_always), n_always + terms)
+    products = [*recipe.terms[:first], *(recipe.terms[first + term] for term in terms)]
+    if observed is not None:
+        lines = observed.values.array[[0, *(1 + columns), *range(COUNT, 0)]]
+        observed = replace(observed, values=NodeArray.copy_of(lines))
+    return replace(
+        whole,
+        terms=tuple(replace(whole.terms[term], parents=()) for term in terms),
+        always=tuple(replace(term, parents=()) for term in whole.always),
+        means=whole.means[[*columns, -1]],
+        root=whole.root[:, [*columns, -1]],
+        recipe=dump_recipe(replace(recipe, terms=products).of_terms()),
+        observed=observed,
+        candidates=Candidates(whole.term_names, terms, whole),
+    )

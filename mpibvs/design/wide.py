@@ -1,7 +1,7 @@
 """A table with too many candidates for their cross-products. It stays a matrix, and gives a `Design` of any few."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,10 +9,10 @@ import numpy as np
 
 from mpibvs.design.copies import first_copies, probes
 from mpibvs.design.cross_products import RootAccumulator
-from mpibvs.design.design import Candidates, Design, Rows, Term
+from mpibvs.design.design import Candidates, Design, Rows, Term, held_design
 from mpibvs.design.observations import COUNT, gather_rows
 from mpibvs.formulas.recipe import Recipe, dump_recipe
-from mpibvs.formulas.variables import Product, Variable, columns_used
+from mpibvs.formulas.variables import Variable, columns_used
 from mpibvs.sharing import NodeArray
 from mpibvs.tables.complete_rows import BLOCK_ROWS
 from mpibvs.tables.matrix import Matrix, as_floats, canonical, chunks
@@ -87,8 +87,8 @@ class WideTable:
     columns: Columns
     names: list[str]
     copies: np.ndarray  # [term] the first of them
-    products: Sequence[Product] | None = None  # where the terms are not plain columns
-    source: RawTable | None = None  # or else where they are from
+    whole: Design | None = None  # where the table was read as a narrow one
+    source: RawTable | None = None  # or else where the columns are from
 
     def blocks(self, terms: np.ndarray) -> Iterator[Rows]:
         numbers, head, weights = self.rows
@@ -99,9 +99,6 @@ class WideTable:
 
     def _recipe(self, terms: np.ndarray) -> Recipe:
         recipe, names = self.recipe, [self.names[term] for term in terms]
-        if self.products is not None:
-            products = [*recipe.terms, *(self.products[term] for term in terms)]
-            return replace(recipe, terms=products).of_terms()
         products = [*recipe.terms, *((Variable.of_column(name),) for name in names)]
         fills = dict(zip(names, self.columns.means.array[terms].tolist(), strict=True))
         inputs, used = recipe.inputs | dict.fromkeys(names, "number"), set(columns_used(products))
@@ -117,6 +114,8 @@ class WideTable:
         ).of_terms()
 
     def design(self, terms: np.ndarray) -> Design:
+        if self.whole is not None:
+            return held_design(self.whole, terms)
         head, accumulator = self.head, RootAccumulator(len(self.head.means) + len(terms))
         for block in self.blocks(terms):
             accumulator.add(*block[1:])
@@ -150,18 +149,6 @@ def widened(design: Design, blocks: Iterable[Rows]) -> WideTable | None:
     rows, head = joined(blocks), [*range(n_always), -1]
     matrix = Matrix(NodeArray.copy_of(rows.values[n_always:-1]), np.nan, np.zeros(n_terms, bool))
     columns, copies = columns_of(matrix, tally(matrix), np.ones(n_terms, bool))
-    observed = design.observed and replace(
-        design.observed,
-        values=NodeArray.copy_of(design.observed.values.array[[*range(1 + n_always), *range(COUNT, 0)]]),
-    )
-    always = tuple(replace(term, parents=()) for term in design.always)
-    alone = replace(design, terms=(), always=always, means=design.means[head], root=design.root[:, head])
-    return WideTable(
-        replace(alone, observed=observed),
-        rows._replace(values=rows.values[head]),
-        replace(recipe, terms=recipe.terms[:-n_terms]),
-        columns,
-        design.term_names,
-        copies,
-        recipe.terms[-n_terms:],
-    )
+    alone, names = held_design(design, np.zeros(0, int)), design.term_names
+    recipe = replace(recipe, terms=recipe.terms[:-n_terms])
+    return WideTable(alone, rows._replace(values=rows.values[head]), recipe, columns, names, copies, design)

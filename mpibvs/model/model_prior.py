@@ -24,6 +24,11 @@ class ModelPrior:
         """Whether all allowed models are equally likely."""
         return not self.log_odds.any() and np.ptp(self.size_weights[np.isfinite(self.size_weights)]) == 0
 
+    def among(self, count: int) -> "ModelPrior":
+        """A prior that treats all terms alike, with the same weight for each size, over that many terms."""
+        weights = np.append(self.size_weights, np.full(count, -math.inf))[: count + 1]
+        return ModelPrior(self.label, weights, np.zeros(count), ((),) * count)
+
     def log_weight(self, models: np.ndarray) -> np.ndarray:
         """The log prior of each row of booleans, up to a constant."""
         weights = self.size_weights[models.sum(axis=1)] + models @ self.log_odds

@@ -39,7 +39,9 @@ _EMPTY = {
 def offered(result: Record, catalogue: Catalogue) -> list[str]:
     if result.kind in _EMPTY:  # a shard's raw sums may bear the names of a posterior's arrays
         return []
-    names = [name for name, (array, _) in catalogue.items() if array in result.arrays and result.arrays[array].size]
+    names = [
+        name for name, (array, _) in catalogue.items() if array in result.held_arrays and result.held_arrays[array].size
+    ]
     return [name for name in names if name != "ratios" or result.subject.design.observed]
 
 
@@ -60,7 +62,7 @@ def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) ->
 
 
 def sheet(result: Record, name: str | None = None) -> Sheet:
-    if name is None and result.kind == "compare" and "exact_inclusion" not in result.arrays:
+    if name is None and result.kind == "compare" and "exact_inclusion" not in result.held_arrays:
         name = "counts"
     return choose(result, SHEETS, "table", name)(result)
 
@@ -93,7 +95,7 @@ def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
 def abridged(result: Record, name: str, rows: int, terms: int) -> Sheet:
     whole = sheet(result, name)
     if name == "dimension":
-        likely = int((result.arrays["dimension"] >= 0.005).sum())
+        likely = int((result.held_arrays["dimension"] >= 0.005).sum())
         return whole if whole.length <= 8 else whole.limited(min(max(likely, 3), terms), in_order=True)
     if name == "residuals":
         return whole.limited(_RESIDUALS)

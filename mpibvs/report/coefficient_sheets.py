@@ -14,11 +14,11 @@ _UNBOUNDED = " An empty row has no finite estimate."
 def _estimates(result: Record, model: np.ndarray | None, group: str = "") -> list[Column]:
     from mpibvs.results import coefficients  # with SciPy
 
-    found = coefficients.averaged(result) if model is None else coefficients.of_model(result, model)
+    names, found = coefficients.shown(result, model)
     rows = found.inclusion >= (model is not None)
     interval = f"{numerals.percentage(result.level)} interval"
     return [
-        Column("coefficient", "Coefficient", np.array(result.subject.coefficient_names, object)[rows]),
+        Column("coefficient", "Coefficient", np.array(names, object)[rows]),
         Column("inclusion", "Inclusion", found.inclusion[rows], numerals.probability, late=True),
         Column("mean", "Mean", found.mean[rows], numerals.coefficient, group),
         Column("sd", "SD", found.sd[rows], numerals.coefficient, group),
@@ -52,7 +52,7 @@ def averaged(result: Record) -> Sheet:
         caption += " An empty interval needs more --draws."
     if "ess" in arrays and not arrays["frequency"].all():
         caption += " A term that no draw included has zeros."
-    caption += " Improbable terms that no stored model has are left out." * bool(result.subject.design.candidates)
+    caption += " Improbable terms that no stored model has are left out." * ("candidate_inclusion" in arrays)
     return Sheet(wording.qualified(result, "Coefficients"), caption, columns, _weight(result, columns[1].values))
 
 
@@ -66,7 +66,7 @@ def ratios(result: Record) -> Sheet:
     assert result.subject.design.observed is not None
     title = f"{result.subject.design.observed.family.ratio.capitalize()}s"
     caption = "For one unit of the column: the exponentials of the averaged coefficient and of its interval."
-    caption += _UNBOUNDED * bool(np.isnan(result.arrays["coefficient_mean"][1:]).any())
+    caption += _UNBOUNDED * bool(np.isnan(result.held_arrays["coefficient_mean"][1:]).any())
     return Sheet(
         wording.qualified(result, title),
         caption,
@@ -77,7 +77,7 @@ def ratios(result: Record) -> Sheet:
 
 def one_model(result: Record) -> Sheet:
     """The one that was named, or else the best."""
-    included = result.arrays["top_included"][0] if result.named_model is None else result.named_model
+    included = result.held_arrays["top_included"][0] if result.named_model is None else result.named_model
     model, (names, _, *columns) = result.describe(included), _estimates(result, included)
     about = "; ".join(wording.model_numbers(result, model))
     caption = f"The model: {wording.model_terms(result, included)}; {about}. The table takes it to be the true one."

@@ -26,7 +26,7 @@ def _by_term(figures: dict[str, float]) -> np.ndarray:
 
 def _first_run(result: Record, index: int, rows: Any, marks: tuple[Mark, ...] = ()) -> list[Column]:
     method = result.facts["methods"][index]
-    estimate, error = (result.arrays[name][index, 0, rows] for name in ("replicate_inclusion", "replicate_se"))
+    estimate, error = (result.held_arrays[name][index, 0, rows] for name in ("replicate_inclusion", "replicate_se"))
     columns = [Column(f"{method}_estimate", "Estimate", estimate, numerals.probability, METHODS[method], marks)]
     if np.isfinite(error).all():
         columns.append(Column(f"{method}_estimated_sd", "Est. sd", error, numerals.error, METHODS[method]))
@@ -38,7 +38,7 @@ def _marks(owner: str, hpm: np.ndarray, mpm: np.ndarray) -> tuple[Mark, Mark]:
 
 
 def comparison(result: Record) -> Sheet:
-    arrays, columns = result.arrays, [Column("term", "Term", result.terms)]
+    arrays, columns = result.held_arrays, [Column("term", "Term", result.terms)]
     if "exact_inclusion" in arrays:
         marks = _marks("exact", arrays["exact_hpm"], arrays["exact_mpm"])
         columns.append(Column("exact", "Exact", arrays["exact_inclusion"], numerals.probability, marks=marks))
@@ -63,17 +63,17 @@ def accuracy(result: Record) -> Sheet:
             Column(f"{method}_rmse", "RMSE", _by_term(summary["rmse"]), numerals.error, METHODS[method]),
         ]
     caption = "The mean and the root mean square, over all replicates, of the estimate less the exact value."
-    return Sheet("Errors in inclusion probabilities", caption, columns, result.arrays["exact_inclusion"])
+    return Sheet("Errors in inclusion probabilities", caption, columns, result.held_arrays["exact_inclusion"])
 
 
 def _times_chosen(result: Record) -> dict[str, np.ndarray]:
     """By method and term."""
-    arrays = result.arrays
+    arrays = result.held_arrays
     return {"hpm": arrays["replicate_hpm"].sum(axis=1), "mpm": (arrays["replicate_inclusion"] > 0.5).sum(axis=1)}
 
 
 def counts(result: Record) -> Sheet:
-    arrays, times, proven = result.arrays, _times_chosen(result), "exact_hpm" in result.arrays
+    arrays, times, proven = result.held_arrays, _times_chosen(result), "exact_hpm" in result.held_arrays
     best, total = arrays["exact_hpm" if proven else "best_seen"], (times["hpm"] + times["mpm"]).sum(axis=0)
     rows = np.flatnonzero(total + best)
     mark = Mark("exact_hpm" if proven else "best_seen", HPM, best[rows])
@@ -99,7 +99,7 @@ def methods(result: Record) -> Sheet:
         if None not in values:
             columns.append(Column(key, heading, np.array(values), numeral, group))
 
-    found = {"hpm": "HPM", "mpm": "MPM"} if "exact_hpm" in result.arrays else {"best_seen": "Best seen"}
+    found = {"hpm": "HPM", "mpm": "MPM"} if "exact_hpm" in result.held_arrays else {"best_seen": "Best seen"}
     for model, heading in found.items():
         hits = [summary.get(f"{model}_found") for summary in summaries]
         add(f"{model}_found", heading, "Found", f"{{}}/{facts['replicates']}".format, hits)
@@ -112,7 +112,7 @@ def methods(result: Record) -> Sheet:
         f"The top sum adds the Bayes factors of a replicate's best {numerals.counted(facts['top_count'], 'model')}. "
         "The terms in their HPMs and MPMs are counted once each."
     )
-    if "exact_inclusion" in result.arrays:
+    if "exact_inclusion" in result.held_arrays:
         biases, errors = ([_by_term(summary[key]) for summary in summaries] for key in ("bias", "rmse"))
         add("mean_absolute_bias", "Bias", "Inclusion", numerals.error, [np.abs(bias).mean() for bias in biases])
         add("rmse", "RMSE", "Inclusion", numerals.error, [np.sqrt((error**2).mean()) for error in errors])

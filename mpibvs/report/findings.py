@@ -19,7 +19,7 @@ def _have(number: int) -> str:
 
 
 def _terms(result: Record) -> list[str]:
-    chances, inside = result.array("inclusion"), int(result.arrays["mpm_included"].sum())
+    chances, inside = result.array("inclusion"), int(result.held_arrays["mpm_included"].sum())
     order = np.argsort(-chances, kind="stable")
     terms = result.terms
     named = [f"{listing([terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
@@ -47,7 +47,7 @@ def _sets(result: Record) -> list[str]:
 
 
 def _bounded_terms(result: Record) -> list[str]:
-    lower, upper = result.arrays["inclusion_bounds"].T
+    lower, upper = result.held_arrays["inclusion_bounds"].T
     inside, outside = result.names(lower > 0.5), int((upper < 0.5).sum())
     return [
         f"Of {counted(len(lower), 'candidate term')}, the bounds show {len(inside):,} to be more likely in the model "
@@ -56,7 +56,7 @@ def _bounded_terms(result: Record) -> list[str]:
 
 
 def _best_model(result: Record) -> list[str]:
-    arrays = result.arrays
+    arrays = result.held_arrays
     which = "most probable model" if wording.is_proven(result) else "best model seen"
     names = result.names(arrays["top_included"][0])
     terms = f"{counted(len(names), 'term')}: {listing(names)}" if names else "no candidate term"
@@ -71,7 +71,7 @@ def _best_model(result: Record) -> list[str]:
 
 
 def _size(result: Record) -> list[str]:
-    dimension = result.arrays["dimension"]
+    dimension = result.held_arrays["dimension"]
     low, high = np.searchsorted(np.cumsum(dimension), (0.025, 0.975))
     span = f"{low:,}" if low == high else f"{low:,} to {high:,}"
     mean = wording.size_moments(dimension)[0]
@@ -102,7 +102,7 @@ def _trust(result: Record) -> list[str]:
 def _methods(result: Record) -> list[str]:
     sentences, runs = [], counted(result.facts["replicates"], "replicate")
     targets = {"hpm": "the true HPM", "mpm": "the true MPM"}
-    targets = targets if "exact_hpm" in result.arrays else {"best_seen": "the experiment's best model"}
+    targets = targets if "exact_hpm" in result.held_arrays else {"best_seen": "the experiment's best model"}
     for method, summary in as_json.methods(result).items():
         hits = [f"{what} in {summary[f'{key}_found']}" for key, what in targets.items() if f"{key}_found" in summary]
         sentence = f"Of {runs}, {wording.METHODS[method]} found {' and '.join(hits)}. Its log10 top sum averages "

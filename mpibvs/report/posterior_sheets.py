@@ -16,7 +16,7 @@ _BOUNDED = " The probability over all models, seen or skipped, is proven to lie 
 
 def held(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
-    return [replace(one, values=result.array(one.values)) for one in columns if one.values in result.arrays]
+    return [replace(one, values=result.array(one.values)) for one in columns if one.values in result.held_arrays]
 
 
 def _loci(result: Record) -> list[Column]:
@@ -34,9 +34,9 @@ def _mixing(result: Record) -> list[Column]:
 
 
 def _bounds(result: Record, name: str) -> list[Column]:
-    if name not in result.arrays:
+    if name not in result.held_arrays:
         return []
-    lower, upper = result.arrays[name].T
+    lower, upper = result.held_arrays[name].T
     return [Column("lower", "Lower", lower, numerals.lower), Column("upper", "Upper", upper, numerals.upper)]
 
 
@@ -51,7 +51,7 @@ def _factors(result: Record) -> list[Column]:
 
 
 def inclusion(result: Record) -> Sheet:
-    arrays, biased = result.arrays, wording.is_biased(result)
+    arrays, biased = result.held_arrays, wording.is_biased(result)
     in_best = result.spread(arrays["top_included"][0], ("term",))[0]
     marks = Mark("hpm", HPM, in_best), Mark("mpm", MPM, result.array("mpm_included"))
     best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
@@ -80,7 +80,7 @@ def inclusion(result: Record) -> Sheet:
 
 
 def sets(result: Record) -> Sheet:
-    found, chances = credible_sets(result), dict(zip(result.held_terms, result.arrays["inclusion"], strict=True))
+    found, chances = credible_sets(result), dict(zip(result.held_terms, result.held_arrays["inclusion"], strict=True))
     columns = [
         Column("set", "Set", np.arange(1, len(found) + 1), numerals.count),
         Column("coverage", "Coverage", np.array([one.coverage for one in found]), numerals.probability),
@@ -120,7 +120,7 @@ class _Models:
     """Each top model's terms as text, made on demand since a list may hold a million."""
 
     def __init__(self, result: Record, as_changes: bool) -> None:
-        self.result, self.as_changes, self.included = result, as_changes, result.arrays["top_included"]
+        self.result, self.as_changes, self.included = result, as_changes, result.held_arrays["top_included"]
 
     def __len__(self) -> int:
         return len(self.included)
@@ -135,7 +135,7 @@ class _Models:
 
 
 def top(result: Record) -> Sheet:
-    arrays, facts, biased = result.arrays, result.facts, wording.is_biased(result)
+    arrays, facts, biased = result.held_arrays, result.facts, wording.is_biased(result)
     length, fitted = len(arrays["top_included"]), result.subject.design.observed is not None
     heading = (
         "Probability" if result.kind == "exact" or wording.is_exact(result) else "Biased" if biased else "Estimate"
@@ -173,7 +173,7 @@ def top(result: Record) -> Sheet:
 
 
 def dimension(result: Record) -> Sheet:
-    arrays, posterior = result.arrays, result.array("dimension")
+    arrays, posterior = result.held_arrays, result.array("dimension")
     key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
     columns = [
         Column("size", "Size", np.arange(len(posterior)), numerals.count),
@@ -197,14 +197,14 @@ def dimension(result: Record) -> Sheet:
 
 
 def joint(result: Record) -> Sheet:
-    pairs = zip(result.held_terms, result.arrays["joint_inclusion"].T, strict=True)
+    pairs = zip(result.held_terms, result.held_arrays["joint_inclusion"].T, strict=True)
     columns = [Column("term", "Term", result.held_terms)]
     columns += [Column(name, name, values, numerals.probability) for name, values in pairs]
     return Sheet(wording.qualified(result, "Joint inclusion"), "The probability that both terms are in.", columns)
 
 
 def residuals(result: Record) -> Sheet:
-    arrays = result.arrays
+    arrays = result.held_arrays
     columns = [
         Column("row", "Row", arrays["residual_row"], numerals.count),
         Column("fitted", "Fitted", arrays["residual_fitted"], numerals.coefficient),

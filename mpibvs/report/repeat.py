@@ -48,7 +48,7 @@ def call(result: Record) -> str:
 
 def unrecorded(result: Record) -> list[str]:
     """Sentences on what was given as an object, which neither form can hold."""
-    settings, arrays = result.settings, result.arrays
+    settings, arrays = result.settings, result.held_arrays
     observed = result.subject.design.observed
     missing = {
         **{

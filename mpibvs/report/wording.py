@@ -77,7 +77,7 @@ def model_terms(result: Record, included: np.ndarray) -> str:
 
 
 def probability_phrase(result: Record, chance: float, adjective: str = "") -> str:
-    if not chance and "ess" in result.arrays:
+    if not chance and "ess" in result.held_arrays:
         return f"{adjective}probability too small to estimate"
     if skips(result):
         return f"{adjective}probability {significant(chance)} among the models seen"
@@ -156,7 +156,7 @@ def model_numbers(result: Record, model: Model) -> list[str]:
 
 
 def _models(result: Record) -> Lines:
-    arrays, mpm = result.arrays, result.facts.get("mpm")
+    arrays, mpm = result.held_arrays, result.facts.get("mpm")
     lines = [
         ("HPM" if is_proven(result) else "Best seen", model_terms(result, arrays["top_included"][0])),
         ("", "; ".join(model_numbers(result, result.top_models(1)[0]))),
@@ -185,7 +185,7 @@ def _evidence(result: Record) -> Lines:
 
 
 def _chains(result: Record) -> Lines:
-    arrays, facts = result.arrays, result.facts
+    arrays, facts = result.held_arrays, result.facts
     mixing = (
         f"{'mixed' if facts['mixed'] else 'NOT MIXED'}: largest R-hat {arrays['r_hat'].max():.3f}, smallest ESS "
         f"{count(arrays['ess'].min())}, largest standard error {numerals.error(result.array('inclusion_se').max())}"
@@ -254,7 +254,7 @@ def outcome(result: Record) -> Lines:
             ("Holds", f"raw sums over {counted(facts['n_models'], 'model')}, which say nothing on their own"),
             ("Next", f"join shards 0 to {facts['shards'] - 1} with `mpibvs merge`"),
         ]
-    lines = _models(result) + _evidence(result) + (_chains(result) if "ess" in result.arrays else [])
+    lines = _models(result) + _evidence(result) + (_chains(result) if "ess" in result.held_arrays else [])
     if result.kind == "compare":
         lines.insert(0, ("Pooled", f"these lines come from all {METHODS[facts['method']]} replicates together"))
     if "proven" in facts:
@@ -264,17 +264,17 @@ def outcome(result: Record) -> Lines:
 
 def lacks_coefficients(result: Record) -> str:
     """A sentence if the result could have held them and does not, or nothing."""
-    if "inclusion" not in result.arrays or "coefficient_mean" in result.arrays:
+    if "inclusion" not in result.held_arrays or "coefficient_mean" in result.held_arrays:
         return ""
     why = "as asked" if result.settings.get("coefficients") is False else "to save time"
     return f"Coefficients were left out {why}. Run it again with --coefficients to average them."
 
 
 def residuals_of(result: Record) -> str:
-    text = f"From {'the averaged coefficients' if 'coefficient_mean' in result.arrays else 'the best model'}"
+    text = f"From {'the averaged coefficients' if 'coefficient_mean' in result.held_arrays else 'the best model'}"
     if result.subject.design.observed:
-        drawn = result.arrays.get("draw_included", np.zeros(0)).size
+        drawn = result.held_arrays.get("draw_included", np.zeros(0)).size
         text = f"Deviance residuals, from {'the average over models' if drawn else 'the best model'}"
     text += ", times the square root of the weight" * bool(result.subject.design.weights)
-    kept = len(result.arrays["residual"])
+    kept = len(result.held_arrays["residual"])
     return text + f"; the extremes and a sample, {kept:,} of {result.n_obs:,} rows" * (kept < result.n_obs) + "."

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from mpibvs.families import NORMAL
-from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import shares
 from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.inclusion_factors import inclusion_factors
@@ -33,9 +32,9 @@ def _finite(names: list[str], values: np.ndarray) -> dict[str, float]:
     return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
 
 
-def _table(result: Record, rows: np.ndarray | None = None, **columns: np.ndarray) -> dict[str, dict[str, float]]:
+def _table(names: list[str], rows: np.ndarray | None = None, **columns: np.ndarray) -> dict[str, dict[str, float]]:
     """By coefficient, without those whose mean or sd is unknown."""
-    names, values = result.subject.coefficient_names, np.column_stack(list(columns.values()))
+    values = np.column_stack(list(columns.values()))
     known = np.isfinite(columns["mean"] + columns["sd"]) & (True if rows is None else rows)
     return {names[row]: _finite(list(columns), values[row]) for row in np.flatnonzero(known)}
 
@@ -43,23 +42,23 @@ def _table(result: Record, rows: np.ndarray | None = None, **columns: np.ndarray
 def _with_intervals(result: Record, model: np.ndarray | None) -> dict[str, Any]:
     from mpibvs.results import coefficients  # with SciPy
 
-    found = coefficients.averaged(result) if model is None else coefficients.of_model(result, model)
+    names, found = coefficients.shown(result, model)
     columns = found.columns(result.subject)
     inside = columns.pop("inclusion") > 0
-    table = _table(result, None if model is None else inside, **columns)
+    table = _table(names, None if model is None else inside, **columns)
     return {"intercept": table.pop(INTERCEPT, None), "coefficients": table, "level": result.level}
 
 
 def _coefficients(result: Record) -> dict[str, Any]:
-    arrays, names = result.arrays, result.subject.coefficient_names
-    conditional = _table(result, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
+    arrays, names = result.held_arrays, result.subject.coefficient_names
+    conditional = _table(names, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
     conditional.pop(INTERCEPT, None)
     found = _with_intervals(result, None) | {"conditional_coefficients": conditional}
     return found | ({"coefficients_se": _finite(names, arrays["coefficient_se"])} if "coefficient_se" in arrays else {})
 
 
 def _method(result: Record, index: int) -> dict[str, Any]:
-    arrays, terms = result.arrays, result.terms
+    arrays, terms = result.held_arrays, result.terms
     inclusion, hpms, sums = (arrays[f"replicate_{name}"][index] for name in ("inclusion", "hpm", "log10_top_sum_bf"))
     mpms, errors, factors = inclusion > 0.5, arrays["replicate_se"][index], arrays["replicate_hpm_log10_bf"][index]
     replicates = [
@@ -99,13 +98,13 @@ def methods(result: Record) -> dict[str, dict[str, Any]]:
 
 
 def median_model(result: Record) -> Model:
-    mpm, subject, included = result.facts["mpm"], result.subject, result.arrays["mpm_included"]
+    mpm, subject, included = result.facts["mpm"], result.subject, result.held_arrays["mpm_included"]
     model = Model(result.names(included), mpm["log10_bf"], mpm["probability"])
     return model.explaining(subject.r_squared(shares(subject.problem, included[None]))[0])
 
 
 def as_json(result: Record) -> dict[str, Any]:
-    arrays, design, terms = result.arrays, result.subject.design, result.terms
+    arrays, design, terms = result.held_arrays, result.subject.design, result.terms
     found: dict[str, Any] = {
         "kind": result.kind,
         "version": result.version,
@@ -146,9 +145,6 @@ def as_json(result: Record) -> dict[str, Any]:
         found["credible_sets"] = [one._asdict() | {"terms": list(one.terms)} for one in credible_sets(result)]
     if "coefficient_mean" in arrays:
         found |= _coefficients(result)
-        if design.candidates and len(terms) <= MAX_COLUMNS:
-            held, zeros = set(result.held_terms), dict.fromkeys(("mean", "sd", "lower", "upper"), 0.0)
-            found["coefficients"] |= {term: dict(zeros) for term in terms if term not in held}
     if "mpm" in result.facts:
         found |= {"mpm": median_model(result).to_json(), "models_above_mpm": result.facts["mpm"]["models_above"]}
     if "methods" in result.facts:

@@ -59,7 +59,7 @@ def _by_coefficient(subject: Subject, by_term: np.ndarray) -> np.ndarray:
 
 def mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
     """Models and their weights. An enumeration's leading ones have their own, and draws stand for the rest."""
-    arrays, problem = result.arrays, result.subject.problem
+    arrays, problem = result.held_arrays, result.subject.problem
     work = problem.vectors.shape[1] * (1 + arrays["inclusion"] @ problem.widths) ** 2
     most = int(np.clip(_MOST_WORK / work, _FEWEST_MODELS, _MOST_MODELS))
     known = most * (result.kind == "exact" or result.facts.get("exhausted") is True)
@@ -132,13 +132,13 @@ def _intervals(
 
 @functools.lru_cache(maxsize=1)  # a page asks for its table and its figure in turn
 def _averaged_intervals(result: Record, level: float) -> np.ndarray:
-    chances = _by_coefficient(result.subject, result.arrays["inclusion"])
+    chances = _by_coefficient(result.subject, result.held_arrays["inclusion"])
     return _intervals(result.subject, *mixture(result), chances, level)
 
 
 def averaged(result: Record) -> Coefficients:
-    mean, sd = result.held("coefficient_mean"), np.sqrt(np.diag(result.arrays["coefficient_covariance"]))
-    chances = _by_coefficient(result.subject, result.arrays["inclusion"])
+    mean, sd = result.held("coefficient_mean"), np.sqrt(np.diag(result.held_arrays["coefficient_covariance"]))
+    chances = _by_coefficient(result.subject, result.held_arrays["inclusion"])
     return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level) + 0 * mean)
 
 
@@ -149,3 +149,19 @@ def of_model(result: Record, model: np.ndarray) -> Coefficients:
     limits = _intervals(subject, model[None], np.ones(1), inside, result.level)
     mean, sd = (np.where(inside, part, 0.0) + 0.0 for part in (mean, np.sqrt(np.diag(covariance))))
     return Coefficients(inside, mean, sd, *limits + 0 * mean)
+
+
+def of_all(result: Record, model: np.ndarray | None) -> tuple[list[str], Coefficients]:
+    """Names and values, with the terms of a wide table that are not held. Without a model they are averaged."""
+    held = averaged(result) if model is None else of_model(result, model)
+    found = Coefficients._make(result.spread(part, ("coefficient",))[0] for part in held)
+    if model is None and result.subject.design.candidates:
+        found.inclusion[-len(result.terms) :] = result.array("inclusion")
+    return result.coordinates(of_all=True)["coefficient"], found
+
+
+def shown(result: Record, model: np.ndarray | None) -> tuple[list[str], Coefficients]:
+    """The same for tables and JSON, which past 10,000 candidates have the held terms alone."""
+    if result.subject.design.whole:
+        return of_all(result, model)
+    return result.subject.coefficient_names, averaged(result) if model is None else of_model(result, model)

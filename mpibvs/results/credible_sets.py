@@ -69,7 +69,7 @@ def credible_sets(result: Record) -> list[CredibleSet]:
     terms = np.sort(np.argsort(-chances, kind="stable")[: min(_MOST_TERMS, (chances > _FAINT).sum())])
     if not len(terms):
         return []
-    draws = result.arrays.get("draw_included", np.zeros((0, len(chances)), bool)).reshape(-1, len(chances))
+    draws = result.held_arrays.get("draw_included", np.zeros((0, len(chances)), bool)).reshape(-1, len(chances))
     draws = np.ascontiguousarray(draws[:: max(len(draws) // _MOST_DRAWS, 1), terms].T)
     names, chances, likeness = result.held_terms, chances[terms], _likeness(result, terms)
     (free, untried), found = np.ones((2, len(terms)), bool), []
@@ -89,4 +89,4 @@ def credible_sets(result: Record) -> list[CredibleSet]:
 
 def has_groups(result: Record) -> bool:
     """Whether a set says more than one term's own probability does."""
-    return "joint_inclusion" in result.arrays and any(one.terms[1:] for one in credible_sets(result))
+    return "joint_inclusion" in result.held_arrays and any(one.terms[1:] for one in credible_sets(result))

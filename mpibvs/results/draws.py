@@ -53,7 +53,9 @@ def expectation(result: Record, function: Callable[[frozenset[str]], float]) -> 
     models = np.unpackbits(distinct, axis=1, count=stored.shape[2])
     values = np.array([function(frozenset(result.names(model))) for model in models], float)[index]
     independent = float(values.std(ddof=1) / np.sqrt(values.size))
-    error = float(standard_error(values.reshape(*stored.shape[:2], 1))[0]) if "ess" in result.arrays else independent
+    error = (
+        float(standard_error(values.reshape(*stored.shape[:2], 1))[0]) if "ess" in result.held_arrays else independent
+    )
     least = (float(np.ptp(values)) or 1.0) / values.size  # what one unlike draw would change
     return Estimate(float(values.mean()), max(error, least), max(independent, least))
 

@@ -25,7 +25,7 @@ def content_of(record: Record) -> netcdf.Content:
         "facts": netcdf.as_json({name: value for name, value in record.facts.items() if name != "settings"}),
         "subject": netcdf.as_json(tree),
     }
-    return netcdf.Content(attributes, record.arrays | arrays, record.coordinates())
+    return netcdf.Content(attributes, record.arrays | arrays, record.coordinates(bool(record.subject.design.whole)))
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:

@@ -27,7 +27,7 @@ def _log10_odds(chance: np.ndarray, complement: np.ndarray | None = None) -> np.
 
 
 def _posterior_odds(result: Record) -> InclusionFactors:
-    arrays, chance = result.arrays, result.array("inclusion")
+    arrays, chance = result.held_arrays, result.array("inclusion")
     if "inclusion_se" in arrays:
         reach = _ERRORS * np.maximum(
             result.array("inclusion_se"), 1 / (result.facts["iterations"] * result.facts["replicates"])
@@ -49,7 +49,7 @@ def _posterior_odds(result: Record) -> InclusionFactors:
 
 def inclusion_factors(result: Record) -> InclusionFactors | None:
     """None without the prior odds, or for renormalised estimates, whose bias has no bound."""
-    if "prior_inclusion" not in result.arrays or result.facts.get("exhausted") is False:
+    if "prior_inclusion" not in result.held_arrays or result.facts.get("exhausted") is False:
         return None
     prior = result.array("prior_inclusion")
     with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ def dimensions_of(name: str, array: np.ndarray) -> tuple[str, ...]:
 
 
 def _fill(dataset: Any, content: Content) -> None:
-    later = "design_rows" in content.arrays or "term_place" in content.arrays
+    later = content.arrays.keys() & {"design_rows", "term_place", "term_held"}
     dataset.setncatts({"mpibvs_format": FORMAT if later else 1, **content.attributes})
     for name, array in content.arrays.items():
         dimensions = dimensions_of(name, array)

@@ -62,7 +62,7 @@ def _averaged_models(result: Record) -> np.ndarray:
         raise InputError(
             "`best` gives no posterior to average over. Use --model hpm, or predict from `exact` or `sample`."
         )
-    return stored_models(result, min(_COMPONENTS, int(np.prod(result.arrays["draw_included"].shape[:2]))))
+    return stored_models(result, min(_COMPONENTS, int(np.prod(result.held_arrays["draw_included"].shape[:2]))))
 
 
 def _averaged_moments(
@@ -70,8 +70,12 @@ def _averaged_moments(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     if result.facts.get("exhausted") is False:
         note(_BIASED)
-    if "coefficient_mean" in result.arrays:
-        return result.arrays["coefficient_mean"], result.arrays["coefficient_covariance"], result.facts["mean_variance"]
+    if "coefficient_mean" in result.held_arrays:
+        return (
+            result.held_arrays["coefficient_mean"],
+            result.held_arrays["coefficient_covariance"],
+            result.facts["mean_variance"],
+        )
     message = f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
     note(f"{message} Run it again with --coefficients to use every model.")
     return moments_over(result.subject, models)
@@ -101,11 +105,12 @@ def predict(
     interval = "response" if interval is None else interval
     if interval not in ("response", "mean"):
         raise InputError(f"--interval is '{interval}'. Choose from response, mean.")
-    if "top_included" not in result.arrays:
+    if "top_included" not in result.held_arrays:
         raise InputError(
             f"A {result.kind} is not a posterior. Predict from a finished result, or from `merge` of all shards."
         )
-    design, chosen = result.subject.design, result.chosen(model)
+    result, chosen = result.holding(model)
+    design = result.subject.design
     subject = result.subject if chosen is None else result.subject.fitting(chosen)
     models = _averaged_models(result) if chosen is None else chosen[None]
     rows = encode(design, new, reading_options(reading))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,13 +12,13 @@ from mpibvs.errors import InputError, as_known, suggestion
 from mpibvs.formulas.term_lists import split_terms
 from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import refit
+from mpibvs.results.held import filler, holding_more, over_held, spread
 from mpibvs.results.schema import VARIABLES
 from mpibvs.results.subject import INTERCEPT, Subject
 from mpibvs.settings import LEVEL, Names, checked_level
 from mpibvs.version import __version__
 
 KINDS = ("exact", "sample", "compare", "best", "shard", "dry-run")
-_ONLY_OF_HELD = ("frequency", "ess", "r_hat", "chain_", "conditional_", "coefficient_se")
 
 
 class _Triple(NamedTuple):
@@ -65,8 +66,13 @@ class Record:
 
     @property
     def held_terms(self) -> list[str]:
-        """Those that `arrays` are about. Of a wide table, the probable ones and those in a stored model."""
+        """Of a wide table, the probable terms and those in a stored model. Otherwise all."""
         return self.subject.design.term_names
+
+    @cached_property
+    def held_arrays(self) -> dict[str, np.ndarray]:
+        """`arrays`, over the held terms. Whatever is computed from a result starts from these."""
+        return self.arrays if self.subject.design.whole is None else over_held(self.subject.design, self.arrays)
 
     @property
     def n_obs(self) -> int:
@@ -96,7 +102,7 @@ class Record:
     @property
     def named_model(self) -> np.ndarray | None:
         """The row of booleans of the model that is shown beside the average, if one is."""
-        return self.chosen(self.settings.get("model")) if "top_included" in self.arrays else None
+        return self.chosen(self.settings.get("model")) if "top_included" in self.held_arrays else None
 
     def stop_notes(self) -> list[str]:
         """What to say beside anything that is computed from a run which stopped early."""
@@ -109,62 +115,68 @@ class Record:
         if level is None and model is None:
             return self
         settings = self.settings | ({} if level is None else {"level": checked_level(level)})
+        shown, chosen = self.holding(model)
         if model is not None:
-            if (chosen := self.chosen(model)) is not None:
-                self.subject.fitting(chosen)
-            settings["model"] = model if isinstance(model, str) or chosen is None else list(self.names(chosen)) or "1"
-        return replace(self, facts=self.facts | {"settings": settings})
+            if chosen is not None:
+                shown.subject.fitting(chosen)
+            settings["model"] = model if isinstance(model, str) or chosen is None else list(shown.names(chosen)) or "1"
+        return replace(shown, facts=self.facts | {"settings": settings})
 
-    def coordinates(self) -> dict[str, Any]:
-        """The labels along each dimension of the arrays."""
-        coefficients = self.subject.coefficient_names
+    def holding(self, model: Names | None) -> tuple[Self, np.ndarray | None]:
+        """The same result, which holds the terms of this model too if it has their columns; and their row in it."""
+        design, wanted, result = self.subject.design, self._wanted(model), self
+        if design.whole and isinstance(wanted, set) and not wanted.issubset(self.held_terms):
+            subject = self.subject.holding(np.flatnonzero(np.isin(self.terms, [*self.held_terms, *wanted])))
+            result = replace(self, subject=subject, arrays=holding_more(design, subject.design, self.arrays))
+        return result, result.chosen(wanted)
+
+    def coordinates(self, of_all: bool = False) -> dict[str, Any]:
+        """The labels along each dimension of `held_arrays`, or of arrays over all the terms."""
+        terms, coefficients = self.held_terms, self.subject.coefficient_names
+        held = {"held_term": terms, "held_coefficient": coefficients}
+        if of_all and (candidates := self.subject.design.candidates):
+            columns = candidates.whole.columns if candidates.whole else candidates.names
+            terms, coefficients = candidates.names, coefficients[: -len(terms)] + columns
+        paired = held | {"term": terms, "coefficient": coefficients}
         return {
-            "term": self.held_terms,
-            "other_term": self.held_terms,
+            **paired,
+            **{f"other_{axis}": labels for axis, labels in paired.items()},
             "candidate": self.terms,
-            "coefficient": coefficients,
-            "other_coefficient": coefficients,
             "bound": ["lower", "upper"],
-            "size": np.arange(len(self.held_terms) + 1),
+            "size": np.arange(len(terms) + 1),
             "rank": np.arange(1, len(self.arrays.get("top_log10_bf", ())) + 1),
             "method": self.facts.get("methods"),
         }
 
     def held(self, name: str) -> np.ndarray:
-        """One of `arrays`, or an error that says why it is absent."""
-        if name not in self.arrays:
+        """One of `held_arrays`, or an error that says why it is absent."""
+        if name not in self.held_arrays:
             cure = "Run it again with --coefficients." if name.startswith(("coefficient", "conditional")) else ""
             cure = "Only a run of `exact` with --tolerance has bounds." if name.endswith("_bounds") else cure
             cure = "Join all the shards with `merge` first." if self.kind == "shard" else cure
             raise Absent(f"This result of `{self.kind}` holds no {name.replace('_', ' ')}. {cure}".strip())
-        return self.arrays[name]
+        return self.held_arrays[name]
 
     def spread(self, array: np.ndarray, axes: tuple[str, ...], fill: Any = 0) -> tuple[np.ndarray, dict[str, Any]]:
         """An array over all the terms and not only those held, unless it would be huge; and the labels of its axes."""
-        labels, candidates = self.coordinates(), self.subject.design.candidates
-        if candidates is None or (array.ndim > 1 and len(candidates.names) > MAX_COLUMNS):
-            return array, labels
-        fixed, places = labels["coefficient"][: -len(candidates.held)], dict[str, np.ndarray]()
-        labels["size"], places["size"] = np.arange(len(candidates.names) + 1), labels["size"]
-        for first, axis in (([], "term"), (fixed, "coefficient")):
-            labels[axis] = labels[f"other_{axis}"] = first + candidates.names
-            places[axis] = places[f"other_{axis}"] = np.append(np.arange(len(first)), len(first) + candidates.held)
-        sides = list(zip(axes, array.shape, strict=True))
-        whole = np.full([len(labels[axis]) if axis in places else length for axis, length in sides], fill, array.dtype)
-        whole[np.ix_(*(places.get(axis, np.arange(length)) for axis, length in sides))] = array
-        return whole, labels
+        design = self.subject.design
+        if design.candidates is None or (array.ndim > 1 and design.n_candidates > MAX_COLUMNS):
+            return array, self.coordinates()
+        return spread(design, array, axes, fill), self.coordinates(of_all=True)
 
     def array(self, name: str) -> np.ndarray:
         """One of `arrays`, spread over all the terms, or an error that says why it is absent."""
-        if self.subject.design.candidates is None or f"candidate_{name}" in self.arrays:
-            return self.arrays.get(f"candidate_{name}", self.held(name))
         array = self.held(name)
-        fill = array[0] if name == "prior_inclusion" else np.nan if name.startswith(_ONLY_OF_HELD) else 0
-        return self.spread(array, VARIABLES[name][0], fill)[0]
+        if self.subject.design.candidates is None or (self.subject.design.whole and name in self.arrays):
+            return self.arrays[name]
+        if f"candidate_{name}" in self.arrays:
+            return self.arrays[f"candidate_{name}"]
+        return self.spread(array, VARIABLES[name][0], filler(name, array))[0]
 
     def names(self, included: np.ndarray) -> tuple[str, ...]:
-        """The terms that a row of booleans includes."""
-        terms = self.subject.design.terms
+        """The terms that a row of booleans includes, of the held ones or of all."""
+        design = self.subject.design
+        terms = (design.whole if design.whole and len(included) > len(design.terms) else design).terms
         return tuple(terms[index].name for index in np.flatnonzero(included))
 
     def named(self, terms: str | Iterable[str]) -> set[str]:
@@ -191,15 +203,21 @@ class Record:
             )
         return np.array([name in wanted for name in self.held_terms])
 
-    def chosen(self, model: Names | None) -> np.ndarray | None:
-        """The row of booleans for "hpm", "mpm" or some terms. None for "average"."""
+    def _wanted(self, model: Names | None) -> str | set[str] | None:
+        """One of the words hpm and mpm, or a set of terms. None for the average."""
         if isinstance(model, str) and (word := as_known(model, ["hpm", "mpm", *self.held_terms])) in ("hpm", "mpm"):
-            return self.held("mpm_included") if word == "mpm" else self.held("top_included")[0]
+            return word
         if model is None or (isinstance(model, str) and model == "average"):
             return None
         if not isinstance(model, Iterable):
             raise InputError(f"--model is '{model}'. Give average, hpm, mpm, or the terms of one model.")
-        return self.mask(model.terms if isinstance(model, Model) else model)
+        return self.named(model.terms if isinstance(model, Model) else model)
+
+    def chosen(self, model: Names | None) -> np.ndarray | None:
+        """The row of booleans for "hpm", "mpm" or some terms. None for "average"."""
+        if isinstance(wanted := self._wanted(model), str):
+            return self.held("mpm_included") if wanted == "mpm" else self.held("top_included")[0]
+        return None if wanted is None else self.mask(wanted)
 
     def describe(self, included: np.ndarray) -> Model:
         """The model that a row of booleans includes."""
@@ -217,7 +235,7 @@ class Record:
         return math.exp(min(refit(self.subject.problem, included[None]).score[0] - self.facts["log_sum"], 0.0))
 
     def _listed(self, rank: int) -> Model:
-        arrays = self.arrays
+        arrays = self.held_arrays
         chance = float(arrays["top_probability"][rank]) if "top_probability" in arrays else None
         model = Model(self.names(arrays["top_included"][rank]), float(arrays["top_log10_bf"][rank]), chance)
         return model.explaining(arrays["top_r_squared"][rank])

@@ -54,6 +54,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "chromosome": (("term",), "its place in the list of chromosomes among the facts"),
     "position": (("term",), "base pairs along that chromosome"),
     "term_place": (("term",), "for a wide table, the term's place among all the candidates"),
+    "term_held": (("term",), "for a wide table of up to 10,000 candidates, whether the term is along held_term"),
     "design_rows": (("design_line", "row"), "ones, standardised columns, counts, trials, offsets and row numbers"),
     "design_means": (("design_column",), "weighted means of the always columns, the candidates and the response"),
     "design_root": (("design_row", "design_column"), "R with R'R their centred, weighted cross-products"),
@@ -64,3 +65,5 @@ VARIABLES |= {
     f"candidate_{name}": (("candidate",), VARIABLES[name][1])
     for name in "inclusion inclusion_se chromosome position frequency frequency_se frequency_mcse ess r_hat".split()
 }
+SQUARE = {"joint_inclusion": "held_term", "coefficient_covariance": "held_coefficient"}
+VARIABLES |= {f"held_{name}": ((axis, f"other_{axis}"), VARIABLES[name][1]) for name, axis in SQUARE.items()}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.design.design import Candidates, Design, Term
+from mpibvs.design.design import Candidates, Design, Term, held_design
 from mpibvs.design.observations import Observations
 from mpibvs.errors import InputError
 from mpibvs.model.guide import reduce_rows
@@ -92,6 +92,11 @@ class Subject:
             )
         return subject
 
+    def holding(self, terms: np.ndarray) -> "Subject":
+        """Of a wide table whose columns are all known: the subject that holds these terms."""
+        design = held_design(self.design.whole or self.design, terms)
+        return Subject(design, self.prior, self.models.among(len(terms)))
+
     def r_squared(self, share: np.ndarray) -> np.ndarray:
         """From Q. It is about the mean, so it includes what the terms in every model explain."""
         left = 1.0 if self.design.observed else self.units.response / np.hypot.reduce(self.design.root[:, -1])
@@ -116,6 +121,9 @@ class Subject:
         }
 
     def to_tree(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if self.design.candidates and (whole := self.design.whole):
+            tree, arrays = Subject(whole, self.prior, self.models.among(len(whole.terms))).to_tree()
+            return tree, arrays | {"term_held": np.isin(np.arange(len(whole.terms)), self.design.candidates.held)}
         design, observed = asdict(replace(self.design, observed=None, candidates=None)), self.design.observed
         del design["observed"], design["candidates"]
         arrays = {
@@ -151,8 +159,9 @@ class Subject:
         if candidates is not None:
             design["candidates"] = Candidates(candidates, arrays.pop("term_place"))
         weights = arrays.pop("log_size_weight"), arrays.pop("log_term_odds")
-        return Subject(
+        subject = Subject(
             Design(**design),
             CoefficientPrior(**prior | {"g": prior["g"] or math.inf}),
             ModelPrior(models["label"], *weights, tuple(map(tuple, models["parents"]))),
         )
+        return subject.holding(np.flatnonzero(arrays.pop("term_held"))) if "term_held" in arrays else subject

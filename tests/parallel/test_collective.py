@@ -275,5 +275,5 @@ def test_a_wide_table_is_identical_for_a_seed(world):
     x = linked(130, 5100, 1)
     data, settings = (x, trait(x, {40: 1.0}, 2)), CHAINS | {"model_prior": "bernoulli:0.0005", "iterations": 300}
     result = mpibvs.sample(*data, comm=world, **settings)
-    assert "candidate_inclusion" in result.arrays
+    assert "held_joint_inclusion" in result.arrays
     assert_identical(result, alone(world, mpibvs.sample, *data, **settings))

@@ -71,7 +71,9 @@ def test_a_page_holds_all_figures_and_nothing_from_outside(made, name):
     text = page.html(result)
     addresses = re.findall(r'(?:src|href)="([^"]*)"', text)
     images = [address.removeprefix("data:image/svg+xml;base64,") for address in addresses if address[0] != "#"]
-    assert len(images) == len(catalogue.offered(result, figures.FIGURES))
+    names = catalogue.offered(result, figures.FIGURES)
+    ungrouped = "sets" in names and not any(one.terms[1:] for one in result.credible_sets)
+    assert len(images) == len(names) - (ungrouped and len(result.terms) <= 500)
     assert all(ElementTree.fromstring(base64.b64decode(image)).tag.endswith("svg") for image in images)
     assert re.findall("<h2>(.*)</h2>", text)[0] == "Findings"
     assert repeat.call(result) in html.unescape(text)

@@ -51,7 +51,7 @@ def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
     settings = settings | QUIET | {"response": "y", "columns": "s0,...,s14", "max_size": 5}
     truth = mpibvs.exact(frame, **{name: value for name, value in settings.items() if name != "tempering"})
     fit = mpibvs.sample(frame, iterations=15_000, seed=3, **settings)
-    assert "candidate_inclusion" in fit.arrays and fit.facts["mixed"]
+    assert "held_joint_inclusion" in fit.arrays and fit.facts["mixed"]
     assert_within_errors(fit, truth.inclusion.to_numpy())
     assert (np.abs(fit.diagnostics.frequency - truth.inclusion) < 4.5 * fit.diagnostics.frequency_mcse).all()
     assert (np.abs(fit.dimension - truth.dimension) < 4.5 * fit.arrays["dimension_se"]).all()
@@ -147,7 +147,7 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path, family):
         patch.setattr("mpibvs.analyses.analysis.Analysis.deadline", property(deadline))
         mpibvs.sample(x, y, checkpoint=tmp_path / "c", **settings)
     resumed = mpibvs.sample(x, y, checkpoint=tmp_path / "c", **settings)
-    for name in ("candidate_inclusion", "draw_log10_score", "top_log10_bf"):
+    for name in ("inclusion", "draw_log10_score", "top_log10_bf"):
         assert_array_equal(resumed.arrays[name], whole.arrays[name])
 
 

@@ -33,7 +33,7 @@ def signs(result: Record, models: np.ndarray) -> np.ndarray:
 
 def model_map(result: Record, plot: Plot) -> None:
     most = 12 if plot.narrow else _MODELS
-    models, odds = result.arrays["top_included"][:most], 10 ** result.arrays["top_log10_odds"][:most]
+    models, odds = result.held_arrays["top_included"][:most], 10 ** result.held_arrays["top_log10_odds"][:most]
     used = int(models.any(axis=0).sum())
     rows = leading(np.maximum(odds, 1e-300) @ models, min(max(used, 1), _TERMS))
     cells, ranks = signs(result, models)[:, rows].T, np.arange(1, len(models) + 1)

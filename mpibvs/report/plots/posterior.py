@@ -28,7 +28,7 @@ def _rows(weights: np.ndarray) -> np.ndarray:
 
 
 def inclusion(result: Record, plot: Plot) -> None:
-    arrays, chances = result.arrays, result.arrays["inclusion"]
+    arrays, chances = result.held_arrays, result.held_arrays["inclusion"]
     rows = _rows(chances)
     places, cut = np.arange(len(rows)), len(rows) < len(chances) and plot.has_room
     plot.fit_rows(len(rows), extra=1.7 * cut + 0.3 * plot.narrow)
@@ -61,7 +61,7 @@ def inclusion(result: Record, plot: Plot) -> None:
 
 
 def dimension(result: Record, plot: Plot) -> None:
-    arrays, posterior = result.arrays, result.arrays["dimension"]
+    arrays, posterior = result.held_arrays, result.held_arrays["dimension"]
     sizes = np.arange(len(posterior))
     if len(sizes) > _ALL_ROWS:  # the posterior would be a sliver of the whole range
         likely = np.flatnonzero(posterior > 1e-4 * posterior.max())
@@ -88,9 +88,9 @@ def dimension(result: Record, plot: Plot) -> None:
 
 
 def joint(result: Record, plot: Plot) -> None:
-    rows = leading(result.arrays["inclusion"], 12 if plot.narrow else _JOINT_ROWS)
+    rows = leading(result.held_arrays["inclusion"], 12 if plot.narrow else _JOINT_ROWS)
     both, names = (
-        result.arrays["joint_inclusion"][np.ix_(rows, rows)],
+        result.held_arrays["joint_inclusion"][np.ix_(rows, rows)],
         np.array(result.held_terms, object)[rows].tolist(),
     )
     margin = 0.07 * min(max(map(len, names)), plot.longest_name)  # inches that the names take beside and below the map
@@ -118,7 +118,7 @@ def _standardising(result: Record) -> np.ndarray:
 
 
 def coefficients(result: Record, plot: Plot) -> None:
-    arrays, design = result.arrays, result.subject.design
+    arrays, design = result.held_arrays, result.subject.design
     rows = _rows(np.repeat(arrays["inclusion"], [len(term.columns) for term in design.terms]))
     scale, held = _standardising(result)[rows], rows + 1 + len(design.always_columns)
     plot.fit_rows(len(rows), extra=0.03 * len(rows))

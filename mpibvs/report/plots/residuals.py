@@ -11,7 +11,7 @@ from mpibvs.results.record import Record
 
 
 def _calibration(result: Record, axes: Axes, is_share: bool) -> None:
-    fitted, observed, error = (result.arrays[f"calibration_{name}"] for name in ("fitted", "observed", "se"))
+    fitted, observed, error = (result.held_arrays[f"calibration_{name}"] for name in ("fitted", "observed", "se"))
     ends = np.clip([observed - 2 * error, observed + 2 * error], 0, 1 if is_share else None)
     axes.errorbar(fitted, observed, np.abs(ends - observed), fmt="o", color=BLUE, ms=4, lw=1.2, clip_on=False)
     top = min(1.05 * max(ends.max(), fitted.max()), 1 if is_share else np.inf)
@@ -26,7 +26,7 @@ def _calibration(result: Record, axes: Axes, is_share: bool) -> None:
 
 def residuals(result: Record, plot: Plot) -> None:
     observed = result.subject.design.observed
-    arrays, (band, beside) = result.arrays, plot.panels(2, 3.4, sharey=observed is None)
+    arrays, (band, beside) = result.held_arrays, plot.panels(2, 3.4, sharey=observed is None)
     values, scores = arrays["residual"], arrays["residual_normal_score"]
     look: dict[str, Any] = {"s": 11, "color": BLUE, "alpha": 0.6, "linewidths": 0, "rasterized": len(values) > 400}
     band.scatter(arrays["residual_fitted"], values, **look)

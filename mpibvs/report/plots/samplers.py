@@ -18,7 +18,7 @@ _POINTS, _REPLICATES = 500, 50
 
 def traces(result: Record, plot: Plot) -> None:
     """A column for each chain, on shared scales, so that colour is not needed to tell them apart."""
-    arrays = result.arrays
+    arrays = result.held_arrays
     total, length = arrays["draw_log10_score"].shape
     draws, chains = np.arange(0, length, -(-length // _POINTS)), min(total, 2 if plot.narrow else len(_CHAINS))
     series = {
@@ -42,7 +42,7 @@ def traces(result: Record, plot: Plot) -> None:
 
 
 def diagnostics(result: Record, plot: Plot) -> None:
-    arrays, poor = result.arrays, np.isin(result.held_terms, result.facts["unmixed"])
+    arrays, poor = result.held_arrays, np.isin(result.held_terms, result.facts["unmixed"])
     groups = ((~poor, "o", BLUE, "A term that has mixed"), (poor, "X", VERMILION, "A term that has not"))
     for axes, name, label in zip(
         plot.panels(2, 3.2), ("ess", "r_hat"), ("Effective sample size", "R-hat"), strict=True
@@ -79,13 +79,13 @@ def _against(axes: Axes, truth: np.ndarray, estimates: np.ndarray, method: str) 
 def replicates(result: Record, plot: Plot) -> None:
     plot.fit_height(3.6)
     axes = plot.subplots()
-    _against(axes, result.arrays["inclusion"], result.arrays["chain_inclusion"], result.facts["method"])
+    _against(axes, result.held_arrays["inclusion"], result.held_arrays["chain_inclusion"], result.facts["method"])
     axes.set(xlabel="Inclusion from all replicates", ylabel="Inclusion from one replicate")
     plot.suptitle(qualified(result, "Agreement between replicates"))
 
 
 def comparison(result: Record, plot: Plot) -> None:
-    arrays, methods, exact = result.arrays, result.facts["methods"], "exact_inclusion" in result.arrays
+    arrays, methods, exact = result.held_arrays, result.facts["methods"], "exact_inclusion" in result.held_arrays
     panels = plot.panels(len(methods), 3.4, sharey=True)
     for axes, method, estimates in zip(panels, methods, arrays["replicate_inclusion"], strict=True):
         _against(axes, arrays["exact_inclusion" if exact else "inclusion"], estimates, method)
@@ -101,7 +101,7 @@ def top_sums(result: Record, plot: Plot) -> None:
     plot.fit_rows(len(facts["methods"]), extra=0.5)
     axes = plot.subplots()
     for row, (method, sums) in enumerate(
-        zip(facts["methods"], result.arrays["replicate_log10_top_sum_bf"], strict=True)
+        zip(facts["methods"], result.held_arrays["replicate_log10_top_sum_bf"], strict=True)
     ):
         spread = np.linspace(-0.25, 0.25, len(sums) + 2)[1:-1]  # equal sums stay apart
         colour, marker = _METHOD_LOOKS[method]
