@@ -1,6 +1,7 @@
 """What is left of a table once it is read: names, and a square root of its cross-products."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,6 +89,10 @@ class Design:
         return np.where(spreads > 0, spreads, 1.0)
 
     def load_recipe(self) -> Recipe:
+        return self._loaded_recipe
+
+    @cached_property
+    def _loaded_recipe(self) -> Recipe:
         return load_recipe(self.recipe, [len(term.columns) for term in (*self.always, *self.terms)])
 
 

@@ -18,7 +18,7 @@ from mpibvs.tables.spellings import (
     number_label,
     parse_number,
 )
-from mpibvs.tables.table import Cells, NumberText, Piece, RawTable, Words
+from mpibvs.tables.table import Cells, NumberText, Piece, RawTable, Words, room
 
 Kind = Literal["number", "logical", "text"]
 Columns = dict[str, np.ndarray]  # floats with NaN for a gap, or, for text, objects with "" for a gap
@@ -64,15 +64,15 @@ class CellReader:
             yield from self._cache
             return
         kept: list[Piece] = []
-        n_cells = 0
+        n_cells, most = 0, CACHE_CELLS * room(len(wanted))
         for piece in self.table.pieces(wanted, verbatim):
             if len(piece.rows):
                 # A cell of text takes about eight times the memory of a number.
                 labels = sum(len(cells.labels) for cells in piece.columns.values() if isinstance(cells, Words))
                 n_cells += len(piece.rows) * len(wanted) + 8 * labels
-                kept = [*kept, piece] if n_cells <= CACHE_CELLS else []
+                kept = [*kept, piece] if n_cells <= most else []
                 yield piece
-        self._cache = kept if n_cells <= CACHE_CELLS else None
+        self._cache = kept if n_cells <= most else None
 
     def _serves(self, piece: Piece, wanted: Sequence[str], verbatim: Collection[str]) -> bool:
         if not all(name in piece.columns for name in wanted):

@@ -186,5 +186,10 @@ def name_columns(header: Sequence[str], notes: list[str]) -> tuple[list[str], fr
     return list(names), frozenset(unnamed)
 
 
+def room(n_columns: int) -> float:
+    """A factor for limits on cells. Each column of a piece has a fixed cost, so thousands of them get more."""
+    return min(max(n_columns, 2500), MAX_COLUMNS) / 2500
+
+
 def piece_rows(n_columns: int) -> int:
-    return max(1, PIECE_CELLS // max(n_columns, 8))
+    return max(1, int(PIECE_CELLS * room(n_columns)) // max(n_columns, 8))

@@ -9,22 +9,28 @@ from pyarrow import parquet, types
 from mpibvs.tables.formats import Source
 from mpibvs.tables.frames import series_cells
 from mpibvs.tables.matrix import chunks
-from mpibvs.tables.table import MAX_TABLE_COLUMNS, Piece, RawTable, Tile, Words, name_columns, piece_rows
+from mpibvs.tables.table import MAX_TABLE_COLUMNS, Cells, Piece, RawTable, Tile, Words, name_columns, piece_rows
 
 _TILE_CELLS = 2**22
 
 
+def _is_numeric(column: Any) -> bool:
+    return types.is_integer(column.type) or types.is_floating(column.type)
+
+
+def _cells(column: Any) -> Cells:
+    return column.to_numpy(False).astype(float) if _is_numeric(column) else series_cells(column.to_pandas())
+
+
 def _numbers(column: Any) -> np.ndarray:
-    if types.is_integer(column.type) or types.is_floating(column.type):
-        return column.to_numpy()
-    cells = series_cells(column.to_pandas())
+    cells = column.to_numpy() if _is_numeric(column) else _cells(column)
     return np.full(len(column), np.inf) if isinstance(cells, Words) else cells
 
 
 def read(source: Source) -> RawTable:
     # Without a buffer size, Arrow loads a whole row group, which may be the whole table.
-    room = {"thrift_string_size_limit": 2**30, "thrift_container_size_limit": 2 * MAX_TABLE_COLUMNS}
-    file = source.stack.enter_context(parquet.ParquetFile(source.path, buffer_size=2**16, pre_buffer=False, **room))
+    limits = {"thrift_string_size_limit": 2**30, "thrift_container_size_limit": 2 * MAX_TABLE_COLUMNS}
+    file = source.stack.enter_context(parquet.ParquetFile(source.path, buffer_size=2**16, pre_buffer=False, **limits))
     schema = file.schema_arrow
     header = schema.names
     notes: list[str] = []
@@ -40,7 +46,7 @@ def read(source: Source) -> RawTable:
         start = 0
         for batch in file.iter_batches(piece_rows(len(stored or header)), columns=stored, use_threads=False):
             arrays = {column: batch[header[position[column]] if plain else position[column]] for column in wanted}
-            columns = {column: series_cells(array.to_pandas()) for column, array in arrays.items()}
+            columns = {column: _cells(array) for column, array in arrays.items()}
             yield Piece(np.arange(start + 1, start + 1 + len(batch)), columns)
             start += len(batch)
 
