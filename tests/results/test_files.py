@@ -6,6 +6,7 @@ written again.
 
 import hashlib
 import json
+import lzma
 import shutil
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from genotypes import linked
+from genotypes import linked, trait
 
 import mpibvs
 from mpibvs.results.schema import FORMAT
@@ -254,3 +255,21 @@ def test_format_2_wide():
     assert result.credible_sets == [(("x41",), 1.0, 1.0)]
     found = result.predict(linked(30, 5100, 1, block=1)[:2])["mean"]
     assert found.tolist() == pytest.approx([1.1560283149466093, 1.1247659589577323])
+
+
+def test_format_2_wide_with_all_its_terms():
+    x = linked(30, 10_001, 1, block=1)
+    result, alone = mpibvs.load(STORED.parent / "2/whole.nc"), mpibvs.exact(x[:, :1], trait(x, {40: 3.0}, 2), ranks=1)
+    assert (len(result.terms), len(result.held_terms), "x1" in result.held_terms) == (200, 46, False)
+    assert result.inclusion.sum() == pytest.approx(1.0709919669985088, rel=1e-12)
+    pd.testing.assert_frame_equal(result.coefficient_table("x1")[:2], alone.coefficient_table("x1"))
+
+
+@pytest.mark.slow
+def test_format_2_wide_checkpoint(tmp_path, capsys):
+    (path := tmp_path / "c").write_bytes(lzma.decompress((STORED.parent / "2/wide.ckpt.xz").read_bytes()))
+    x, settings = linked(30, 10_001, 1, block=1), {"iterations": 400, "replicates": 2, "top": 5, "ranks": 1}
+    resumed = mpibvs.sample(x, trait(x, {40: 3.0}, 2), checkpoint=path, **settings)
+    assert "50.0% done" in capsys.readouterr().err
+    assert resumed.hpm[:2] == (("x41",), pytest.approx(12.181891045856053))
+    assert resumed.hpm.probability == pytest.approx(0.646, abs=0.1)
