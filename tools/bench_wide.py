@@ -123,6 +123,10 @@ def shapes(bench: Bench) -> None:
             "10,000 rows of 20,000 columns, 50 effects": (10_000, 20_000, 50, 0.4),
         }
         jobs |= {name: lambda how=how: saved(bench, *simulate(bench, *how, 1)[:2]) for name, how in others.items()}
+        jobs["500 rows of 10,000 columns, which are read as usual"] = lambda: [
+            *saved(bench, *simulate(bench, 500, 10_000, 8, 0.4, 1)[:2]),
+            *("--model-prior", "bernoulli:0.001"),
+        ]
     warm(bench, "--family", "binomial")
     runs = {name: sampled(bench, data()) for name, data in jobs.items()}
     rows = [[name, *cells(*run), figure(run[0].seconds / runs["`.npy`"][0].seconds)] for name, run in runs.items()]

@@ -54,7 +54,9 @@ def _coefficients(result: Record) -> dict[str, Any]:
     conditional = _table(names, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
     conditional.pop(INTERCEPT, None)
     found = _with_intervals(result, None) | {"conditional_coefficients": conditional}
-    return found | ({"coefficients_se": _finite(names, arrays["coefficient_se"])} if "coefficient_se" in arrays else {})
+    if (errors := result.arrays.get("coefficient_se")) is not None:
+        found["coefficients_se"] = _finite(result.coordinates(bool(result.subject.design.whole))["coefficient"], errors)
+    return found
 
 
 def _method(result: Record, index: int) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibvs.design.design import Design
 from mpibvs.engine import Tree
 from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.bitsets import pack, unpack
@@ -141,6 +142,11 @@ def _fitted_from_draws(found: Estimates, models: np.ndarray, weights: np.ndarray
     return firsts[:, : len(lower)] / weights[:, None] * found.subject.scales
 
 
+def unseen_effects(found: Estimates, design: Design) -> np.ndarray:
+    """For coefficients that no draw has: one residual sd, or one unit of the link, for each sd of the column."""
+    return np.append(0, math.sqrt(found.facts["mean_variance"] or 1) / design.spreads[:-1])
+
+
 def _coefficients_from_draws(found: Estimates) -> None:
     """Each distinct model among the stored draws is fitted once. The two functions above return their means."""
     problem, draws = found.subject.problem, found.arrays["draw_included"]
@@ -157,7 +163,8 @@ def _coefficients_from_draws(found: Estimates) -> None:
     parts = np.array_split(index.reshape(kept.shape[:2]), min(_BATCHES, kept.shape[1]), axis=1)
     sums = np.stack([means[part].sum(axis=1) for part in parts], axis=1)
     sizes = np.tile([float(part.shape[1]) for part in parts], (len(kept), 1))
-    least = np.sqrt(np.diag(found.arrays["coefficient_covariance"])) / sizes.sum()
+    spread = np.sqrt(np.diag(found.arrays["coefficient_covariance"]))
+    least = np.where(spread == 0, unseen_effects(found, found.subject.design), spread) / sizes.sum()
     found.arrays["coefficient_se"] = np.maximum(batch_error(sums, sizes), least)
 
 

@@ -20,7 +20,8 @@ from mpibvs.engine import Tree
 from mpibvs.model.bitsets import n_words, pack, unpack
 from mpibvs.model.projection import Scans
 from mpibvs.results.estimates import Estimates
-from mpibvs.results.from_replicates import Marginals, paper_error, sample_estimates
+from mpibvs.results.from_replicates import Marginals, paper_error, sample_estimates, unseen_effects
+from mpibvs.results.held import spread
 from mpibvs.results.subject import Subject
 from mpibvs.samplers.diagnostics import standard_error
 from mpibvs.samplers.job import Sampling
@@ -197,5 +198,9 @@ def wide_estimates(whole: Whole, chains: list[Tree], job: Sampling, top: int, n_
         names = ("frequency", "frequency_mcse", "ess", "r_hat")
         found.arrays |= {f"candidate_{name}": part for name, part in zip(names, parts, strict=False)}
         found.arrays["candidate_frequency_se"] = paper_error(parts[0], sizes.sum())
+    if (design := subject.design).whole and "coefficient_se" in found.arrays:
+        known = spread(design, found.arrays["coefficient_se"], ("coefficient",), -1)
+        unseen = unseen_effects(found, design.whole) / found.arrays["draw_log10_score"].size
+        found.arrays["candidate_coefficient_se"] = np.where(known < 0, unseen, known)
     _check_room(found, chains, whole.most)
     return found

@@ -61,6 +61,8 @@ class Subject:
     @cached_property
     def n_models(self) -> int | None:
         """Those that the prior allows and that are small enough for the rows."""
+        if self.design.whole:
+            return count_models(self.models.among(self.design.n_candidates), self.problem.max_size)
         return None if self.design.candidates else count_models(self.models, self.problem.max_size)
 
     @property

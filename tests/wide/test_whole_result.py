@@ -1,5 +1,7 @@
 """Up to 10,000 candidates, a table that is sampled in the wide way gives a result about all its terms."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,8 @@ def test_the_file_has_every_term_and_nothing_of_size_p_squared(study):
     assert terms[fit.arrays["inclusion"].argmax()] == fit.inclusion.idxmax()
     assert list(fit.table("coefficients").index) == list(fit.coefficients.index) == list(fit.covariance.index)
     assert list(fit.to_json()["coefficients"]) == list(fit.coefficients.index[1:])
+    assert list(fit.to_json()["coefficients_se"]) == list(fit.coefficients.index) and (fit.coefficients.se > 0).all()
+    assert fit.to_json()["n_models"] == sum(math.comb(len(terms), size) for size in range(88 // 5 + 1))
 
 
 def test_any_model_can_be_fitted_afterwards(study, tmp_path):
