@@ -170,10 +170,12 @@ def rebuild(space: Space, frames: Frames, depth: int) -> bool:
                     m += 1
     for row in range(rows):
         residuals[k + m, row] = space.vectors[response, row]
+    inflation = 0.0
     for pivot in range(k):
         norm = dot(residuals[pivot], residuals[pivot], rows)
         if norm <= DEPENDENT or k > space.max_columns:
             return False
+        inflation += 1 / norm
         _orthogonalise(residuals, pivot, k + m + 1, norm, frames.line[0])
     integers[FREE], integers[COLUMNS], integers[AWKWARD] = m, k, -1
     for i in range(m):
@@ -187,8 +189,10 @@ def rebuild(space: Space, frames: Frames, depth: int) -> bool:
         condition = _invert(frames, depth, k, m)
     else:
         integers[AWKWARD] = m
-    # Gram-Schmidt's own error, and then that of the updates which start from these matrices.
-    floats[MARGIN] = 1e-12 * math.sqrt(floats[SCALE]) + _ROUNDING * (m + 1) * (condition + 1) * floats[SCALE]
+    # Gram-Schmidt's own error, which grows as the fixed columns near dependence, and then that of the updates
+    # which start from these matrices.
+    floats[MARGIN] = (1e-12 + _ROUNDING * math.sqrt(inflation)) * math.sqrt(floats[SCALE])
+    floats[MARGIN] += _ROUNDING * (m + 1) * (condition + 1) * floats[SCALE]
     if integers[AWKWARD] >= 0:
         floats[MARGIN] += 1e-3 * floats[FULL]
     return True
