@@ -34,6 +34,14 @@ def test_larger_mixes_give_the_list_of_exact(seed):
     assert_same_list(mpibvs.best(frame, **keywords), mpibvs.exact(frame, **keywords, coefficients=False))
 
 
+@pytest.mark.slow
+def test_nearly_equal_columns_are_certified_in_any_order_of_the_rows():
+    frame, keywords, _, _ = mix(207, plain=13, solve=False)  # 14 rows, and two columns that differ by 1e-4
+    keywords["top"] = 400
+    for order in range(60):
+        assert mpibvs.best(frame.sample(frac=1, random_state=order), **keywords).certified, order
+
+
 @pytest.mark.parametrize("prior", PRIORS)
 def test_exact_ties_are_broken_alike(prior):
     x = np.array(list(itertools.product([-1.0, 1.0], repeat=5)))
