@@ -51,6 +51,33 @@ def shared():
     return folder
 
 
+@pytest.fixture
+def stopping_every(monkeypatch):
+    """Call it with a number of iterations. A sampler in this process then gets a signal each time it has done so many.
+
+    A time limit would stop it at a place that depends on the machine's load, or not at all.
+    """
+    from mpibvs.parallel import signals
+    from mpibvs.samplers.job import Replicator
+
+    def arrange(iterations):
+        advance, left = Replicator.advance, iterations
+
+        def counted(engine):
+            nonlocal left
+            before, engine.steps = engine.done, min(engine.steps, int(left))
+            busy = advance(engine)
+            left -= engine.done - before
+            if left < 1:
+                left = iterations
+                signals._received.append("SIGUSR1")
+            return busy
+
+        monkeypatch.setattr(Replicator, "advance", counted)
+
+    return arrange
+
+
 def pytest_make_parametrize_id(val, argname):
     """Archives hold the time of their making, and every worker must give a test the same name."""
     return argname if isinstance(val, bytes) else None

@@ -167,22 +167,21 @@ def test_chains_without_round_trips_are_not_called_mixed(valley):
 
 
 @pytest.mark.slow
-def test_a_default_run_goes_on_by_itself_within_a_bound(monkeypatch, tmp_path):
+def test_a_default_run_goes_on_by_itself_within_a_bound(monkeypatch, tmp_path, stopping_every):
     arguments, _ = traps.trap(traps.pinned_copies, 400, 9)
     monkeypatch.setattr(job, "_DEFAULT_SE", 0.002)
     longer = mpibvs.sample(**arguments, seed=9)
     assert longer.facts["iterations"] > 10_000 and longer.inclusion_se.max() <= 0.002
-    stops, limit = 0, longer.facts["run"]["seconds"] / 6
-    while stops < 100:
-        try:
-            resumed = mpibvs.sample(**arguments, seed=9, checkpoint=tmp_path / "saved", time_limit=limit * stops)
-            break
-        except mpibvs.Stopped:
-            stops += 1
-    assert stops > 1 and (resumed.inclusion == longer.inclusion).all()
-    monkeypatch.setattr(job, "_DEFAULT_SE", 1e-4)
-    bounded = mpibvs.sample(**arguments, seed=9, max_iterations=20_000)
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "_DEFAULT_SE", 1e-4)
+        bounded = mpibvs.sample(**arguments, seed=9, max_iterations=20_000)
     assert bounded.facts["iterations"] == 20_000 and "goes on by itself" in bounded.facts["unsettled"][0]
+    stopping_every(longer.facts["run"]["work"] / 5.5)
+    for _ in range(5):
+        with pytest.raises(mpibvs.Stopped):
+            mpibvs.sample(**arguments, seed=9, checkpoint=tmp_path / "saved")
+    resumed = mpibvs.sample(**arguments, seed=9, checkpoint=tmp_path / "saved")
+    assert (resumed.inclusion == longer.inclusion).all()
 
 
 @pytest.mark.parametrize("tempering", [True, False])

@@ -1,7 +1,5 @@
 """The posterior of a wide table, against enumeration and against data built to fool the choice of the core."""
 
-import time
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,7 +124,7 @@ def test_models_that_reach_the_largest_size_are_told():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_a_stopped_run_resumes_to_the_same_result(tmp_path, family):
+def test_a_stopped_run_resumes_to_the_same_result(tmp_path, stopping_every, family):
     x = linked(120, 5100, 10)
     y = trait(x, {40: 1.0}, 11)
     y = y > 0 if family == "binomial" else y
@@ -138,13 +136,8 @@ def test_a_stopped_run_resumes_to_the_same_result(tmp_path, family):
         "family": family,
     }
     whole = mpibvs.sample(x, y, **settings)
-    limit = whole.facts["run"]["seconds"] / 2
-
-    def deadline(analysis):
-        return time.time() + limit
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Stopped):
-        patch.setattr("mpibvs.analyses.analysis.Analysis.deadline", property(deadline))
+    stopping_every(0.75 * whole.facts["run"]["work"])  # one chain has ended, and the other is half way
+    with pytest.raises(Stopped, match=r"at 75\.0%"):
         mpibvs.sample(x, y, checkpoint=tmp_path / "c", **settings)
     resumed = mpibvs.sample(x, y, checkpoint=tmp_path / "c", **settings)
     for name in ("inclusion", "draw_log10_score", "top_log10_bf"):
