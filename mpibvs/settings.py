@@ -29,6 +29,7 @@ def _setting(group: str, kind: type, text: str, default: Any = None, metavar: st
     low, high, choices: its range
     words: values that a message may name, if there are no `choices`
     also: other types that Python may give in place of text
+    listed: that its flag takes a list with commas, to which a user may try to add by repeating it
     repeated: that its flag may be given several times
     settled: that the job works out its value, and itself puts that in a checkpoint's identity if it belongs there
     """
@@ -122,11 +123,11 @@ class Common(ReadOptions):
         DATA, str, "the response; every other column is a candidate", None, "Y", also=object
     )
     columns: Names | None = _setting(
-        DATA, str, "only these candidates, as in a,b,c or x4,...,x10", None, "A,B", also=object
+        DATA, str, "only these candidates, as in a,b,c or x4,...,x10", None, "A,B", also=object, listed=True
     )
     quadratic: bool = _setting(DATA, bool, "add squares and pairwise products of the raw candidates", False)
     formula: Any = _setting(DATA, str, "the response and the candidates, as in 'y ~ a*b + C(f)'", also=object)
-    always: Names = _setting(DATA, str, "terms in every model", (), "A,B", also=object)
+    always: Names = _setting(DATA, str, "terms in every model", (), "A,B", also=object, listed=True)
     group: Names | Mapping[str, Names] | None = _setting(
         DATA, str, "these candidates are one term; may be repeated", None, "NAME=A,B", also=dict, repeated=True
     )
@@ -162,7 +163,7 @@ class Common(ReadOptions):
         words=model_prior_names.FORMS,
     )
     term_prior: str | Mapping[str, float] | None = _setting(
-        PRIORS, str, "prior probabilities of terms", None, "A=0.2,B=0.9", also=dict
+        PRIORS, str, "prior probabilities of terms", None, "A=0.2,B=0.9", also=dict, listed=True
     )
     max_size: int | None = _setting(PRIORS, int, "the most candidate terms in a model", None, "K", low=1)
     heredity: bool = _setting(PRIORS, bool, "allow a product or square only with its parents", False)
@@ -300,7 +301,7 @@ class Sample(Replicated):
 class Compare(Replicated):
     """Run replicates of each sampler, side by side."""
 
-    methods: str | Sequence[str] = _settled(str, "the samplers", ",".join(METHODS), "A,B", also=list)
+    methods: str | Sequence[str] = _settled(str, "the samplers", ",".join(METHODS), "A,B", also=list, listed=True)
     replicates: int = _settled(int, "independent runs of each method", 10, "R", low=1, high=limits.MAX_REPLICATES)
     exact: Any = _settled(str, "a result of `exact` or `best` on the same problem", None, "RESULT.nc", also=object)
 

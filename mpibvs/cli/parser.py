@@ -2,10 +2,12 @@
 
 import argparse
 import re
+import shlex
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
 from mpibvs.errors import InputError, suggestion
+from mpibvs.report.progress import Voice
 from mpibvs.settings import COMMANDS, flag
 from mpibvs.tables.options import ReadOptions
 from mpibvs.version import __version__
@@ -58,6 +60,18 @@ class _Parser(argparse.ArgumentParser):
         return options, unknown
 
 
+class _Listed(argparse.Action):
+    """A later value replaces an earlier one, as for any flag. With a list the user may well have meant both."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if (earlier := getattr(namespace, self.dest, values)) != values:
+            Voice(progress=False).note(
+                f"Only the last {option_string} counts, so '{earlier}' is not used. "
+                f"For both, write {option_string} {shlex.quote(f'{earlier},{values}')}."
+            )
+        setattr(namespace, self.dest, values)
+
+
 def _add_settings(parser: argparse.ArgumentParser, settings: list[Field[Any]]) -> None:
     groups: dict[str, Any] = {}
     for setting in settings:
@@ -71,7 +85,7 @@ def _add_settings(parser: argparse.ArgumentParser, settings: list[Field[Any]]) -
         else:
             options["metavar"] = "|".join(about.get("choices", ())) or about.get("metavar") or None
             options["type"] = int if about.get("whole") else str
-            options["action"] = "append" if about.get("repeated") else "store"
+            options["action"] = "append" if about.get("repeated") else _Listed if about.get("listed") else "store"
         group.add_argument(flag(setting.name), **options)
 
 

@@ -10,7 +10,7 @@ Entries = str | float | Iterable[str | float]  # several, or one, or a string wi
 
 
 def _setting(help_text: str, default: Any = None, whole: bool = False) -> Any:
-    return field(default=default, metadata={"help": help_text, "whole": whole})
+    return field(default=default, metadata={"help": help_text, "whole": whole, "listed": default == ()})
 
 
 @dataclass(frozen=True, kw_only=True)

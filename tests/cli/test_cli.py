@@ -138,6 +138,23 @@ def test_a_stop_with_a_checkpoint_has_status_75(cli):
     assert (status, out) == (75, "") and "the same command resumes" in err and "Error" not in err
 
 
+@pytest.mark.parametrize(
+    ("flag", "first", "last"),
+    [
+        ("--missing", "-99", "-999"),
+        ("--not-missing", "NA", "NULL"),
+        ("--columns", "x1", "x2"),
+        ("--always", "x1", "x2"),
+        ("--term-prior", "x1=0.2", "x2=0.9"),
+    ],
+)
+def test_a_list_flag_given_twice_says_what_it_drops(cli, flag, first, last):
+    twice, once = cli(f"exact {DATA} --json {flag} {first} {flag} {last}"), cli(f"exact {DATA} --json {flag} {last}")
+    assert twice.json()["inclusion"] == once.json()["inclusion"] and "Only the last" not in once.err
+    assert f"'{first}' is not used. For both, write {flag} {first},{last}." in twice.err
+    assert cli(f"exact {DATA} {flag} {first},{last}").status == 0
+
+
 def test_a_dry_run_saves_nothing(cli):
     found = cli("exact data.csv --response y --dry-run --ranks 150 --out fit.nc --json").json()
     assert (found["n_models"], found["ranks"]) == (16, 150) and not Path("fit.nc").exists()
