@@ -1,3 +1,5 @@
+import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -57,7 +59,6 @@ def stopping_every(monkeypatch):
 
     A time limit would stop it at a place that depends on the machine's load, or not at all.
     """
-    from mpibvs.parallel import signals
     from mpibvs.samplers.job import Replicator
 
     def arrange(iterations):
@@ -70,7 +71,7 @@ def stopping_every(monkeypatch):
             left -= engine.done - before
             if left < 1:
                 left = iterations
-                signals._received.append("SIGUSR1")
+                os.kill(os.getpid(), signal.SIGUSR1)
             return busy
 
         monkeypatch.setattr(Replicator, "advance", counted)
