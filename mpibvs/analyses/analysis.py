@@ -6,17 +6,17 @@ import time
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mpibvs import limits
-from mpibvs.analyses.families import distribution_of, explain, finish_fits, with_dispersion
+from mpibvs.analyses.dispersion import with_dispersion
+from mpibvs.analyses.families import explain, finish_fits
+from mpibvs.analyses.reading import open_reading
 from mpibvs.analyses.wide import Wide, sparse_prior, wide_form, wide_refusal
-from mpibvs.design.build import open_design
 from mpibvs.design.copies import copies_note
 from mpibvs.design.design import Design
-from mpibvs.design.groups import Groups
 from mpibvs.engine import Job
 from mpibvs.errors import FailedFit, InputError, Interrupted, MpibvsError, Stopped
 from mpibvs.formulas.term_lists import split_terms
@@ -61,20 +61,8 @@ class Analysis:
     def __init__(self, command: str, settings: Common, place: Place) -> None:
         self.command, self.settings, self.place = command, settings, place
         self._check_usage()
-        opening = open_design(
-            settings.data,
-            settings.formula,
-            response=settings.response,
-            columns=settings.columns,
-            quadratic=settings.quadratic,
-            always=settings.always,
-            weights=settings.weights,
-            groups=cast(Groups | None, settings.group),
-            distribution=distribution_of(command, settings),
-            options=settings,
-            wide_refusal=(refusal := wide_refusal(command, settings)),
-        )
-        self.reading = place.opened.enter_context(opening)
+        refusal = wide_refusal(command, settings)
+        self.reading = place.opened.enter_context(open_reading(command, settings, refusal))
         design = self.reading.design
         n_obs = design.observed.n_trials if design.observed else design.n_obs
         n_columns = len(self.reading.wide.names if self.reading.wide else design.columns)

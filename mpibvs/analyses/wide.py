@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from mpibvs import limits
-from mpibvs.analyses.families import given_dispersion
+from mpibvs.analyses.dispersion import given_dispersion
 from mpibvs.design.build import Reading
 from mpibvs.design.design import Design
 from mpibvs.design.wide import WideTable, widened

@@ -1,0 +1,64 @@
+"""From a command's settings to the table that it reads, once the settings are known to suit the response."""
+
+from contextlib import AbstractContextManager
+from typing import cast
+
+from mpibvs.analyses.dispersion import given_dispersion
+from mpibvs.design.build import Reading, open_design
+from mpibvs.design.groups import Groups
+from mpibvs.design.response import Distribution
+from mpibvs.errors import InputError
+from mpibvs.families import FITTED, NORMAL, family
+from mpibvs.model.priors import coefficient_prior
+from mpibvs.settings import Common, flag
+
+
+def _refusal(command: str, settings: Common) -> str:
+    name = f"--family {settings.family}"
+    if settings.family == NORMAL:
+        given = [one for one in ("event", "trials", "offset", "dispersion") if getattr(settings, one) is not None]
+        cure = "binomial" if given and given[0] in ("event", "trials") else " or ".join(FITTED)
+        return f"{flag(given[0])} does not apply to a normal response. Add --family {cure}." if given else ""
+    if settings.trials is not None and not family(settings.family).has_trials:
+        return f"{name} has no trials. Give the log of an exposure as --offset, or use --family binomial."
+    if settings.event is not None and (settings.trials is not None or not family(settings.family).has_trials):
+        return "--event picks one of two labels, and this response is a count. Drop it."
+    if settings.weights is not None:
+        return f"Under {name} the mean sets the variance, so it takes no --weights. Use --trials or --offset."
+    if command == "compare":
+        return (
+            f"`compare` repeats an experiment on linear models, so it takes no {name}. Run `sample` with each --method."
+        )
+    if getattr(settings, "tolerance", None) is not None:
+        return f"--tolerance proves its bounds from least squares, so it takes no {name}. Drop it, or use `sample`."
+    if getattr(settings, "draw_g", False):
+        return f"Under {name} g is always integrated out, since a move then needs one fit. Drop --draw-g."
+    if command == "best" and coefficient_prior(settings.prior, settings.g, 10, 10).name != "bic":
+        return (
+            f"Under {name} only BIC has a bound that `best` can prove, since the Laplace approximation of a g-prior "
+            "may fall as terms are added. Give --prior bic, or use `exact` or `sample`."
+        )
+    return ""
+
+
+def _distribution(command: str, settings: Common) -> Distribution:
+    if refusal := _refusal(command, settings):
+        raise InputError(refusal)
+    given_dispersion(settings.dispersion)
+    return Distribution(settings.family, settings.event, settings.trials, settings.offset, settings.dispersion)
+
+
+def open_reading(command: str, settings: Common, wide_refusal: str) -> AbstractContextManager[Reading]:
+    return open_design(
+        settings.data,
+        settings.formula,
+        response=settings.response,
+        columns=settings.columns,
+        quadratic=settings.quadratic,
+        always=settings.always,
+        weights=settings.weights,
+        groups=cast(Groups | None, settings.group),
+        distribution=_distribution(command, settings),
+        options=settings,
+        wide_refusal=wide_refusal,
+    )
