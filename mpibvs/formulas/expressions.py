@@ -9,6 +9,8 @@ from typing import Any
 
 from mpibvs.errors import InputError, as_known, suggestion
 from mpibvs.formulas.intervals import FARTHEST, Intervals
+from mpibvs.formulas.missing import rows_depend_on_moments
+from mpibvs.formulas.notation import with_negations_bracketed, without_packages
 from mpibvs.formulas.splines import Spline
 from mpibvs.formulas.transforms import BINARY, MAX_DEPTH, STATEFUL, UNARY, Tree, columns_in
 from mpibvs.formulas.variables import MAX_DEGREE, Variable
@@ -51,6 +53,8 @@ _ALIASES = {
     "relevel": "C",
     "where": "ifelse",
     "if_else": "ifelse",
+    "isnan": "is.na",
+    "around": "round",
 }
 _SYMBOLS = {"^": "**", "%%": "@", "@": "$", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
 _ADVICE = {
@@ -61,6 +65,7 @@ _ADVICE = {
     "c": "in place of %in%, join comparisons, as in I(f == 'a' | f == 'b').",
     "interaction": "write a product as f:g.",
 }
+_MOST_DIGITS = 300  # 10 to this power is still a double
 _TRUTH = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
 _CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": FARTHEST, "np.inf": FARTHEST}
 _CONSTANTS |= {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0}
@@ -75,6 +80,7 @@ _FUNCTIONS = [
     "ns",
     "cut",
     "ifelse",
+    "is.na",
     *STATEFUL,
     *(name for name in [*UNARY, *BINARY] if name.isalnum()),
 ]
@@ -147,8 +153,9 @@ class _Parser:
         return number_label(value) if isinstance(value, float) else tidy(str(value))
 
     def variable(self) -> Variable:
+        text = with_negations_bracketed(without_packages(self.text))
         try:
-            node = ast.parse(_TOKEN.sub(self._as_python, self.text).strip(), mode="eval").body
+            node = ast.parse(_TOKEN.sub(self._as_python, text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise self._refuse(
                 "it is not a valid expression. Put a name with spaces or signs in `backticks`."
@@ -161,6 +168,8 @@ class _Parser:
                 variable = replace(variable, name=variable.tree[1])
         if not columns_in(variable.tree):
             raise self._refuse("it uses no column.")
+        if rows_depend_on_moments(variable.tree):
+            raise self._refuse("beside is.na(), a test cannot hold center() or scale(). Compare the column itself.")
         return variable
 
     def _makers(self) -> dict[str, Callable[[ast.Call], Variable]]:
@@ -307,6 +316,14 @@ class _Parser:
                 return self._call(node, depth + 1)
         raise self._refuse("only columns, numbers, arithmetic, single comparisons and known transforms are allowed.")
 
+    def _round(self, call: ast.Call, depth: int) -> Tree:
+        arguments = self._arguments(call, "x", "digits", "decimals")  # R's name, and NumPy's
+        given = [arguments[name] for name in ("digits", "decimals") if name in arguments]
+        if len(given) > 1:
+            raise self._refuse("round() takes a column and one number of digits.")
+        digits = self._count(given[0], "digits", -_MOST_DIGITS, _MOST_DIGITS) if given else 0
+        return ("round", self._tree(arguments["x"], depth), ("number", float(digits)))
+
     def _call(self, call: ast.Call, depth: int) -> Tree:
         function = self._function(call) or ""
         if function == "Q":
@@ -315,6 +332,11 @@ class _Parser:
             return ("+", self._tree(self._arguments(call, "x")["x"], depth), ("number", 0.0))
         if function == "ifelse":
             return self._if_else(call, depth, None)
+        if function == "is.na":
+            tested = self._tree(self._arguments(call, "x")["x"], depth)
+            return ("missing", tested[1]) if tested[0] == "column" else ("is.na", tested)
+        if function == "round":
+            return self._round(call, depth)
         if function == "log" and len(call.args) + len(call.keywords) == 2:
             arguments = self._arguments(call, "x", "base")
             return ("/", *(("log", self._tree(arguments[name], depth)) for name in ("x", "base")))

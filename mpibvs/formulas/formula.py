@@ -11,7 +11,8 @@ from formulaic.parser.types import ASTNode, Token
 
 from mpibvs.errors import InputError, as_known
 from mpibvs.formulas.expressions import parse_variable
-from mpibvs.formulas.transforms import columns_in
+from mpibvs.formulas.notation import has_comparison, sides, without_packages
+from mpibvs.formulas.transforms import LOGIC, columns_in
 from mpibvs.formulas.variables import Product, Variable, check_size
 from mpibvs.tables.table import tidy
 
@@ -34,8 +35,12 @@ class Formula:
             raise InputError(f"The formula is longer than {MAX_CHARACTERS:,} characters. Use '.' for every column.")
         self.text = text if len(text) <= 200 else text[:197] + "..."
         self._known = set(known)
+        response_text, rest = sides(text)
+        comparison = self._comparison(response_text)
+        if comparison is not None:
+            text = f"response {rest}"  # formulaic has no comparisons
         try:
-            tokens = list(tokenize(text))
+            tokens = list(tokenize(without_packages(text)))
             if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
                 raise self._refuse(_NO_RANDOM_EFFECTS)
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
@@ -49,7 +54,7 @@ class Formula:
         left, self._right = root.args
         if not isinstance(left, Token) or left.kind is Token.Kind.VALUE or left.token == ".":
             raise self._refuse("it must have one response. Put a calculation inside I(), as in 'I(a - b) ~ c'.")
-        self.response = self._variable(left)
+        self.response = comparison or self._variable(left)
         self.has_dot = any(token.token == "." for token in tokens)
         self._dot: Sequence[str] = ()
         self._numbers: dict[Variable, int] = {}
@@ -57,6 +62,13 @@ class Formula:
 
     def _refuse(self, reason: str) -> InputError:
         return InputError(f"Cannot use the formula '{self.text}': {reason}")
+
+    def _comparison(self, text: str) -> Variable | None:
+        """The response, if it is one such as status == 2."""
+        if not has_comparison(text) or "{" in text:  # formulaic reads what is in braces
+            return None
+        response = parse_variable(text, self._known)
+        return response if response.tree[0] in LOGIC else None
 
     def _variable(self, token: Token) -> Variable:
         if token.kind is Token.Kind.PYTHON:

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mpibvs.errors import InputError, as_known
+from mpibvs.errors import InputError, as_known, suggestion
+from mpibvs.formulas.notation import has_comparison, without_packages
 from mpibvs.formulas.variables import Product, Variable, term_name
 from mpibvs.tables.table import RawTable, tidy
 
@@ -90,9 +91,11 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
 
     def variables(part: str) -> Product:
         part = as_known(_unquoted(part, known), known)
-        if part not in known and part.endswith("^2"):
+        if part not in known and part.endswith("^2") and not has_comparison(part.rpartition(")")[2]):
             return variables(part[:-2]) * 2
-        if part not in known and _CALL.fullmatch(part):
+        # A name such as "income>50k" may be a misspelt column.
+        is_comparison = has_comparison(part) and not suggestion(part, known)
+        if part not in known and (_CALL.fullmatch(part) or is_comparison):
             from mpibvs.formulas.expressions import parse_variable
 
             return (parse_variable(part, known),)
@@ -108,7 +111,7 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
     by_name = {term_name(term): term for term in terms}
     products = []
     for entry in entries:
-        parts = [entry] if entry in known else _split(entry, ":", known) or [entry]
+        parts = [entry] if entry in known else _split(without_packages(entry), ":", known) or [entry]
         products.append(
             by_name.get(entry if entry in known else as_known(entry, by_name))
             or tuple(variable for part in parts for variable in variables(part))

@@ -1,7 +1,9 @@
 """The arithmetic that a formula may do. An expression is a tree of plain values, and this file interprets it.
 
-A tree is ("column", name), ("number", value), ("level", name, label) for whether a column has that level, or
-(operation, *arguments). Nothing is ever given to `eval`.
+A tree is ("column", name), ("number", value), ("level", name, label) for whether a column has that level,
+("missing", name) for whether a column has no value, or (operation, *arguments). Nothing is ever given to `eval`.
+
+A missing value is NaN, and spreads through a calculation as NA does in R.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,15 +11,41 @@ from typing import Any
 
 import numpy as np
 
+from mpibvs.tables.cells import gaps
 from mpibvs.tables.spellings import TRUTH, parse_number
 
 Tree = tuple[Any, ...]
 
 MAX_DEPTH = 100
+_ALL_DIGITS = 1e15  # a double holds 15 decimal digits, so a larger number has no fraction to round away
 
 
 def _comparison(compare: np.ufunc) -> Callable[..., np.ndarray]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _and(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """One false side settles it, even if the other is missing."""
+    return np.where((a == 0) | (b == 0), 0.0, _comparison(np.logical_and)(a, b))
+
+
+def _or(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """One true side settles it, even if the other is missing."""
+    return np.where((np.abs(a) > 0) | (np.abs(b) > 0), 1.0, _comparison(np.logical_or)(a, b))
+
+
+def _round(values: np.ndarray, digits: np.ndarray) -> np.ndarray:
+    """The nearer of the two numbers with so many decimals, and the even one if they are equally near.
+
+    This is the rule in R's help page. NumPy rounds `values * 10**digits`, which takes 0.15 to 0.2 where R has 0.1.
+    """
+    scale = 10.0**digits
+    scaled = values * scale
+    below = np.floor(scaled) / scale
+    above = np.ceil(scaled) / scale
+    is_tie = above - values == values - below
+    goes_up = np.where(is_tie, np.floor(scaled) % 2 == 1, above - values < values - below)
+    return np.where(np.abs(scaled) < _ALL_DIGITS, np.where(goes_up, above, below), values)
 
 
 UNARY: dict[str, Callable[..., np.ndarray]] = {
@@ -25,6 +53,7 @@ UNARY: dict[str, Callable[..., np.ndarray]] = {
     for name in "negative abs sign floor ceil sqrt exp exp2 expm1 log log2 log10 log1p".split()
     + "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh".split()
 }
+UNARY["is.na"] = lambda values: 1.0 * np.isnan(values)
 BINARY: dict[str, Callable[..., np.ndarray]] = {
     "+": np.add,
     "-": np.subtract,
@@ -41,11 +70,13 @@ BINARY: dict[str, Callable[..., np.ndarray]] = {
     ">=": _comparison(np.greater_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "&": _comparison(np.logical_and),
-    "|": _comparison(np.logical_or),
+    "&": _and,
+    "|": _or,
+    "round": _round,
 }
-LOGIC = ("<", "<=", ">", ">=", "==", "!=", "&", "|", "level")
-_LEAVES = ("column", "number", "level")
+LOGIC = ("<", "<=", ">", ">=", "==", "!=", "&", "|", "level", "missing", "is.na")
+INPUTS = ("column", "level", "missing")  # the leaves that read a column
+_LEAVES = (*INPUTS, "number")
 STATEFUL = ("center", "scale")  # replaced by arithmetic once the mean and sd are known
 
 
@@ -66,7 +97,9 @@ def evaluate(tree: Tree, columns: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.asarray(arguments[0], dtype=float)
     if operation == "level":
         values, label = columns[arguments[0]], arguments[1]
-        return 1.0 * (values == (label if values.dtype == object else level_number(label)))
+        return np.where(gaps(values), np.nan, values == (label if values.dtype == object else level_number(label)))
+    if operation == "missing":
+        return 1.0 * gaps(columns[arguments[0]])
     function = _if_else if operation == "ifelse" else UNARY[operation] if len(arguments) == 1 else BINARY[operation]
     with np.errstate(all="ignore"):
         return function(*(evaluate(argument, columns) for argument in arguments))
@@ -82,7 +115,8 @@ def walk(tree: Tree) -> Iterator[Tree]:
 
 def columns_in(tree: Tree, levels: bool = True) -> list[str]:
     """Without `levels`, only those whose numbers it uses."""
-    return list(dict.fromkeys(node[1] for node in walk(tree) if node[0] == "column" or (levels and node[0] == "level")))
+    wanted = INPUTS if levels else ("column",)
+    return list(dict.fromkeys(node[1] for node in walk(tree) if node[0] in wanted))
 
 
 def substitute(tree: Tree, replacements: Mapping[Tree, Tree]) -> Tree:
@@ -97,8 +131,8 @@ def checked(stored: Any, depth: int = 0) -> Tree:
     """The tree held in untrusted JSON. Raises ValueError unless it uses only the operations above."""
     if isinstance(stored, Sequence) and depth <= MAX_DEPTH:
         match stored:
-            case ["column", str(name)]:
-                return ("column", name)
+            case ["column" | "missing" as leaf, str(name)]:
+                return (leaf, name)
             case ["number", int(value) | float(value)]:
                 return ("number", float(value))
             case ["level", str(name), str(label)]:

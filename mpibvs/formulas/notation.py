@@ -1,0 +1,51 @@
+"""Pieces of R's notation that are dealt with in the text, before a parser sees it."""
+
+import re
+
+_QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+_PACKAGE = re.compile(rf"(?P<quoted>{_QUOTED})|(?<![\w.])(?:base|stats|splines|dplyr|survival|mgcv|rms)::")
+_COMPARISON = re.compile(r"[<>!]|==")
+_PIECE = re.compile(rf"{_QUOTED}|!=|.", re.DOTALL)
+
+
+def _blanked(text: str) -> str:
+    """The text with spaces for all that is quoted, so that signs keep their positions."""
+    return re.sub(_QUOTED, lambda match: " " * len(match[0]), text)
+
+
+def without_packages(text: str) -> str:
+    """splines::ns(x) as ns(x)."""
+    return _PACKAGE.sub(lambda match: match["quoted"] or "", text)
+
+
+def has_comparison(text: str) -> bool:
+    """Whether it compares or negates something, outside quotes."""
+    return _COMPARISON.search(_blanked(text)) is not None
+
+
+def sides(formula: str) -> tuple[str, str]:
+    """The text before the first ~, and the rest. Without a ~, the first is empty."""
+    tilde = max(_blanked(formula).find("~"), 0)
+    return formula[:tilde], formula[tilde:]
+
+
+def with_negations_bracketed(text: str) -> str:
+    """x * !s as x * (!s), since Python allows no bare `not` after a sign.
+
+    As in R, a negation reaches to the next &, |, comma or closing bracket.
+    """
+    pieces = []
+    negations = [0]  # those still open, at each depth of brackets
+    for piece in _PIECE.findall(text):
+        if piece in ("&", "|", ",", ")", "]"):
+            pieces.append(")" * negations[-1])
+            negations[-1] = 0
+        if piece in ("(", "["):
+            negations.append(0)
+        elif piece in (")", "]") and len(negations) > 1:
+            negations.pop()
+        elif piece == "!":
+            pieces.append("(")
+            negations[-1] += 1
+        pieces.append(piece)
+    return "".join(pieces) + ")" * negations[-1]
