@@ -11,7 +11,7 @@ from formulaic.parser.types import ASTNode, Token
 
 from mpibvs.errors import InputError, as_known
 from mpibvs.formulas.expressions import parse_variable
-from mpibvs.formulas.notation import has_comparison, sides, without_packages
+from mpibvs.formulas.notation import has_comparison, is_call, sides, without_packages
 from mpibvs.formulas.transforms import LOGIC, columns_in
 from mpibvs.formulas.variables import Product, Variable, check_size
 from mpibvs.tables.table import tidy
@@ -22,6 +22,7 @@ _NO_RANDOM_EFFECTS = (
     "'|' has no meaning here, since there are no random effects. For (1|s), give each group its own intercept with "
     "--always 'C(s)'. Put a logical test inside I()."
 )
+_ONE_RESPONSE = "it must have one response. Put a calculation inside I(), as in 'I(a - b) ~ c'."
 
 Terms = dict[frozenset[int], tuple[int, ...]]  # an ordered set: a:b is b:a, and keeps the order first written
 _INTERCEPT: Terms = {frozenset(): ()}
@@ -53,7 +54,7 @@ class Formula:
             raise self._refuse("it needs a response and candidates, as in 'y ~ a + b'.")
         left, self._right = root.args
         if not isinstance(left, Token) or left.kind is Token.Kind.VALUE or left.token == ".":
-            raise self._refuse("it must have one response. Put a calculation inside I(), as in 'I(a - b) ~ c'.")
+            raise self._refuse(_ONE_RESPONSE)
         self.response = comparison or self._variable(left)
         self.has_dot = any(token.token == "." for token in tokens)
         self._dot: Sequence[str] = ()
@@ -64,11 +65,13 @@ class Formula:
         return InputError(f"Cannot use the formula '{self.text}': {reason}")
 
     def _comparison(self, text: str) -> Variable | None:
-        """The response, if it is one such as status == 2."""
-        if not has_comparison(text) or "{" in text:  # formulaic reads what is in braces
+        """The response, if it is one such as status == 2. formulaic reads calls, and what is in braces."""
+        if not has_comparison(text) or is_call(text) or "{" in text:
             return None
         response = parse_variable(text, self._known)
-        return response if response.tree[0] in LOGIC else None
+        if response.tree[0] not in LOGIC:
+            raise self._refuse(_ONE_RESPONSE)
+        return response
 
     def _variable(self, token: Token) -> Variable:
         if token.kind is Token.Kind.PYTHON:

@@ -1,6 +1,7 @@
 """Pieces of R's notation that are dealt with in the text, before a parser sees it."""
 
 import re
+from itertools import accumulate
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _PACKAGE = re.compile(rf"(?P<quoted>{_QUOTED})|(?<![\w.])(?:base|stats|splines|dplyr|survival|mgcv|rms)::")
@@ -21,6 +22,16 @@ def without_packages(text: str) -> str:
 def has_comparison(text: str) -> bool:
     """Whether it compares or negates something, outside quotes."""
     return _COMPARISON.search(_blanked(text)) is not None
+
+
+def is_call(text: str) -> bool:
+    """Whether it is one call, as log(a > b) is and log(a) > log(b) is not."""
+    bare = _blanked(text).strip()
+    start = re.match(r"[\w.]+\(", bare)
+    if start is None:
+        return False
+    depths = list(accumulate((sign == "(") - (sign == ")") for sign in bare[start.end() - 1 :]))
+    return depths[-1] == 0 and min(depths[:-1]) > 0
 
 
 def sides(formula: str) -> tuple[str, str]:
