@@ -11,6 +11,7 @@ from mpibvs.design.learning import count_values, too_many_levels
 from mpibvs.design.response import Distribution, as_case_control, as_event
 from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.heredity import monomial
+from mpibvs.formulas.missing import Needs
 from mpibvs.formulas.term_lists import name_list, parse_products, parse_quantity
 from mpibvs.formulas.transforms import LOGIC, columns_in, level_number, walk
 from mpibvs.formulas.variables import Product, Variable, check_size, columns_used, term_name, variables_in
@@ -109,7 +110,9 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
         _check_numeric(variable, f"The column of {role}" if role != "offset" else "The offset", profiles, table)
 
     kinds: dict[str, Kind] = {name: profiles[name].kind for name in used}
-    rows = CompleteRows(reader, kinds)
+    needs = Needs(variables_in([(response,), *always, *candidates, *weighing]))
+    needs.check(table)
+    rows = CompleteRows(reader, kinds, needs.unmet)
     resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}
     always, candidates = ([tuple(resolved[v] for v in term) for term in terms] for terms in (always, candidates))
     if request.quadratic:

@@ -5,7 +5,9 @@ import json
 from collections.abc import Sequence
 from dataclasses import astuple
 
-from mpibvs.formulas.transforms import evaluate, substitute, walk
+import numpy as np
+
+from mpibvs.formulas.transforms import INPUTS, evaluate, substitute, walk
 from mpibvs.formulas.variables import Product, Variable
 from mpibvs.tables.complete_rows import Block
 
@@ -25,13 +27,14 @@ class Fingerprint:
     def _inputs(variable: Variable) -> list[Variable]:
         if variable.factor:
             return [variable]
-        return [Variable(node[1], node) for node in walk(variable.tree) if node[0] in ("column", "level")]
+        return [Variable(node[1], node) for node in walk(variable.tree) if node[0] in INPUTS]
 
     def add(self, block: Block) -> None:
         for source, digest in self._hashes.items():
             values = (
                 source.codes(block.columns, block.locate) if source.factor else evaluate(source.tree, block.columns)
             )
+            values = np.where(np.isnan(values), np.nan, values)  # R's NA and other NaNs have different bits
             digest.update((values + 0.0).astype("<f8", copy=False).tobytes())  # adding zero turns -0 into 0
 
     def _describe(self, variable: Variable) -> object:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpibvs.design.cross_products import RootAccumulator
 from mpibvs.errors import InputError, suggestion
+from mpibvs.formulas.missing import has_value
 from mpibvs.formulas.transforms import STATEFUL, Tree, columns_in, substitute, walk
 from mpibvs.formulas.variables import Variable, distinct_labels
 from mpibvs.limits import MAX_LEVELS
@@ -97,7 +98,9 @@ def _learn_moments(variables: Sequence[Variable], rows: CompleteRows) -> dict[Tr
     moments = {node: RootAccumulator(1) for node in pending}
     for block in rows:
         for node, argument in pending.items():
-            moments[node].add(argument.encode(block.columns, True, block.locate))
+            present = block.select(has_value(argument.tree, block.columns))  # as in ifelse(is.na(x), 0, scale(x))
+            if len(present):
+                moments[node].add(argument.encode(present.columns, True, present.locate))
     replacements: dict[Tree, Tree] = {}
     for node, found in moments.items():
         centred = ("-", node[1], ("number", float(found.means[0])))

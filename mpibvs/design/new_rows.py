@@ -9,10 +9,11 @@ import pandas as pd
 
 from mpibvs.design.design import Design
 from mpibvs.errors import InputError, as_known
+from mpibvs.formulas.missing import Needs
 from mpibvs.formulas.recipe import Recipe
 from mpibvs.formulas.transforms import columns_in, evaluate
-from mpibvs.formulas.variables import Variable, columns_used, design_columns
-from mpibvs.tables.cells import CellReader, Kind, gaps
+from mpibvs.formulas.variables import Variable, columns_used, design_columns, variables_in
+from mpibvs.tables.cells import CellReader, Kind
 from mpibvs.tables.complete_rows import Block, filled
 from mpibvs.tables.frames import as_frame
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
@@ -54,17 +55,19 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
         kinds: dict[str, Kind] = {name: "number" if name in numeric else "text" for name in weighing}
         kinds |= recipe.inputs
         reversed_, n_filled, blank = _counted_otherwise(recipe, table), 0, set[str]()
+        needs = Needs(variables_in(recipe.terms))
         for rows, found in CellReader(table, options).typed({spelt[name]: kind for name, kind in kinds.items()}):
             columns = {name: 2 - found[spelt[name]] if name in reversed_ else found[spelt[name]] for name in kinds}
             n_filled += sum(int(np.isnan(columns[name]).sum()) for name in recipe.fills)
             block = Block(table, rows, filled(columns, recipe.fills))
-            complete = ~np.any([gaps(block.columns[name]) for name in recipe.inputs], axis=0)
+            unmet = needs.unmet(block.columns)
+            complete = ~np.any([np.zeros(len(block), bool), *unmet.values()], axis=0)
             usable = block.select(complete)
-            blank |= {name for name in recipe.inputs if recipe.fills and gaps(block.columns[name]).any()}
+            blank |= set(unmet) if recipe.fills else set()
             matrices.append(np.full((len(block), width), np.nan))
             matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
             if weight is not None and recipe.offset:
-                given = ~np.any([gaps(values) for values in block.columns.values()], axis=0)
+                given = ~np.any([~complete, *Needs([weight]).unmet(block.columns).values()], axis=0)
                 weights.append(np.full(len(block), np.nan))
                 weights[-1][given] = weight.values((usable := block.select(given)).columns, usable.locate)
             elif weight is not None:

@@ -1,14 +1,14 @@
 """The rows that have no gap in a used column, in blocks of a fixed size."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from mpibvs.errors import InputError
-from mpibvs.tables.cells import CellReader, Columns, Kind, gaps
+from mpibvs.tables.cells import CellReader, Columns, Kind
 from mpibvs.tables.table import RawTable, listing
 
 BLOCK_ROWS = 4096
@@ -67,8 +67,10 @@ class CompleteRows:
     give the same design to the last bit, and a seed the same chain, in every file format.
     """
 
-    def __init__(self, reader: CellReader, kinds: Mapping[str, Kind]) -> None:
+    def __init__(self, reader: CellReader, kinds: Mapping[str, Kind], unmet: Callable[[Columns], Columns]) -> None:
+        """`unmet` gives, for each column whose missing values cost rows, those rows."""
         self.reader, self.kinds = reader, kinds
+        self.unmet = unmet
         self.n_read = self.n_complete = 0
         self.gaps: Counter[str] = Counter()
         self.patterns: Counter[frozenset[str]] = Counter()  # rows by the columns of their gaps; of several, not all
@@ -112,8 +114,7 @@ class CompleteRows:
             yield waiting
 
     def _complete(self, block: Block) -> Block:
-        needed = ((name, values) for name, values in block.columns.items() if name not in self.genotypes)
-        missing = {name: found for name, values in needed if (found := gaps(values)).any()}
+        missing = {name: rows for name, rows in self.unmet(block.columns).items() if name not in self.genotypes}
         dropped = np.zeros(len(block), dtype=bool)
         if missing:
             self.gaps.update({name: int(found.sum()) for name, found in missing.items()})
