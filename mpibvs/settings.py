@@ -20,7 +20,7 @@ FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
 PYTHON, DATA, PRIORS, METHOD, SHOWING, RUNNING = "python", "data", "priors", "method", "showing", "running"
 ITERATIONS, LEVEL = 10_000, 0.95
-_BY_VALUE = ("formula", "weights", "trials", "offset", "phenotype")  # Python may give the values of these
+_BY_VALUE = ("formula", "weights", "frequency", "trials", "offset", "phenotype")  # Python may give the values of these
 
 
 def _setting(group: str, kind: type, text: str, default: Any = None, metavar: str = "", **more: Any) -> Any:
@@ -132,8 +132,16 @@ class Common(ReadOptions):
         DATA, str, "these candidates are one term; may be repeated", None, "NAME=A,B", also=dict, repeated=True
     )
     weights: Any = _setting(
-        DATA, str, "precision weights: a column, or an expression such as 1/sd^2", None, "W", also=object
+        DATA,
+        str,
+        "precision weights of a normal response, such as 1/sd^2; for counts of rows see --frequency; "
+        "there are no survey weights",
+        None,
+        "W",
+        also=object,
     )
+    frequency: Any = _setting(DATA, str, "each row stands for this many identical rows", None, "COLUMN", also=object)
+    subset: str | None = _setting(DATA, str, "only the rows where this holds, as in 'age >= 18'", None, "EXPRESSION")
     family: str = _setting(DATA, str, "the distribution of the response", families.NORMAL, choices=families.NAMES)
     event: str | float | None = _setting(
         DATA, str, "the level of a binary response that counts as 1", None, "LEVEL", also=int | float

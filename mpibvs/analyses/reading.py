@@ -49,6 +49,8 @@ def _distribution(command: str, settings: Common) -> Distribution:
 
 
 def open_reading(command: str, settings: Common, wide_refusal: str) -> AbstractContextManager[Reading]:
+    if settings.frequency is not None:
+        wide_refusal = "with --frequency. Name fewer --columns, or write each row out as often as it occurs."
     return open_design(
         settings.data,
         settings.formula,
@@ -57,6 +59,8 @@ def open_reading(command: str, settings: Common, wide_refusal: str) -> AbstractC
         quadratic=settings.quadratic,
         always=settings.always,
         weights=settings.weights,
+        frequency=settings.frequency,
+        subset=settings.subset,
         groups=cast(Groups | None, settings.group),
         distribution=_distribution(command, settings),
         options=settings,

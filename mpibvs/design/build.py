@@ -12,7 +12,7 @@ import numpy as np
 from mpibvs.design.aliasing import find_aliases
 from mpibvs.design.candidates import Plan, Request, left_out_note, make_plan
 from mpibvs.design.cross_products import RootAccumulator
-from mpibvs.design.design import Design, Rows, Term
+from mpibvs.design.design import Design, Frequency, Rows, Term
 from mpibvs.design.fingerprint import Fingerprint
 from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
@@ -37,9 +37,10 @@ from mpibvs.formulas.variables import (
     term_width,
     variables_in,
 )
-from mpibvs.tables.cells import CellReader
+from mpibvs.sharing import NodeArray
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
+from mpibvs.tables.selection import SelectingReader
 from mpibvs.tables.sources import is_path, open_table
 from mpibvs.tables.survey import doubtful_columns
 from mpibvs.tables.table import RawTable, listing
@@ -64,6 +65,8 @@ def open_design(
     quadratic: bool = False,
     always: Iterable[str] = (),
     weights: Any = None,
+    frequency: Any = None,
+    subset: str | None = None,
     groups: Groups | None = None,
     distribution: Distribution = _NORMAL,
     options: ReadOptions = DEFAULT_OPTIONS,
@@ -71,10 +74,11 @@ def open_design(
 ) -> Iterator[Reading]:
     """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array.
 
-    `formula` is a formula or the response's values. The weights, trials and offset are text, or their values.
+    `formula` is a formula or the response's values. The weights, frequency, trials and offset are text, or their
+    values.
     """
     trials = str(distribution.trials) if isinstance(distribution.trials, int) else distribution.trials
-    quantities = {"weights": weights, "trials": trials, "offset": distribution.offset}
+    quantities = {"weights": weights, "frequency": frequency, "trials": trials, "offset": distribution.offset}
     quantities = {role: given for role, given in quantities.items() if given is not None}
     values = {"response": formula, **quantities}
     values = {role: given for role, given in values.items() if not isinstance(given, str | None)}
@@ -101,12 +105,15 @@ def open_design(
         groups or {},
         distribution,
         wide_refusal,
+        subset,
     )
     with open_table(data, options) as table:
-        yield _build(make_plan(request, CellReader(table, options)), table, options, is_path(data), distribution)
+        reader = SelectingReader(table, options)
+        yield _build(make_plan(request, reader), reader, options, is_path(data), distribution)
 
 
-def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, asked_for: Distribution) -> Reading:
+def _build(plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: bool, asked_for: Distribution) -> Reading:
+    table = reader.table
     _require_candidates(plan.candidates or plan.wide, table)
     variables = variables_in([(plan.response,), *plan.always, *plan.candidates, tuple(plan.quantities.values())])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
@@ -116,6 +123,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
     check_size(sum(widths) - 1, "The terms")
 
     quantities = {role: learnt[variable] for role, variable in plan.quantities.items()}
+    frequency = quantities.pop("frequency", None)  # the blocks carry its values
     weight, weights = quantities.get("weights"), [(variable,) for variable in quantities.values()]
     accumulator, normal = RootAccumulator(sum(widths)), asked_for.family == NORMAL
     screen = Screen(terms[-1][0], variables_in([*terms[:-1], *weights * normal]), asked_for.family)
@@ -124,10 +132,12 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
     def encoded(block: Block) -> Rows:
         values = design_columns(terms, block.columns, len(block), block.locate)
         given = block.weights(weight.name, weight.values(block.columns, block.locate)) if weight else None
-        return Rows(block.rows, values, given)
+        return Rows(block.rows, values, given, block.frequencies)
 
+    n_table_rows = 0
     for block in plan.rows:
         accumulator.add(*encoded(block)[1:])
+        n_table_rows += len(block)
         fingerprint.add(block)
         screen.add(block)
         if not normal:
@@ -157,7 +167,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
     named = _name_terms([*always, *candidates], links[len(free) :] + links[: len(free)], kept, table.notes)
     fixed_terms, free_terms = merge(named[: len(fixed)], named[len(fixed) :], owners)
     layout = [*left_out, *([span.start, span.stop] for span in groups)]
-    optional = set(columns_used([*always, *candidates])) - set(columns_used([terms[-1], *weights]))
+    optional = set(columns_used([*always, *candidates])) - set(columns_used([terms[-1], tuple(plan.quantities.values())]))
     cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
 
     def read_again() -> Iterator[tuple[Block, Rows]]:
@@ -185,6 +195,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
         fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, layout=layout),
         notes=tuple(dict.fromkeys(table.notes)),
         cautions={kind: text for kind, text in cautions.items() if text},
+        frequency=Frequency(frequency.name, n_table_rows) if frequency else None,
     )
     if not normal:
         observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, plan.event)
@@ -192,7 +203,7 @@ def _build(plan: Plan, table: RawTable, options: ReadOptions, is_file: bool, ask
     reading = Reading(design, table, lambda: (rows for _, rows in read_again()))
     if not plan.wide:
         return reading
-    wide = read_wide(plan.rows.reader, design, reading.blocks(), recipe, plan.wide, doubtful_columns(table))
+    wide = read_wide(reader, design, reading.blocks(), recipe, plan.wide, doubtful_columns(table))
     return reading._replace(design=wide.head, wide=wide)
 
 
@@ -205,14 +216,21 @@ def _observe(
     event: str | None,
 ) -> Observations:
     trials, offset = quantities.get("trials"), quantities.get("offset")
+    frequencies: list[np.ndarray] = []
 
     def lines(block: Block, rows: Rows) -> np.ndarray:
         offsets = offsets_in(block, offset) if offset else np.zeros(len(block))
-        return np.vstack([rows.values[:-1], *counts_in(block, asked, response, trials), offsets, rows.rows])
+        counts, totals = counts_in(block, asked, response, trials)
+        frequencies.append(block.repeats)
+        return np.vstack([rows.values[:-1], counts * block.repeats, totals * block.repeats, offsets, rows.rows])
 
-    values = gather_rows(itertools.starmap(lines, blocks), design.n_obs, design.means[:-1], design.spreads[:-1])
+    values = gather_rows(itertools.starmap(lines, blocks), design.n_table_rows, design.means[:-1], design.spreads[:-1])
+    repeats = None
+    if design.frequency is not None:
+        repeats = NodeArray.zeros(values.array.shape[1:])
+        repeats.array[: design.n_table_rows] = np.concatenate(frequencies)
     names = (trials.name if trials else None), (offset.name if offset else None)
-    observed = Observations(asked.family, event, *names, 1.0, values)
+    observed = Observations(asked.family, event, *names, 1.0, values, repeats)
     events = observed.line(COUNT).sum()
     if events == 0 or (observed.family.has_trials and events == observed.n_trials):
         raise InputError(f"'{response.name}' has {'only' if events else 'no'} events, so there is nothing to explain.")
@@ -247,7 +265,7 @@ def _recipe(
 ) -> Recipe:
     inputs = {name: plan.rows.kinds[name] for name in columns_used(terms)}
     apart = {plan.response.column or (plan.event and columns_in(plan.response.tree)[0])}
-    apart |= {variable.column for variable in quantities.values()}
+    apart |= {variable.column for variable in plan.quantities.values()}
     others = [name for name in table.names if name in inputs or not (name in apart or name in table.side)]
     from_array = all(name == f"x{j}" for j, name in enumerate(others, 1))
     positional = tuple(name for name in others if from_array or plan.wide or name in inputs)

@@ -6,19 +6,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpibvs.design.column_checks import check_column, check_numeric
+from mpibvs.design.frequencies import frequency_rule
 from mpibvs.design.groups import Groups, gather
 from mpibvs.design.learning import count_values, too_many_levels
 from mpibvs.design.response import Distribution, as_case_control, as_event
-from mpibvs.errors import InputError, suggestion
+from mpibvs.design.subset import parse_subset, subset_rule
+from mpibvs.errors import InputError
 from mpibvs.formulas.heredity import monomial
 from mpibvs.formulas.missing import Needs
 from mpibvs.formulas.term_lists import name_list, parse_products, parse_quantity
-from mpibvs.formulas.transforms import LOGIC, columns_in, level_number, walk
+from mpibvs.formulas.transforms import LOGIC, columns_in
 from mpibvs.formulas.variables import Product, Variable, check_size, columns_used, term_name, variables_in
 from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
-from mpibvs.tables.cells import CellReader, Kind
+from mpibvs.tables.cells import Kind
 from mpibvs.tables.complete_rows import CompleteRows
-from mpibvs.tables.survey import Profile, doubtful_columns, survey
+from mpibvs.tables.selection import SelectingReader
+from mpibvs.tables.survey import Profile, doubtful_columns, profile_columns, survey
 from mpibvs.tables.table import RawTable, listing, tidy
 
 _LABELS = " For a response of two labels, give --family binomial."
@@ -41,11 +45,12 @@ class Request:
     columns: Any
     quadratic: bool
     always: Any
-    quantities: dict[str, Any]  # whichever are given of the weights, the trials and the offset
+    quantities: dict[str, Any]  # whichever are given of the weights, the frequency, the trials and the offset
     factors: Any
     groups: Groups
     distribution: Distribution
     wide_refusal: str  # why there may not be more than 10,000 candidates, if so
+    subset: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,7 +70,7 @@ def left_out_note(reason: str, names: Iterable[str]) -> str:
     return _LEFT_OUT[reason].format(listing(names))
 
 
-def make_plan(request: Request, reader: CellReader) -> Plan:
+def make_plan(request: Request, reader: SelectingReader) -> Plan:
     table = reader.table
     quantities = {role: parse_quantity(str(given), table) for role, given in request.quantities.items()}
     weighing, binary = [(variable,) for variable in quantities.values()], request.distribution.is_binary
@@ -93,7 +98,9 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     measured = [*quantities.values(), *[response] * (not binary)]
     calculated = [one for one in variables if one.column is None or one in measured]
     numeric = {name for variable in calculated for name in columns_in(variable.tree, levels=False)}
-    profiles = survey(reader, columns_used(everything), {*factors, *as_levels}, numeric)
+    profiles = _survey_selected(
+        reader, request.subset, quantities.get("frequency"), columns_used(everything), {*factors, *as_levels}, numeric
+    )
     if table.loci and response.column in table.side:
         profiles |= as_case_control(profiles[response.column], request.distribution, reader)
     candidates = _without_unfit(candidates, named, profiles, table)
@@ -104,15 +111,15 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     if binary and profiles[columns_in(response.tree)[0]].n_present:
         response, event = as_event(response, request.distribution.event, profiles, table)
     for name in used:
-        _check_column(profiles[name], reader)
-    _check_numeric(response, "The response", profiles, table, _LABELS * (not quantities))
+        check_column(profiles[name], reader)
+    check_numeric(response, "The response", profiles, table, "" if quantities.keys() - {"frequency"} else _LABELS)
     for role, variable in quantities.items():
-        _check_numeric(variable, f"The column of {role}" if role != "offset" else "The offset", profiles, table)
+        check_numeric(variable, f"The column of {role}" if role != "offset" else "The offset", profiles, table)
 
     kinds: dict[str, Kind] = {name: profiles[name].kind for name in used}
     needs = Needs(variables_in([(response,), *always, *candidates, *weighing]))
     needs.check(table)
-    rows = CompleteRows(reader, kinds, needs.unmet)
+    rows = CompleteRows(reader, kinds, needs.unmet, reader.frequency)
     resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}
     always, candidates = ([tuple(resolved[v] for v in term) for term in terms] for terms in (always, candidates))
     if request.quadratic:
@@ -125,6 +132,29 @@ def make_plan(request: Request, reader: CellReader) -> Plan:
     return Plan(
         response, always, *gather(request.groups, candidates, unfit, table), quantities, profiles, rows, event, wide
     )
+
+
+def _survey_selected(
+    reader: SelectingReader,
+    subset: str | None,
+    frequency: Variable | None,
+    wanted: list[str],
+    factors: set[str],
+    numeric: set[str],
+) -> dict[str, Profile]:
+    """Set the reader's rules, and profile the rows that they leave. A row of totals shows only in the whole table."""
+    condition = None if subset is None else parse_subset(subset, reader.table)
+    conditioned = columns_in(condition.tree) if condition else []
+    profiles = survey(reader, list(dict.fromkeys([*wanted, *conditioned])), factors, numeric)
+    if condition is not None:
+        reader.subset = subset_rule(condition, reader)
+        profiles = profile_columns(reader, wanted, factors, numeric)
+    if frequency is not None:
+        reader.frequency = frequency_rule(frequency, profiles, reader)
+        profiles = profile_columns(reader, wanted, factors, numeric)
+        if not any(profile.n_rows for profile in profiles.values()):
+            raise InputError(f"The frequency '{frequency.name}' is 0 in every row, so there are no rows to use.")
+    return profiles
 
 
 def _checked_wide(names: list[str], response: Variable, request: Request, table: RawTable) -> list[str]:
@@ -216,33 +246,10 @@ def _without_unfit(
     return [term for term in candidates if not any(variable.column in gone for variable in term)]
 
 
-def _check_column(profile: Profile, reader: CellReader) -> None:
-    if not profile.n_present:
-        raise InputError(f"Column '{profile.name}' of {reader.table.name} is empty. Leave it out.")
-    profile.check(reader)
-
-
-def _check_numeric(
-    variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable, cure: str = ""
-) -> None:
-    if variable.factor or variable.degree:
-        raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
-    for _, name, label in (node for node in walk(variable.tree) if node[0] == "level"):
-        words = [*profiles[name].words, *profiles[name].gap_words]
-        if label not in words and (profiles[name].kind == "text" or level_number(label) is None):
-            hint = suggestion(label, words) or (f" Its levels are {listing(words, 10)}." if words else "")
-            raise InputError(f"In '{variable.name}', column '{name}' is never '{label}'.{hint}")
-    for name in columns_in(variable.tree, levels=False):
-        if profiles[name].kind == "text":
-            row, word = profiles[name].first_word
-            found = f"holds text, such as '{word[:60]}' in {table.place(row)}" if word else "is a factor"
-            raise InputError(f"{role} must be numeric, but column '{name}' {found}.{cure}")
-
-
 def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, Profile], table: RawTable) -> Variable:
     """The variable as a factor, if it is a column of text or one that the user calls a factor."""
     if variable.column is None:
-        _check_numeric(Variable(variable.name, variable.tree), f"The input of '{variable.name}'", profiles, table)
+        check_numeric(Variable(variable.name, variable.tree), f"The input of '{variable.name}'", profiles, table)
         return variable
     profile = profiles[variable.column]
     if len(profile.words) > MAX_LEVELS and not profile.is_date:

@@ -18,8 +18,15 @@ class RootAccumulator:
         self._first = self._shift = np.zeros(n_columns)
         self._triangle = np.empty((0, n_columns + 1))
 
-    def add(self, columns: np.ndarray, weights: np.ndarray | None = None) -> None:
-        """Take in a block that has one column of the table in each of its rows."""
+    def add(
+        self, columns: np.ndarray, weights: np.ndarray | None = None, frequencies: np.ndarray | None = None
+    ) -> None:
+        """Take in a block that has one column of the table in each of its rows.
+
+        A frequency enters the cross-products as a weight does, and also counts towards `n_rows`.
+        """
+        if frequencies is not None:
+            weights = frequencies if weights is None else weights * frequencies
         n_rows, kept = columns.shape[1], len(self._triangle)
         if not self.n_rows:
             self._first = columns[:, 0].copy()
@@ -34,7 +41,7 @@ class RootAccumulator:
         if weights is not None:
             stacked[:, kept:] *= np.sqrt(weights)
         self._triangle = np.asarray(np.linalg.qr(stacked.T, mode="r"))
-        self.n_rows += n_rows
+        self.n_rows += n_rows if frequencies is None else int(frequencies.sum())
         self.weight_sum += n_rows if weights is None else float(weights.sum())
 
     @property
@@ -43,4 +50,7 @@ class RootAccumulator:
 
     @property
     def root(self) -> np.ndarray:
-        return self._triangle[1:, 1:]
+        """It has the shape that the repeated rows would give it. Their copies add only rows of zeros."""
+        lacking = min(self.n_rows, self._triangle.shape[1]) - len(self._triangle)
+        root = self._triangle[1:, 1:]
+        return np.pad(root, ((0, lacking), (0, 0))) if lacking else root

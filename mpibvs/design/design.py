@@ -25,7 +25,15 @@ class Rows(NamedTuple):
 
     rows: np.ndarray  # the number by which the user finds each
     values: np.ndarray  # [column, row], in the order of `Design.means`
-    weights: np.ndarray | None
+    weights: np.ndarray | None  # precisions
+    frequencies: np.ndarray | None = None  # how many identical rows each one stands for
+
+
+class Frequency(NamedTuple):
+    """What says how many identical rows each row of the table stands for."""
+
+    name: str
+    n_table_rows: int  # those that are used
 
 
 class Candidates(NamedTuple):
@@ -50,8 +58,8 @@ class Design:
     terms: tuple[Term, ...]
     always: tuple[Term, ...]  # in every model, as the intercept is
     weights: str | None  # the column of precision weights
-    n_obs: int
-    n_dropped: int
+    n_obs: int  # the sum of the frequencies, if there are any
+    n_dropped: int  # for missing values, and counted likewise
     weight_sum: float
     means: np.ndarray
     root: np.ndarray
@@ -61,6 +69,12 @@ class Design:
     cautions: dict[str, str] = field(default_factory=dict)  # graver ones, which lead the summary, by their kind
     observed: Observations | None = None  # for a response that is not normal
     candidates: Candidates | None = None  # where `terms` are only some of them
+    frequency: Frequency | None = None
+
+    @property
+    def n_table_rows(self) -> int:
+        """The rows used, each counted once whatever its frequency."""
+        return self.frequency.n_table_rows if self.frequency else self.n_obs
 
     @property
     def n_candidates(self) -> int:

@@ -22,6 +22,8 @@ class Fingerprint:
     def __init__(self, variables: Sequence[Variable]) -> None:
         inputs = {variable: self._inputs(variable) for variable in variables}
         self._hashes = {source: hashlib.sha256() for sources in inputs.values() for source in sources}
+        self._frequencies = hashlib.sha256()
+        self._has_frequencies = False
 
     @staticmethod
     def _inputs(variable: Variable) -> list[Variable]:
@@ -36,6 +38,9 @@ class Fingerprint:
             )
             values = np.where(np.isnan(values), np.nan, values)  # R's NA and other NaNs have different bits
             digest.update((values + 0.0).astype("<f8", copy=False).tobytes())  # adding zero turns -0 into 0
+        if block.frequencies is not None:
+            self._frequencies.update(block.frequencies.astype("<f8").tobytes())
+            self._has_frequencies = True
 
     def _describe(self, variable: Variable) -> object:
         if variable.factor:
@@ -52,4 +57,6 @@ class Fingerprint:
         described: list[object] = [
             [[self._describe(variable) for variable in term] for term in group] for group in groups
         ]
+        if self._has_frequencies:
+            described.append({"frequencies": self._frequencies.hexdigest()})
         return hashlib.sha256(json.dumps([*described, *layout]).encode()).hexdigest()

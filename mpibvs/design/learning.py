@@ -29,7 +29,7 @@ def learn(variables: Sequence[Variable], rows: CompleteRows, profiles: Mapping[s
             if len(seen) > MAX_LEVELS:
                 raise too_many_levels(learnt[j].name)
         for j, accumulator in powers.items():
-            accumulator.add(learnt[j].encode(block.columns, True, block.locate))
+            accumulator.add(learnt[j].encode(block.columns, True, block.locate), frequencies=block.frequencies)
     for j, seen in labels.items():
         column = learnt[j].column
         declared = list(profiles[column].declared) if column else learnt[j].labels if learnt[j].intervals else ()
@@ -68,14 +68,18 @@ def _with_knots(variables: Sequence[Variable], rows: CompleteRows) -> list[Varia
     """Knots are quantiles, so a spline's whole column is held for a moment."""
     learnt = list(variables)
     pending: dict[int, list[np.ndarray]] = {j: [] for j, one in enumerate(learnt) if one.spline or one.intervals}
+    counted: list[np.ndarray] = []
     for block in rows if pending else ():
+        if block.frequencies is not None:
+            counted.append(block.frequencies)
         for j, parts in pending.items():
             values = Variable(learnt[j].name, learnt[j].tree).values(block.columns, block.locate)
             parts.append(values if learnt[j].spline else np.array([values.min(), values.max()]))
+    frequencies = np.concatenate(counted) if counted else None
     for j, parts in pending.items():
         variable, values = learnt[j], np.concatenate(parts)
         if variable.spline is not None:
-            learnt[j] = replace(variable, spline=variable.spline.learnt(values, variable.name))
+            learnt[j] = replace(variable, spline=variable.spline.learnt(values, variable.name, frequencies))
         elif variable.intervals is not None:
             intervals = variable.intervals.learnt(values)
             learnt[j] = replace(variable, intervals=intervals, labels=variable.labels or intervals.labels())
@@ -100,7 +104,8 @@ def _learn_moments(variables: Sequence[Variable], rows: CompleteRows) -> dict[Tr
         for node, argument in pending.items():
             present = block.select(has_value(argument.tree, block.columns))  # as in ifelse(is.na(x), 0, scale(x))
             if len(present):
-                moments[node].add(argument.encode(present.columns, True, present.locate))
+                values = argument.encode(present.columns, True, present.locate)
+                moments[node].add(values, frequencies=present.frequencies)
     replacements: dict[Tree, Tree] = {}
     for node, found in moments.items():
         centred = ("-", node[1], ("number", float(found.means[0])))

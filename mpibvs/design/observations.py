@@ -21,6 +21,8 @@ class Observations:
     """`values` is [line, row]: ones, the design's columns with mean 0 and sd 1, and then the four lines above.
 
     Rows of no trials pad it to an odd multiple of `STEP`, so that the lines do not compete for the same cache sets.
+
+    A row's counts and trials are multiplied by its frequency, which gives the log likelihood of that many copies.
     """
 
     family_name: str
@@ -29,6 +31,14 @@ class Observations:
     offset: str | None
     dispersion: float
     values: NodeArray
+    repeats: NodeArray | None = None  # [row] the frequencies, if the table has any
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """How many identical rows each one stands for: 1 for an ordinary row, and 0 for the padding."""
+        if self.repeats is not None:
+            return self.repeats.array
+        return (self.line(NUMBER) > 0).astype(float)
 
     @property
     def family(self) -> Family:
@@ -43,7 +53,7 @@ class Observations:
 
     @cached_property
     def is_single(self) -> bool:
-        """Whether no row has several trials."""
+        """Whether no row has several trials, or stands for several rows."""
         return bool(self.line(TRIALS).max() <= 1)
 
     def log_likelihood(self, eta: np.ndarray) -> np.ndarray:
@@ -70,7 +80,7 @@ def gather_rows(blocks: Iterable[np.ndarray], n_rows: int, means: np.ndarray, sp
     if n_rows * len(means) > limits.MAX_CELLS:
         raise InputError(
             f"This family needs the rows in memory, and {n_rows:,} rows of {len(means):,} columns pass the limit of "
-            f"{limits.MAX_CELLS:,} values. Name fewer --columns, or join equal rows and give --trials or --offset."
+            f"{limits.MAX_CELLS:,} values. Name fewer --columns, or join equal rows and count them with --frequency."
         )
     values, start = NodeArray.zeros((len(means) + 5, (-(-n_rows // STEP) | 1) * STEP)), 0
     for block in blocks:

@@ -13,7 +13,7 @@ from mpibvs.formulas.variables import Variable
 from mpibvs.tables.cells import CellReader
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.spellings import TRUTH, number_label
-from mpibvs.tables.survey import FEW, Profile, survey
+from mpibvs.tables.survey import FEW, Profile, profile_columns
 from mpibvs.tables.table import RawTable, listing, tidy
 
 _LARGEST, _FARTHEST = 1e12, 50.0  # a count, and an offset
@@ -61,7 +61,7 @@ def as_case_control(profile: Profile, asked: Distribution, reader: CellReader) -
         return {}
     reader.zero_is_gap.add(profile.name)
     reader.table.notes.append(f"As in PLINK, 0 in '{profile.name}' is a gap. If it is a value, give --not-missing 0.")
-    return survey(reader, [profile.name], ())
+    return profile_columns(reader, [profile.name], ())
 
 
 def as_event(response: Variable, given: Any, profiles: Mapping[str, Profile], table: RawTable) -> tuple[Variable, str]:

@@ -41,20 +41,26 @@ class Ends:
 
     def __init__(self) -> None:
         self.values, self.counts = np.zeros(0), np.zeros(0)  # distinct, and rising
+        self.table_rows = np.zeros(0)  # as `counts`, with each row counted once whatever its frequency
         self.rows, self.row_values = np.zeros(0, int), np.zeros(0)
         self.n_rows, self.mean, self.squares, self.whole = 0, 0.0, 0.0, True
 
-    def add(self, values: np.ndarray, rows: np.ndarray) -> None:
-        mean, share = values.mean(), len(values) / (self.n_rows + len(values))
-        self.squares += ((values - mean) ** 2).sum() + (mean - self.mean) ** 2 * self.n_rows * share
-        self.mean, self.n_rows = self.mean + (mean - self.mean) * share, self.n_rows + len(values)
+    def add(self, values: np.ndarray, rows: np.ndarray, repeats: np.ndarray) -> None:
+        n_new = int(repeats.sum())
+        mean = repeats @ values / n_new
+        share = n_new / (self.n_rows + n_new)
+        self.squares += repeats @ (values - mean) ** 2 + (mean - self.mean) ** 2 * self.n_rows * share
+        self.mean += (mean - self.mean) * share
+        self.n_rows += n_new
         self.whole = self.whole and not (values % 1).any()
         if len(self.values) == 2 * _KEPT:
             outer = (values <= self.values[_KEPT - 1]) | (values >= self.values[_KEPT])
-            values, rows = values[outer], rows[outer]
+            values, rows, repeats = values[outer], rows[outer], repeats[outer]
         distinct, index = np.unique(np.append(self.values, values), return_inverse=True)
-        counts = np.bincount(index, np.append(self.counts, np.ones(len(values))))
-        self.values, self.counts = distinct[_ends(len(distinct))], counts[_ends(len(distinct))]
+        outermost = _ends(len(distinct))
+        self.values = distinct[outermost]
+        self.counts = np.bincount(index, np.append(self.counts, repeats))[outermost]
+        self.table_rows = np.bincount(index, np.append(self.table_rows, np.ones(len(values))))[outermost]
         values, rows = np.append(self.row_values, values), np.append(self.rows, rows)
         kept = np.argsort(values)[_ends(len(values))]
         self.rows, self.row_values = rows[kept], values[kept]
@@ -106,7 +112,7 @@ class Screen:
 
     def add(self, block: Block) -> None:
         for variable, ends in self.ends.items():
-            ends.add(variable.values(block.columns, block.locate), block.rows)
+            ends.add(variable.values(block.columns, block.locate), block.rows, block.repeats)
 
     def _strays(self, table: RawTable, missing: Sequence[str]) -> str:
         ranges = {variable: usual for variable, ends in self.ends.items() if (usual := ends.usual_range())}
@@ -115,7 +121,7 @@ class Screen:
             ends = self.ends[variable]
             strays = (ends.values < low) | (ends.values > high)
             rows = ends.rows[(ends.row_values < low) | (ends.row_values > high)].tolist()
-            where = rows_named(table, rows, int(ends.counts[strays].sum()))
+            where = rows_named(table, rows, int(ends.table_rows[strays].sum()))
             values = " or ".join(_spelt(value) for value in ends.values[strays][:4]) + " or so" * int(strays.sum() > 4)
             sentences.append(f"'{variable.name}' is {values} in {where}, and otherwise from {low:g} to {high:g}.")
             codes |= {_spelt(value) for value in ends.values[strays] if variable.column and _is_code(value)}

@@ -75,7 +75,7 @@ def tally(matrix: Matrix) -> Tallies:
 
 
 def joined(blocks: Iterable[Rows]) -> Rows:
-    numbers, values, weights = zip(*blocks, strict=True)
+    numbers, values, weights, _ = zip(*blocks, strict=True)  # the wide form takes no frequencies
     return Rows(np.concatenate(numbers), np.hstack(values), None if weights[0] is None else np.concatenate(weights))
 
 
@@ -91,7 +91,7 @@ class WideTable:
     source: RawTable | None = None  # or else where the columns are from
 
     def blocks(self, terms: np.ndarray) -> Iterator[Rows]:
-        numbers, head, weights = self.rows
+        numbers, head, weights, _ = self.rows
         for part in chunks(len(numbers), 1, BLOCK_ROWS):
             values = self.columns.centred(terms, part) + self.columns.means.array[terms, None]
             values = np.vstack([head[:-1, part], values, head[-1:, part]])
@@ -142,9 +142,9 @@ def columns_of(matrix: Matrix, tallies: Tallies, kept: np.ndarray) -> tuple[Colu
 
 
 def widened(design: Design, blocks: Iterable[Rows]) -> WideTable | None:
-    """A design that was read whole, in the wide form. None unless each candidate is one column."""
+    """A design that was read whole, in the wide form. None unless each candidate is one column, and each row one."""
     recipe, n_always, n_terms = design.load_recipe(), len(design.always_columns), len(design.terms)
-    if recipe.aliases or len(design.columns) != n_terms:
+    if recipe.aliases or design.frequency or len(design.columns) != n_terms:
         return None
     rows, head = joined(blocks), [*range(n_always), -1]
     matrix = Matrix(NodeArray.copy_of(rows.values[n_always:-1]), np.nan, np.zeros(n_terms, bool))

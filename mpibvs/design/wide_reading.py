@@ -13,20 +13,21 @@ from mpibvs.design.design import Design, Rows
 from mpibvs.design.wide import Tallies, WideTable, columns_of, joined, tally
 from mpibvs.errors import InputError
 from mpibvs.formulas.recipe import Recipe
-from mpibvs.tables.cells import CellReader
 from mpibvs.tables.complete_rows import filled_note
 from mpibvs.tables.matrix import read_matrix
-from mpibvs.tables.survey import survey
+from mpibvs.tables.selection import SelectingReader
+from mpibvs.tables.survey import profile_columns, survey
 from mpibvs.tables.table import listing
 
 _MOST_IRREGULAR = 1000
 _SMALLEST, _LARGEST = 1e-100, 1e100  # the range of a column
 
 
-def _unfit(reader: CellReader, names: list[str], must_fail: bool) -> dict[str, list[str]]:
+def _unfit(reader: SelectingReader, names: list[str], must_fail: bool) -> dict[str, list[str]]:
     """Columns by the reason to leave them out, after a look at each as in a narrow table."""
     unfit = defaultdict(list)
-    for name, profile in survey(reader, names, ()).items() if names else ():
+    look = survey if reader.subset is None else profile_columns  # a subset has no row of totals of its own
+    for name, profile in look(reader, names, ()).items() if names else ():
         if not (reason := profile.objection(name in reader.table.unnamed)):
             profile.check(reader)
             if must_fail and not (profile.words or profile.from_text):
@@ -49,7 +50,7 @@ def _codes_caution(tallies: Tallies, kept: np.ndarray, given: Iterable[str]) -> 
 
 
 def read_wide(
-    reader: CellReader, head: Design, blocks: Iterable[Rows], recipe: Recipe, names: list[str], doubtful: list[str]
+    reader: SelectingReader, head: Design, blocks: Iterable[Rows], recipe: Recipe, names: list[str], doubtful: list[str]
 ) -> WideTable:
     """`doubtful` columns may be identifiers or text."""
     table, rows, wanted = reader.table, joined(blocks), set(names)

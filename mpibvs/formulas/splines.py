@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibvs.errors import InputError
+from mpibvs.formulas.quantiles import repeated_quantiles
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,16 @@ class Spline:
         complete = len(self.boundary) == 2 and len(self.knots) == self.n_knots
         return complete and bool(np.isfinite(ordered).all() and (np.diff(ordered) > 0).all())
 
-    def learnt(self, values: np.ndarray, name: str) -> "Spline":
+    def learnt(self, values: np.ndarray, name: str, frequencies: np.ndarray | None = None) -> "Spline":
         """The boundary is the values' range, and the knots are their quantiles within it."""
         low, high = self.boundary or (float(values.min()), float(values.max()))
-        inside = values[(low <= values) & (values <= high)]
+        inside = (low <= values) & (values <= high)
         levels = np.arange(1, self.n_knots + 1) / (self.n_knots + 1)
-        knots = self.knots or (np.quantile(inside, levels).tolist() if len(inside) else ())
-        spline = replace(self, knots=tuple(knots), boundary=(low, high))
+        knots = self.knots
+        if not knots and inside.any():
+            repeats = None if frequencies is None else frequencies[inside]
+            knots = tuple(repeated_quantiles(values[inside], repeats, levels).tolist())
+        spline = replace(self, knots=knots, boundary=(low, high))
         if not spline.is_sound:
             raise InputError(
                 f"The knots of '{name}' must be distinct and lie between {low:g} and {high:g}, but are "

@@ -26,7 +26,7 @@ _TILE = 6  # columns whose sums with two lines fit in the registers
 _CHAINS = STEP // NATIVE  # registers that a family's arithmetic takes at a time, to hide its latency
 # The lines of a block: the linear predictor, the candidates' part of it, and so on.
 _ETA, _FREE, _RESIDUAL, _WEIGHT, _SUMS, _WEIGHTED = range(0, 6 * _BLOCK, _BLOCK)
-# A family, and whether no row has several trials
+# A family, and whether no row has several trials. A family without trials needs only one variant.
 _VARIANTS = [
     (name, single) for name in families.FITTED for single in (False, True)[not families.family(name).has_trials :]
 ]
@@ -49,8 +49,9 @@ def new_pass(observed: Observations, n_fixed: int, most: int) -> Pass:
     count = n_fixed + most
     vectors = np.arange(count), np.zeros(count), np.zeros(count + 1)
     matrices = np.zeros((count, count)), np.zeros((n_fixed + 1, n_fixed + 1))
+    single = observed.is_single or not observed.family.has_trials
     return Pass(
-        _VARIANTS.index((observed.family_name, observed.is_single)),
+        _VARIANTS.index((observed.family_name, single)),
         observed.values.array,
         n_fixed,
         *vectors,

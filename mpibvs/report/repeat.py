@@ -57,6 +57,7 @@ def unrecorded(result: Record) -> list[str]:
         },
         "the response, as the second argument": not {"response", "formula"} & settings.keys(),
         "the weights, as `weights`": bool(result.subject.design.weights) and "weights" not in settings,
+        "the frequencies, as `frequency`": bool(result.subject.design.frequency) and "frequency" not in settings,
         "the exact result, as `exact`": "exact_hpm" in arrays and "exact" not in settings,
         "the Gibbs result, as `gibbs`": result.kind == "best"
         and "top_probability" in arrays

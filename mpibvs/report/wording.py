@@ -132,6 +132,10 @@ def setup(result: Record) -> Lines:
     design, facts = result.subject.design, result.facts
     data = f"{design.source}; response {design.response}; {counted(design.n_obs, 'row')}"
     data += f" used, {design.n_dropped:,} dropped" if design.n_dropped else ""
+    if design.frequency is not None:
+        data += f"; frequency {design.frequency.name}, in {counted(design.n_table_rows, 'row')} of the table"
+    if "subset" in result.settings:
+        data += f"; subset {result.settings['subset']}"
     data += f"; weights {design.weights}" if design.weights else ""
     terms = counted(design.n_candidates, "candidate")
     terms += f" in {len(design.columns):,} columns" if len(design.columns) > len(design.terms) else ""
@@ -277,4 +281,9 @@ def residuals_of(result: Record) -> str:
         text = f"Deviance residuals, from {'the average over models' if drawn else 'the best model'}"
     text += ", times the square root of the weight" * bool(result.subject.design.weights)
     kept = len(result.held_arrays["residual"])
-    return text + f"; the extremes and a sample, {kept:,} of {result.n_obs:,} rows" * (kept < result.n_obs) + "."
+    n_rows = result.subject.design.n_table_rows
+    if kept < n_rows:
+        text += f"; the extremes and a sample, {kept:,} of {n_rows:,} rows"
+    if result.subject.design.frequency:
+        text += "; a point stands for all the copies of its row"
+    return text + "."

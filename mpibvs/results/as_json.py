@@ -116,6 +116,9 @@ def as_json(result: Record) -> dict[str, Any]:
         **(design.observed.describe() if design.observed else {"family": NORMAL}),
         "n_obs": design.n_obs,
         "n_dropped": design.n_dropped,
+        "frequency_column": design.frequency.name if design.frequency else None,
+        "n_table_rows": design.frequency.n_table_rows if design.frequency else None,
+        "subset": result.settings.get("subset"),
         "terms": result.terms,
         "always": [term.name for term in design.always],
         "prior": result.subject.prior.label,
@@ -137,6 +140,8 @@ def as_json(result: Record) -> dict[str, Any]:
         }
     if "residual" in arrays:
         found["residuals"] = {name.removeprefix("residual_"): arrays[name].tolist() for name in _BY_POINT}
+    if "residual_frequency" in arrays:
+        found["residuals"]["frequency"] = arrays["residual_frequency"].tolist()
     if "calibration_se" in arrays:
         found["calibration"] = {name: arrays[f"calibration_{name}"].tolist() for name in ("fitted", "observed", "se")}
     if (model := result.named_model) is not None:

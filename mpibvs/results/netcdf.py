@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.errors import InputError, MpibvsError
-from mpibvs.results.schema import FORMAT, VARIABLES
+from mpibvs.results.schema import FIRST_FORMAT_WITH, FORMAT, VARIABLES
 from mpibvs.storage import is_intact, open_netcdf, replacing, seal
 
 
@@ -23,8 +23,8 @@ def dimensions_of(name: str, array: np.ndarray) -> tuple[str, ...]:
 
 
 def _fill(dataset: Any, content: Content) -> None:
-    later = content.arrays.keys() & {"design_rows", "term_place", "term_held"}
-    dataset.setncatts({"mpibvs_format": FORMAT if later else 1, **content.attributes})
+    needed = max((FIRST_FORMAT_WITH.get(name, 1) for name in content.arrays), default=1)
+    dataset.setncatts({"mpibvs_format": needed, **content.attributes})
     for name, array in content.arrays.items():
         dimensions = dimensions_of(name, array)
         for dimension, length in zip(dimensions, array.shape, strict=True):

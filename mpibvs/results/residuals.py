@@ -8,6 +8,7 @@ from scipy.special import ndtri, stdtrit
 from mpibvs.design.design import Rows
 from mpibvs.design.observations import COUNT, NUMBER, TRIALS
 from mpibvs.design.screening import rows_named
+from mpibvs.formulas.quantiles import repeated_quantiles
 from mpibvs.model.guide import linear_predictor
 from mpibvs.model.moments import averaged_moments
 from mpibvs.results.estimates import Estimates, slopes_map
@@ -17,7 +18,7 @@ from mpibvs.tables.table import RawTable
 MOST_POINTS = 2000
 _MODELS, _BINS = 200, 10  # draws that give the fitted values of other families than the normal; and their bins
 _TAIL = 100  # of those: the most extreme at each end, whose ranks are then known
-_POINT = np.dtype([(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64)])
+_POINT = np.dtype([(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64), ("frequency", np.int64)])
 # Rows dominate if so few hold this share of the sum of squares, and normal errors would give such a one so rarely.
 _SHARE, _CHANCE = 1 / 3, 1e-4
 
@@ -40,38 +41,48 @@ def _thinned(points: np.ndarray) -> np.ndarray:
     return points[np.sort(np.argpartition(lots, MOST_POINTS)[:MOST_POINTS])]
 
 
-def _normal_scores(kept: int, n_rows: int) -> np.ndarray:
-    ranks = np.arange(kept) + 0.5
-    return ndtri(
-        np.interp(ranks, (0, _TAIL, kept - _TAIL, kept), (0, _TAIL, n_rows - _TAIL, n_rows)) / n_rows
-        if kept < n_rows
-        else ranks / kept
-    )
+def _normal_scores(frequencies: np.ndarray, n_rows: int) -> np.ndarray:
+    """Of points in rising order, each at the middle rank of its copies. Between the tails they are a sample."""
+    ranks = np.cumsum(frequencies) - frequencies / 2
+    kept = frequencies.sum()
+    if kept < n_rows:
+        lower = frequencies[:_TAIL].sum()
+        upper = frequencies[-_TAIL:].sum()
+        ranks = np.interp(ranks, (0, lower, kept - upper, kept), (0, lower, n_rows - upper, n_rows))
+    return ndtri(ranks / n_rows)
 
 
 def _dominant(points: np.ndarray, squares: float, n_rows: int, freedom: float) -> np.ndarray:
-    """The most rows that are all far out when the others give the scale."""
-    largest = points[np.argsort(-np.abs(points["residual"]))[: min(_TAIL, int(freedom) // 5)]]
+    """The most rows that are all far out when the others give the scale. A row comes once for each copy."""
+    most = min(_TAIL, int(freedom) // 5)
+    largest = points[np.argsort(-np.abs(points["residual"]))[:most]]
+    largest = np.repeat(largest, np.minimum(largest["frequency"], _TAIL))[:most]
     held, left = np.cumsum(largest["residual"] ** 2), freedom - 1 - np.arange(len(largest))
     far = largest["residual"] ** 2 * left > stdtrit(left, _CHANCE / (2 * n_rows)) ** 2 * (squares - held)
     return largest[: np.flatnonzero(far & (held > _SHARE * squares)).max(initial=-1) + 1]
 
 
 def _add_points(found: Estimates, blocks: Iterable[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, float]:
-    """From blocks of residuals, fitted values, responses and rows. Returns those kept, and the sum of squares."""
+    """From blocks of residuals, fitted values, responses, rows and frequencies. Returns those kept, and the sum of
+    squares.
+    """
     points, squares, lots, n_rows = np.zeros(0, _POINT), 0.0, np.random.default_rng(0), 0
     for block in blocks:
         new = np.zeros(len(block[0]), _POINT)
-        new["residual"], new["fitted"], new["response"], new["row"] = block
-        new["lot"], n_rows = lots.random(len(new)), n_rows + len(new)
-        points, squares = _thinned(np.append(points, new)), squares + new["residual"] @ new["residual"]
+        new["residual"], new["fitted"], new["response"], new["row"], new["frequency"] = block
+        new["lot"] = lots.random(len(new))
+        n_rows += int(new["frequency"].sum())
+        squares += new["frequency"] @ new["residual"] ** 2
+        points = _thinned(np.append(points, new))
     order = np.argsort(points["row"])
     found.arrays |= {
         "residual": points["residual"][order],
         "residual_fitted": points["fitted"][order],
         "residual_row": points["row"][order],
-        "residual_normal_score": _normal_scores(len(points), n_rows)[order],
+        "residual_normal_score": _normal_scores(points["frequency"], n_rows)[order],
     }
+    if found.subject.design.frequency:
+        found.arrays["residual_frequency"] = points["frequency"][order]
     return points, squares
 
 
@@ -93,8 +104,11 @@ def add_calibration(found: Estimates) -> None:
     squares = 2 * (observed.saturated() - observed.log_likelihood(eta)).clip(0) / observed.dispersion
     residuals, counts = np.copysign(np.sqrt(squares), observed.residuals(eta))[used], observed.line(COUNT)[used]
     fitted, trials = fitted[used], observed.line(TRIALS)[used]
-    _add_points(found, [(residuals, fitted, counts, observed.line(NUMBER)[used])])
-    edges = np.quantile(fitted, np.linspace(0, 1, min(_BINS, len(used)) + 1)[1:-1])
+    frequencies = observed.frequencies[used]
+    of_one_copy = residuals / np.sqrt(frequencies)
+    _add_points(found, [(of_one_copy, fitted, counts / frequencies, observed.line(NUMBER)[used], frequencies)])
+    levels = np.linspace(0, 1, min(_BINS, int(frequencies.sum())) + 1)[1:-1]
+    edges = repeated_quantiles(fitted, frequencies if subject.design.frequency else None, levels)
     bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
     totals, variances = np.bincount(bins, trials), np.bincount(bins, observed.variances(eta)[used])
     found.arrays |= {
@@ -112,17 +126,21 @@ def add_residuals(found: Estimates, blocks: Iterable[Rows], table: RawTable) -> 
         centred = block.values - design.means[:, None]
         values = slopes @ centred[:-1]
         residuals = (centred[-1] - values) * (1 if block.weights is None else np.sqrt(block.weights))
-        return residuals, values + design.means[-1], block.values[-1], block.rows
+        frequencies = np.ones(len(values)) if block.frequencies is None else block.frequencies
+        return residuals, values + design.means[-1], block.values[-1], block.rows, frequencies
 
     points, squares = _add_points(found, map(fitted, blocks))
     size = found.arrays.get("inclusion", found.arrays["top_included"][0]) @ problem.widths
     rows = np.sort(_dominant(points, squares, design.n_obs, problem.freedom - size), order="row")
     if not len(rows):
         return ""
-    where = rows_named(table, rows["row"].tolist(), len(rows)) + " at least" * (len(rows) == _TAIL)
+    share = rows["residual"] @ rows["residual"] / squares
+    at_least = " at least" if len(rows) == _TAIL else ""
+    rows = rows[np.unique(rows["row"], return_index=True)[1]]
+    where = rows_named(table, rows["row"].tolist(), len(rows)) + at_least
     values, fits = (", ".join(f"{value:.4g}" for value in rows[name][:5]) for name in ("response", "fitted"))
     return (
         f"'{design.response}' is {values} in {where}, where the fit is "
-        f"{fits}. That makes {rows['residual'] @ rows['residual'] / squares:.0%} of the residual sum of squares, and "
+        f"{fits}. That makes {share:.0%} of the residual sum of squares, and "
         f"can hide real terms. Check {'those rows' if rows[1:].size else 'that row'}, or transform the response."
     )

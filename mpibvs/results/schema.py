@@ -1,6 +1,8 @@
 """The arrays that a result may hold: their dimensions and meaning, as written to netCDF."""
 
-FORMAT = 2  # a result that holds no rows and all its terms is written as format 1
+FORMAT = 3
+# A result is written in the lowest format that has all its arrays, so that older releases open what they can read.
+FIRST_FORMAT_WITH = {"design_rows": 2, "term_place": 2, "term_held": 2, "design_frequencies": 3}
 
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "inclusion": (("term",), "posterior inclusion probability"),
@@ -48,6 +50,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "residual_fitted": (("point",), "the fitted value"),
     "residual_row": (("point",), "the row or line of the source"),
     "residual_normal_score": (("point",), "the standard normal quantile at the residual's rank among all rows"),
+    "residual_frequency": (("point",), "how many identical rows the point stands for"),
     "calibration_fitted": (("bin",), "the mean fitted value of a bin of rows, for each trial"),
     "calibration_observed": (("bin",), "its mean response"),
     "calibration_se": (("bin",), "the standard error of that, if the fitted values are right"),
@@ -56,6 +59,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "term_place": (("term",), "for a wide table, the term's place among all the candidates"),
     "term_held": (("term",), "for a wide table of up to 10,000 candidates, whether the term is along held_term"),
     "design_rows": (("design_line", "row"), "ones, standardised columns, counts, trials, offsets and row numbers"),
+    "design_frequencies": (("row",), "how many identical rows each stands for; its counts and trials are their sums"),
     "design_means": (("design_column",), "weighted means of the always columns, the candidates and the response"),
     "design_root": (("design_row", "design_column"), "R with R'R their centred, weighted cross-products"),
     "log_size_weight": (("size",), "log prior weight of one model of this size"),

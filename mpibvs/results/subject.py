@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.design.design import Candidates, Design, Term, held_design
+from mpibvs.design.design import Candidates, Design, Frequency, Term, held_design
 from mpibvs.design.observations import Observations
 from mpibvs.errors import InputError
 from mpibvs.model.guide import reduce_rows
@@ -127,7 +127,7 @@ class Subject:
             tree, arrays = Subject(whole, self.prior, self.models.among(len(whole.terms))).to_tree()
             return tree, arrays | {"term_held": np.isin(np.arange(len(whole.terms)), self.design.candidates.held)}
         design, observed = asdict(replace(self.design, observed=None, candidates=None)), self.design.observed
-        del design["observed"], design["candidates"]
+        del design["observed"], design["candidates"], design["frequency"]
         arrays = {
             "design_means": design.pop("means"),
             "design_root": design.pop("root"),
@@ -136,11 +136,16 @@ class Subject:
         }
         if observed is not None:
             design["observed"], arrays["design_rows"] = observed.describe(), observed.values.array
+            if observed.repeats is not None:
+                arrays["design_frequencies"] = observed.repeats.array
         if self.design.candidates is not None:
             arrays["term_place"] = self.design.candidates.held
         prior = asdict(self.prior) | {"g": self.prior.g if self.prior.g < math.inf else None}
         models = {"label": self.models.label, "parents": self.models.parents}
-        return {"design": design, "prior": prior, "model_prior": models}, arrays
+        tree = {"design": design, "prior": prior, "model_prior": models}
+        if self.design.frequency is not None:  # beside "design", in which older releases allow no further key
+            tree["frequency"] = self.design.frequency._asdict()
+        return tree, arrays
 
     @staticmethod
     def from_tree(tree: dict[str, Any], arrays: dict[str, np.ndarray], candidates: list[str] | None) -> "Subject":
@@ -157,7 +162,11 @@ class Subject:
         }
         if described := design.get("observed"):
             parts = (described.get(key) for key in ("family", "event", "trials", "offset", "dispersion"))
-            design["observed"] = Observations(*parts, NodeArray.copy_of(arrays.pop("design_rows")))  # type: ignore[call-arg]
+            values = NodeArray.copy_of(arrays.pop("design_rows"))
+            repeats = NodeArray.copy_of(arrays.pop("design_frequencies")) if "frequency" in tree else None
+            design["observed"] = Observations(*parts, values, repeats)  # type: ignore[call-arg]
+        if "frequency" in tree:
+            design["frequency"] = Frequency(**tree["frequency"])
         if candidates is not None:
             design["candidates"] = Candidates(candidates, arrays.pop("term_place"))
         weights = arrays.pop("log_size_weight"), arrays.pop("log_term_odds")

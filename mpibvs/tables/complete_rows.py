@@ -9,6 +9,7 @@ import numpy as np
 
 from mpibvs.errors import InputError
 from mpibvs.tables.cells import CellReader, Columns, Kind
+from mpibvs.tables.selection import RowRule
 from mpibvs.tables.table import RawTable, listing
 
 BLOCK_ROWS = 4096
@@ -23,9 +24,15 @@ class Block:
     table: RawTable
     rows: np.ndarray
     columns: Columns
+    frequencies: np.ndarray | None = None  # how many identical rows each one stands for
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """The frequencies, or ones where the table has none."""
+        return np.ones(len(self)) if self.frequencies is None else self.frequencies
 
     def locate(self, position: int) -> str:
         return self.table.place(self.rows[position])
@@ -42,11 +49,14 @@ class Block:
         return values
 
     def select(self, which: slice | np.ndarray) -> "Block":
-        return Block(self.table, self.rows[which], {name: values[which] for name, values in self.columns.items()})
+        columns = {name: values[which] for name, values in self.columns.items()}
+        frequencies = None if self.frequencies is None else self.frequencies[which]
+        return Block(self.table, self.rows[which], columns, frequencies)
 
     def join(self, other: "Block") -> "Block":
         columns = {name: np.concatenate([values, other.columns[name]]) for name, values in self.columns.items()}
-        return Block(self.table, np.concatenate([self.rows, other.rows]), columns)
+        frequencies = None if self.frequencies is None else np.concatenate([self.repeats, other.repeats])
+        return Block(self.table, np.concatenate([self.rows, other.rows]), columns, frequencies)
 
 
 def filled(columns: Columns, fills: Mapping[str, float]) -> Columns:
@@ -65,12 +75,25 @@ class CompleteRows:
 
     The blocks do not depend on how the source was cut into pieces, so neither does any rounding: the same numbers
     give the same design to the last bit, and a seed the same chain, in every file format.
+
+    Its counts are of rows times their frequencies. `kinds` must hold the columns of `frequency`. Rows that
+    `uninformative` marks are left out as if the table did not have them.
     """
 
-    def __init__(self, reader: CellReader, kinds: Mapping[str, Kind], unmet: Callable[[Columns], Columns]) -> None:
+    def __init__(
+        self,
+        reader: CellReader,
+        kinds: Mapping[str, Kind],
+        unmet: Callable[[Columns], Columns],
+        frequency: RowRule | None = None,
+        uninformative: Callable[[Block], np.ndarray] | None = None,
+    ) -> None:
         """`unmet` gives, for each column whose missing values cost rows, those rows."""
-        self.reader, self.kinds = reader, kinds
+        self.reader = reader
+        self.kinds = kinds
         self.unmet = unmet
+        self.frequency = frequency
+        self.uninformative = uninformative
         self.n_read = self.n_complete = 0
         self.gaps: Counter[str] = Counter()
         self.patterns: Counter[frozenset[str]] = Counter()  # rows by the columns of their gaps; of several, not all
@@ -83,7 +106,8 @@ class CompleteRows:
         sums, gaps = np.zeros((2, len(names)))
         for block in self._unfilled():
             values = np.array([block.columns[name] for name in names])
-            sums, gaps = sums + np.nansum(values, axis=1), gaps + np.isnan(values).sum(axis=1)
+            sums += np.nansum(values * block.repeats, axis=1)
+            gaps += np.isnan(values) @ block.repeats
         if gaps.any():
             note = filled_note(int(gaps.sum()), int((gaps > 0).sum()), len(names) * self.n_complete)
             self.reader.table.notes.append(note)
@@ -99,7 +123,7 @@ class CompleteRows:
         self.patterns.clear()
         waiting: Block | None = None
         for rows, columns in self.reader.typed(self.kinds):
-            block = self._complete(Block(self.reader.table, rows, columns))
+            block = self._complete(self._block(rows, columns))
             waiting = block if waiting is None else waiting.join(block)
             while len(waiting) >= BLOCK_ROWS:
                 yield waiting.select(slice(BLOCK_ROWS))
@@ -113,20 +137,32 @@ class CompleteRows:
         if waiting:
             yield waiting
 
+    def _block(self, rows: np.ndarray, columns: Columns) -> Block:
+        frequencies = None
+        if self.frequency is not None:  # a row whose frequency is missing is dropped as one row
+            frequencies = np.nan_to_num(self.frequency.values(rows, columns), nan=1.0)
+        block = Block(self.reader.table, rows, columns, frequencies)
+        return block if self.uninformative is None else block.select(~self.uninformative(block))
+
     def _complete(self, block: Block) -> Block:
         missing = {name: rows for name, rows in self.unmet(block.columns).items() if name not in self.genotypes}
         dropped = np.zeros(len(block), dtype=bool)
+        repeats = block.repeats
         if missing:
-            self.gaps.update({name: int(found.sum()) for name, found in missing.items()})
+            self.gaps.update({name: int(repeats[found].sum()) for name, found in missing.items()})
             by_row = np.column_stack(list(missing.values()))
             dropped |= by_row.any(axis=1)
-            self._count_patterns(list(missing), by_row[dropped & (by_row.sum(axis=1) <= _WIDEST_PATTERN)])
-        self.n_read += len(block)
-        self.n_complete += len(block) - int(dropped.sum())
+            narrow = dropped & (by_row.sum(axis=1) <= _WIDEST_PATTERN)
+            self._count_patterns(list(missing), by_row[narrow], repeats[narrow])
+        self.n_read += int(repeats.sum())
+        self.n_complete += int(repeats[~dropped].sum())
         return block.select(~dropped) if dropped.any() else block
 
-    def _count_patterns(self, names: list[str], by_row: np.ndarray) -> None:
-        for packed, count in Counter(map(bytes, np.packbits(by_row, axis=1))).items():
+    def _count_patterns(self, names: list[str], by_row: np.ndarray, repeats: np.ndarray) -> None:
+        counts: Counter[bytes] = Counter()
+        for bits, repeat in zip(np.packbits(by_row, axis=1), repeats.tolist(), strict=True):
+            counts[bytes(bits)] += int(repeat)
+        for packed, count in counts.items():
             pattern = frozenset(names[j] for j in np.flatnonzero(np.unpackbits(np.frombuffer(packed, np.uint8))))
             if len(pattern) == 1 or pattern in self.patterns or len(self.patterns) < _MOST_PATTERNS:
                 self.patterns[pattern] += count

@@ -10,6 +10,7 @@ import numpy as np
 from mpibvs.errors import InputError
 from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.cells import CellReader, Kind
+from mpibvs.tables.selection import frequencies_of
 from mpibvs.tables.spellings import DATE, TRUTH
 from mpibvs.tables.table import Piece, RawTable, Words, listing
 from mpibvs.tables.totals import Tally, subtotal_rows, summed_columns
@@ -26,7 +27,10 @@ _WITH_UNIT = re.compile(r"[<>~≤≥]?\s?[+-]?[0-9][0-9.,]*\s?[^\s0-9]{0,8}")
 
 @dataclass
 class Profile:
-    """What is known of one column, in memory that does not grow with its length."""
+    """What is known of one column, in memory that does not grow with its length.
+
+    Rows are counted by their frequencies. Row numbers are still told by the table's own rows, since they number those.
+    """
 
     name: str
     forced: bool  # the user calls it a factor
@@ -49,7 +53,11 @@ class Profile:
 
     def add(self, reader: CellReader, piece: Piece) -> None:
         cells = piece.columns[self.name]
-        self.n_rows += len(piece.rows)
+        frequencies = frequencies_of(piece)
+        if frequencies is None:
+            frequencies = np.ones(len(piece.rows))
+        is_first_piece = not self.n_rows
+        self.n_rows += int(frequencies.sum())
         if self.numeric and isinstance(cells, Words) and cells.numbers is not None:
             cells = cells.numbers[cells.codes]
         if isinstance(cells, Words):
@@ -58,12 +66,14 @@ class Profile:
                 self.declared |= dict.fromkeys(cells.labels)
             if cells.declared or (len(self.words) > MAX_LEVELS and not self.n_numbers):
                 labels = reader.levels(cells)
-                self._add_words(labels, cells.codes[np.array([bool(label) for label in labels])[cells.codes]])
+                labelled = np.array([bool(label) for label in labels])[cells.codes]
+                self._add_words(labels, cells.codes[labelled], frequencies[labelled])
                 self.tally = Tally()
                 return
         values, words = reader.numbers(self.name, piece)
         self.tally.add(values)
         present = ~np.isnan(values)
+        self.n_numbers += int(frequencies.sum(where=present))
         self._add_numbers(values if present.all() else values[present])
         if not isinstance(cells, Words):
             return
@@ -71,26 +81,25 @@ class Profile:
             if not self.n_words:
                 first = int(np.argmax(words))
                 self.first_word = (int(piece.rows[first]), cells.labels[cells.codes[first]])
-                self.starts_with_word = first == 0 and self.n_rows == len(piece.rows)
-            self._add_words(cells.labels, cells.codes[words])
+                self.starts_with_word = first == 0 and is_first_piece
+            self._add_words(cells.labels, cells.codes[words], frequencies[words])
             present |= words
         if not present.all():
             levels = reader.levels(cells)
-            spelt = [levels[code] for code in cells.codes[~present].tolist() if levels[code]]
-            self.gap_words.update(spelt)
-            self.n_gap_words += len(spelt)
+            spelt = ~present & np.array([bool(level) for level in levels])[cells.codes]
+            self.gap_words.update(levels[code] for code in cells.codes[spelt].tolist())
+            self.n_gap_words += int(frequencies[spelt].sum())
 
-    def _add_words(self, labels: Sequence[str], codes: np.ndarray) -> None:
-        self.n_words += len(codes)
+    def _add_words(self, labels: Sequence[str], codes: np.ndarray, frequencies: np.ndarray) -> None:
+        self.n_words += int(frequencies.sum())
         if len(self.words) <= MAX_LEVELS:
-            for label, count in zip(labels, np.bincount(codes).tolist(), strict=False):
+            for label, count in zip(labels, np.bincount(codes, frequencies).tolist(), strict=False):
                 if count:
-                    self.words[label] += count
+                    self.words[label] += int(count)
 
     def _add_numbers(self, values: np.ndarray) -> None:
         if not len(values):
             return
-        self.n_numbers += len(values)
         if len(self.values) <= FEW:
             self.values.update(values[: 2 * FEW].tolist())
         if len(self.values) <= FEW:
@@ -222,6 +231,17 @@ def _note_subtotals(table: RawTable, profiles: dict[str, Profile], rows: list[in
         found = f"{table.unit}s {', '.join(map(str, rows))} hold the sums of those above" if rows else ""
         found = found or f"some rows are labelled {listing(labels)}"
         table.notes.append(f"In {table.name}, {found}. They are used as data: delete them if they are subtotals.")
+
+
+def profile_columns(
+    reader: CellReader, wanted: Sequence[str], factors: Collection[str], numeric: Collection[str] = ()
+) -> dict[str, Profile]:
+    """As `survey`, without the search for rows of totals, which only the whole table can show."""
+    profiles = {name: Profile(name, name in factors, name in numeric) for name in wanted}
+    for piece in reader.pieces(wanted, [name for name in wanted if name in factors]):
+        for profile in profiles.values():
+            profile.add(reader, piece)
+    return profiles
 
 
 def survey(

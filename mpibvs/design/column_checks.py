@@ -1,0 +1,33 @@
+"""Whether a column can serve for what it is asked to do."""
+
+from collections.abc import Mapping
+
+from mpibvs.errors import InputError, suggestion
+from mpibvs.formulas.transforms import columns_in, level_number, walk
+from mpibvs.formulas.variables import Variable
+from mpibvs.tables.cells import CellReader
+from mpibvs.tables.survey import Profile
+from mpibvs.tables.table import RawTable, listing
+
+
+def check_column(profile: Profile, reader: CellReader) -> None:
+    if not profile.n_present:
+        raise InputError(f"Column '{profile.name}' of {reader.table.name} is empty. Leave it out.")
+    profile.check(reader)
+
+
+def check_numeric(
+    variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable, cure: str = ""
+) -> None:
+    if variable.factor or variable.degree:
+        raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
+    for _, name, label in (node for node in walk(variable.tree) if node[0] == "level"):
+        words = [*profiles[name].words, *profiles[name].gap_words]
+        if label not in words and (profiles[name].kind == "text" or level_number(label) is None):
+            hint = suggestion(label, words) or (f" Its levels are {listing(words, 10)}." if words else "")
+            raise InputError(f"In '{variable.name}', column '{name}' is never '{label}'.{hint}")
+    for name in columns_in(variable.tree, levels=False):
+        if profiles[name].kind == "text":
+            row, word = profiles[name].first_word
+            found = f"holds text, such as '{word[:60]}' in {table.place(row)}" if word else "is a factor"
+            raise InputError(f"{role} must be numeric, but column '{name}' {found}.{cure}")

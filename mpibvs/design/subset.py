@@ -1,0 +1,72 @@
+"""--subset: a condition on the rows, with R's rules for missing values."""
+
+import numpy as np
+
+from mpibvs.design.column_checks import check_column, check_numeric
+from mpibvs.errors import InputError
+from mpibvs.formulas.transforms import STATEFUL, columns_in, evaluate, walk
+from mpibvs.formulas.variables import Variable
+from mpibvs.tables.cells import CellReader, Columns
+from mpibvs.tables.selection import RowRule
+from mpibvs.tables.survey import profile_columns
+from mpibvs.tables.table import RawTable, tidy
+
+_FORM = """A subset is a condition, such as age >= 18 & sex == "f", with == for equality and words in quotes."""
+
+
+def parse_subset(text: str, table: RawTable) -> Variable:
+    from mpibvs.formulas.expressions import parse_variable
+
+    text = tidy(text)
+    try:
+        condition = Variable.of_column(text) if text in table.names else parse_variable(text, table.names)
+        table.require(columns_in(condition.tree))
+    except InputError as error:
+        raise InputError(f"{str(error).replace(' in a formula:', ' as a subset:', 1)} {_FORM}") from None
+    if condition.factor or condition.degree:
+        raise InputError(f"The subset '{text}' is not true or false in each row. {_FORM}")
+    if any(node[0] in STATEFUL for node in walk(condition.tree)):
+        raise InputError(
+            f"The subset '{text}' cannot use center() or scale(), which are learnt from the rows that it selects. "
+            "Compare the column with a number."
+        )
+    return condition
+
+
+def subset_rule(condition: Variable, reader: CellReader) -> RowRule:
+    """Also notes how many rows it selects. The reader must still show them all."""
+    table = reader.table
+    profiles = profile_columns(reader, columns_in(condition.tree), (), columns_in(condition.tree, levels=False))
+    for name in columns_in(condition.tree, levels=False):
+        check_column(profiles[name], reader)
+    check_numeric(condition, f"What the subset '{condition.name}' calculates with", profiles, table, f" {_FORM}")
+
+    def values(rows: np.ndarray, columns: Columns) -> np.ndarray:
+        holds = evaluate(condition.tree, columns)
+        if (other := (holds != 0) & (holds != 1) & ~np.isnan(holds)).any():
+            row = int(other.argmax())
+            raise InputError(
+                f"The subset '{condition.name}' is {holds[row]:g} in {table.place(rows[row])}, and not true or "
+                f"false. {_FORM}"
+            )
+        return holds
+
+    rule = RowRule({name: profile.kind for name, profile in profiles.items()}, values)
+    table.notes.append(_count_rows(condition, rule, reader))
+    return rule
+
+
+def _count_rows(condition: Variable, rule: RowRule, reader: CellReader) -> str:
+    n_rows = n_selected = n_unknown = 0
+    for rows, columns in reader.typed(rule.kinds):
+        holds = rule.values(rows, columns)
+        n_rows += len(rows)
+        n_selected += int((holds == 1).sum())
+        n_unknown += int(np.isnan(holds).sum())
+    unknown = f" Missing values leave it unknown in {n_unknown:,}, which count as outside it." if n_unknown else ""
+    if not n_selected:
+        raise InputError(
+            f"The subset '{condition.name}' holds in none of the {n_rows:,} rows of {reader.table.name}.{unknown} "
+            "Change the condition."
+        )
+    return f"The subset '{condition.name}' holds in {n_selected:,} of the table's {n_rows:,} rows.{unknown}"
