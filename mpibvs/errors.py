@@ -44,6 +44,15 @@ class MpibvsWarning(UserWarning):
     """Something about the data or the answer that the user should know."""
 
 
+def quoted(text: str) -> str:
+    """A value that a message asks the user to type, in quotes from which a shell passes it on unchanged."""
+    if "'" not in text:
+        return f"'{text}'"
+    if not re.search(r'["$`!\\]', text):
+        return f'"{text}"'
+    return "'" + text.replace("'", "'\"'\"'") + "'"
+
+
 def as_known(name: str, known: Collection[str]) -> str:
     """The one known name that differs from this in letter case alone, or else the name as it is."""
     matches = [] if name in known else [option for option in known if option.casefold() == name.casefold()]

@@ -13,6 +13,7 @@ from mpibvs.formulas.missing import rows_depend_on_moments
 from mpibvs.formulas.notation import with_negations_bracketed, without_packages
 from mpibvs.formulas.splines import Spline
 from mpibvs.formulas.transforms import BINARY, MAX_DEPTH, STATEFUL, UNARY, Tree, columns_in
+from mpibvs.formulas.unsupported import about_function
 from mpibvs.formulas.variables import MAX_DEGREE, Variable
 from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.spellings import number_label
@@ -57,14 +58,6 @@ _ALIASES = {
     "around": "round",
 }
 _SYMBOLS = {"^": "**", "%%": "@", "@": "$", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
-_ADVICE = {
-    **dict.fromkeys(("lag", "lead", "shift", "diff"), "rows have no order here. Add that column to the table first."),
-    **dict.fromkeys(("s", "te", "lo", "rcs", "cr", "pspline"), "for a smooth term write ns(x, df=4) or bs(x, df=5)."),
-    "offset": "give it as --offset, or subtract it from a normal response, as in 'I(y - a) ~ b'.",
-    "cbind": "make the successes the response, and give --family binomial with --trials 's + f'.",
-    "c": "in place of %in%, join comparisons, as in I(f == 'a' | f == 'b').",
-    "interaction": "write a product as f:g.",
-}
 _MOST_DIGITS = 300  # 10 to this power is still a double
 _TRUTH = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
 _CONSTANTS = {"pi": math.pi, "np.pi": math.pi, "Inf": FARTHEST, "np.inf": FARTHEST}
@@ -347,8 +340,8 @@ class _Parser:
             return (function, *(self._tree(argument, depth) for argument in call.args))
         if function in BINARY:
             raise self._refuse(f"{function}() takes two arguments.")
-        if function in _ADVICE:
-            raise self._refuse(f"there is no {function}(): {_ADVICE[function]}")
+        if advice := about_function(function, self.text):
+            raise self._refuse(advice)
         if function in self._makers():
             raise self._refuse(f"{function}() makes several columns, so it cannot be part of a calculation.")
         alike = [name for name in _FUNCTIONS if abs(len(name) - len(function)) < 2 and len(name) > 1]

@@ -11,17 +11,14 @@ from formulaic.parser.types import ASTNode, Token
 
 from mpibvs.errors import InputError, as_known
 from mpibvs.formulas.expressions import parse_variable
-from mpibvs.formulas.notation import has_comparison, is_call, sides, without_packages
+from mpibvs.formulas.notation import backticked, has_comparison, is_call, sides, without_packages
 from mpibvs.formulas.transforms import LOGIC, columns_in
+from mpibvs.formulas.unsupported import about_bar
 from mpibvs.formulas.variables import Product, Variable, check_size
 from mpibvs.tables.table import tidy
 
 MAX_CHARACTERS = 1_000_000
 MAX_PRODUCTS = 1_000_000  # pairs of terms multiplied in one expansion, most of which may coincide
-_NO_RANDOM_EFFECTS = (
-    "'|' has no meaning here, since there are no random effects. For (1|s), give each group its own intercept with "
-    "--always 'C(s)'. Put a logical test inside I()."
-)
 _ONE_RESPONSE = "it must have one response. Put a calculation inside I(), as in 'I(a - b) ~ c'."
 
 Terms = dict[frozenset[int], tuple[int, ...]]  # an ordered set: a:b is b:a, and keeps the order first written
@@ -43,13 +40,13 @@ class Formula:
         try:
             tokens = list(tokenize(without_packages(text)))
             if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
-                raise self._refuse(_NO_RANDOM_EFFECTS)
+                raise self._refuse(about_bar(rest))
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
         except InputError:
             raise
         except (FormulaicError, ValueError, IndexError, KeyError, AttributeError) as error:
             reason = str(error).split("\n")[0].rstrip(".") if isinstance(error, FormulaicError) else "it is malformed"
-            raise self._refuse(f"{reason}. Put a name with spaces or signs in `backticks`.") from error
+            raise self._refuse(f"{reason}. {_cure_of_syntax(rest)}") from error
         if not isinstance(root, ASTNode) or root.operator.symbol != "~" or len(list(root.args)) != 2:
             raise self._refuse("it needs a response and candidates, as in 'y ~ a + b'.")
         left, self._right = root.args
@@ -171,7 +168,8 @@ class Formula:
         if not (digits.isdecimal() and len(digits) < 10 and int(digits)):
             raise self._refuse("the power of a sum of terms must be a positive whole number.")
         if isinstance(base, Token) and base.token != "." and int(digits) > 1:
-            raise self._refuse(f"a power crosses terms. For a power of one column write I({base.token}^{digits}).")
+            column = base.token if base.kind is Token.Kind.PYTHON else backticked(base.token)
+            raise self._refuse(f"a power crosses terms. For a power of one column write I({column}^{digits}).")
         terms = newest = factors = self._terms(base)
         for _ in range(int(digits) - 1):
             newest = {key: term for key, term in self._cross(newest, factors).items() if key not in terms}
@@ -179,6 +177,12 @@ class Formula:
                 break
             terms = _union(terms, newest)
         return terms
+
+
+def _cure_of_syntax(terms: str) -> str:
+    if has_comparison(terms):
+        return "Put a comparison inside I(), as in I(a > 0), and a name with spaces or signs in `backticks`."
+    return "Put a name with spaces or signs in `backticks`."
 
 
 def _union(*parts: Terms) -> Terms:

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from mpibvs.errors import InputError
+from mpibvs.formulas.notation import backticked
 from mpibvs.formulas.transforms import STATEFUL, Tree, columns_in, evaluate, walk
 from mpibvs.formulas.variables import Variable
 from mpibvs.tables.cells import Columns, gaps
@@ -78,7 +79,8 @@ class Needs:
     """What some variables need of a row."""
 
     def __init__(self, variables: Iterable[Variable]) -> None:
-        trees = [variable.tree for variable in variables]
+        self._variables = list(variables)
+        trees = [variable.tree for variable in self._variables]
         self._testing = [tree for tree in trees if tested_columns(tree)]
         self._needed = dict.fromkeys(name for tree in trees if not tested_columns(tree) for name in columns_in(tree))
 
@@ -96,9 +98,15 @@ class Needs:
                     f"is.na() cannot be used on the variant '{name}', since a missing genotype is filled with the mean."
                 )
             if name in self._needed:
-                spelt = name if name.isidentifier() else f"`{name}`"
-                table.notes.append(
-                    f"is.na() never finds '{name}' missing, since the rows that lack it are dropped for its other use. "
-                    f"To keep them, leave '{name}' out, or if it is a number write ifelse(is.na({spelt}), 0, {spelt}) "
-                    "in its place."
-                )
+                table.notes.append(self._never_missing(name))
+
+    def _never_missing(self, name: str) -> str:
+        user = next(one for one in self._variables if name in columns_in(one.tree) and not tested_columns(one.tree))
+        note = f"is.na() never finds '{name}' missing, since '{user.name}' needs it, and so those rows are dropped."
+        if user.factor or user.degree:
+            return note
+        value = backticked(name) if user.column else user.name
+        return (
+            f"{note} If that is a numeric term, ifelse(is.na({backticked(name)}), 0, {value}) in its place keeps "
+            "them. Other terms are then not adjusted for it in those rows, which can bias them."
+        )

@@ -1,7 +1,7 @@
 """Pieces of R's notation that are dealt with in the text, before a parser sees it."""
 
 import re
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _PACKAGE = re.compile(rf"(?P<quoted>{_QUOTED})|(?<![\w.])(?:base|stats|splines|dplyr|survival|mgcv|rms)::")
@@ -12,6 +12,11 @@ _PIECE = re.compile(rf"{_QUOTED}|!=|.", re.DOTALL)
 def _blanked(text: str) -> str:
     """The text with spaces for all that is quoted, so that signs keep their positions."""
     return re.sub(_QUOTED, lambda match: " " * len(match[0]), text)
+
+
+def backticked(name: str) -> str:
+    """A column's name as a formula must have it."""
+    return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
 
 
 def without_packages(text: str) -> str:
@@ -38,6 +43,42 @@ def sides(formula: str) -> tuple[str, str]:
     """The text before the first ~, and the rest. Without a ~, the first is empty."""
     tilde = max(_blanked(formula).find("~"), 0)
     return formula[:tilde], formula[tilde:]
+
+
+def _enclosure(bare: str, position: int) -> tuple[int, int]:
+    """The positions of the innermost brackets round a position, or those just outside the text."""
+    opened = [-1]
+    for place, sign in enumerate(bare):
+        if sign == "(":
+            opened.append(place)
+        elif sign == ")" and len(opened) > 1:
+            start = opened.pop()
+            if start < position <= place:
+                return start, place
+    return -1, len(bare)
+
+
+def arguments_of(function: str, text: str) -> list[str]:
+    """The text of each argument in the first call of a function."""
+    bare = _blanked(text)
+    call = re.search(rf"(?<!\w){re.escape(function)} *\(", bare)
+    if call is None:
+        return []
+    start, end = _enclosure(bare, call.end())
+    commas = [place for place in range(start, end) if bare[place] == "," and _enclosure(bare, place)[0] == start]
+    arguments = (text[left + 1 : right].strip() for left, right in pairwise([start, *commas, end]))
+    return [argument for argument in arguments if argument]
+
+
+def around_bars(text: str) -> list[tuple[str, str, bool]]:
+    """For each | outside any function: the text to its left and right, and whether brackets hold it, as in (1|g)."""
+    bare = _blanked(text)
+    found = []
+    for bar in re.finditer(r"\|+", bare):
+        start, end = _enclosure(bare, bar.start())
+        if not re.search(r"[\w.]$", bare[: max(start, 0)]):
+            found.append((text[start + 1 : bar.start()].strip(), text[bar.end() : end].strip(), start >= 0))
+    return found
 
 
 def with_negations_bracketed(text: str) -> str:

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from mpibvs.errors import InputError, as_known, suggestion
+from mpibvs.errors import InputError, as_known, quoted, suggestion
 from mpibvs.formulas.notation import has_comparison, without_packages
+from mpibvs.formulas.unsupported import about_bar
 from mpibvs.formulas.variables import Product, Variable, term_name
 from mpibvs.tables.table import RawTable, tidy
 
@@ -42,8 +43,8 @@ def _is_open(text: str) -> bool:
 
 
 def _unquoted(entry: str, known: set[str]) -> str:
-    quoted = entry not in known and re.fullmatch(r"""`[^`]*`|"[^"]*"|'[^']*'""", entry)
-    return entry[1:-1] if quoted else entry
+    is_quoted = entry not in known and re.fullmatch(r"""`[^`]*`|"[^"]*"|'[^']*'""", entry)
+    return entry[1:-1] if is_quoted else entry
 
 
 def _between(first: str, last: str, table: RawTable) -> list[str]:
@@ -66,7 +67,10 @@ def name_list(given: Any, table: RawTable, flag: str) -> list[str]:
     if isinstance(given, str) and given.lstrip().startswith("~") and given not in known:  # a formula of one side
         from mpibvs.formulas.formula import Formula
 
-        entries = list(map(term_name, Formula(f"response {given}", table.names).expand([])))
+        formula = Formula(f"response {given}", table.names)
+        if formula.has_dot:
+            raise InputError(f"In {flag}, '.' stands for no columns. Name them, or use '.' in --formula.")
+        entries = list(map(term_name, formula.expand([])))
     elif isinstance(given, str):
         entries = _split(given, ",", known)
     elif isinstance(given, Iterable):
@@ -99,10 +103,10 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
             from mpibvs.formulas.expressions import parse_variable
 
             return (parse_variable(part, known),)
-        if part not in known and re.search(r"\w *[+*/] *\w", part):
+        if part not in known and re.search(r"[\w`] *[+*/] *[\w`]", part):
             raise InputError(
                 f"There is no column '{part}' in {table.name}. Part terms with commas or start a formula with '~', "
-                f"and write a calculation as I({part})."
+                f"and write a calculation as {quoted(f'I({part})')}."
             )
         if part not in known:
             table.require([part])
@@ -111,6 +115,8 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
     by_name = {term_name(term): term for term in terms}
     products = []
     for entry in entries:
+        if entry not in known and re.fullmatch(r"\(.*\|.*\)", entry) and not has_comparison(entry):
+            raise InputError(f"Cannot use '{entry}': {about_bar(entry)}")
         parts = [entry] if entry in known else _split(without_packages(entry), ":", known) or [entry]
         products.append(
             by_name.get(entry if entry in known else as_known(entry, by_name))

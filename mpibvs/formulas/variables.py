@@ -73,9 +73,11 @@ class Variable:
             places = self.intervals.places(values)
             if np.isnan(places).any():
                 row = int(np.argmax(np.isnan(places)))
+                cure = "with wider breaks, such as -Inf or Inf"
+                if values[row] in self.intervals.breaks:
+                    cure = "with include.lowest=TRUE in cut()"
                 raise InputError(
-                    f"'{self.name}' has no interval for {values[row]:g}, in {locate(row)}. Widen the breaks, as with "
-                    "Inf, or add include.lowest=TRUE."
+                    f"'{self.name}' has no interval for {values[row]:g}, in {locate(row)}. Fit the model {cure}."
                 )
             values = places
         return np.array(self.labels, object)[values.astype(int)] if self.labels else values
