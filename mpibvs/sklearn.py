@@ -172,9 +172,13 @@ class AveragingClassifier(ClassifierMixin, _Averaging):
         X, y = validate_data(self, X, y, dtype=float, ensure_min_samples=MIN_ROWS)
         check_classification_targets(y)
         self.classes_, y = np.unique(y, return_inverse=True)
-        if len(self.classes_) != 2:
-            found = f"{len(self.classes_)} classes" if len(self.classes_) > 1 else "one class"
-            raise InputError(f"Only binary classification is supported, and y has {found}. Set one against the rest.")
+        if len(self.classes_) == 1:
+            raise InputError("Only binary classification is supported, and y has one class. It needs rows of both.")
+        if len(self.classes_) > 2:
+            raise InputError(
+                f"Only binary classification is supported, and y has {len(self.classes_)} classes. "
+                "Set one against the rest."
+            )
         self._start(X.shape[1], float(logit(y.mean())))
         if not np.ptp(X, axis=0).any():
             return self

@@ -11,10 +11,12 @@ from mpibvs.analyses.analysis import Analysis, Place
 from mpibvs.analyses.families import finish_fits
 from mpibvs.enumeration.job import MOST_AVERAGED, Enumeration
 from mpibvs.enumeration.ordering import walk_order
-from mpibvs.enumeration.ranges import Indexing
+from mpibvs.enumeration.ranges import Indexing, subsets
 from mpibvs.enumeration.tally import Tally
 from mpibvs.errors import InputError
+from mpibvs.model.problem import Problem
 from mpibvs.report.progress import SKIPPING_CURE
+from mpibvs.results.draws import USUAL_DRAWS
 from mpibvs.results.estimates import TIE_ROOM, Estimates
 from mpibvs.results.files import load
 from mpibvs.results.from_skipping import bounded_estimates
@@ -25,8 +27,9 @@ from mpibvs.search.skipping import Skipping
 from mpibvs.settings import Exact
 from mpibvs.storage import flatten, unflatten
 
-_DRAWS = 4000
 _MOST_SHARDS = 1_000_000
+_QUICK_MODELS = 10**9  # linear models that one core enumerates in about a minute
+_QUICK_FITS = 10**6  # the same for models that are fitted to the rows
 
 
 def _shard(settings: Exact) -> tuple[int, int]:
@@ -42,17 +45,41 @@ def _shard(settings: Exact) -> tuple[int, int]:
     return part, parts
 
 
+def _can_search(problem: Problem) -> bool:
+    """Whether `best` takes this problem."""
+    has_bounds = problem.likelihood is None or problem.prior.name == "bic"
+    return has_bounds and problem.n_columns**2 * problem.max_size <= limits.MAX_SEARCH_CELLS
+
+
+def _can_skip(problem: Problem, settings: Exact) -> bool:
+    """Whether --tolerance could be added to this command."""
+    return problem.likelihood is None and settings.shard is None and _can_search(problem)
+
+
+def _too_many(problem: Problem, settings: Exact, count: int) -> InputError:
+    """It names only the cures that this problem allows."""
+    sentences = [
+        f"{problem.n_terms} terms make about 10^{math.log10(count):.0f} models, which no computer can enumerate.",
+        "Use `mpibvs sample` for inclusion probabilities with error bars.",
+    ]
+    if _can_search(problem):
+        sentences.append("`mpibvs best` seeks the proven top models.")
+    if _can_skip(problem, settings):
+        sentences.append("--tolerance 0.001 skips the models that are proven not to matter.")
+    affordable = _QUICK_MODELS if problem.likelihood is None else _QUICK_FITS
+    size = 1
+    while subsets(problem.n_terms, size + 1) <= affordable:
+        size += 1
+    sentences.append(f"--max-size {size} leaves few enough, if you believe that no more terms than that matter.")
+    return InputError(" ".join(sentences))
+
+
 def _job(analysis: Analysis, settings: Exact) -> Enumeration:
     problem = analysis.subject.problem
     count = analysis.subject.n_models or Indexing(problem.n_terms, problem.max_size, 0).before(1 << problem.n_terms)
     if count > limits.MAX_MODELS and settings.tolerance is None:
-        raise InputError(
-            f"{problem.n_terms} terms make about 10^{math.log10(count):.0f} models, "
-            "which no computer can enumerate. Set --tolerance 0.001 to skip those that are proven not to matter, or "
-            "set --max-size; or use `mpibvs sample` for inclusion probabilities with error bars, or `mpibvs best` for "
-            "the proven top models."
-        )
-    draws = _DRAWS if settings.draws is None else settings.draws
+        raise _too_many(problem, settings, count)
+    draws = USUAL_DRAWS if settings.draws is None else settings.draws
     analysis.check_table("draws", draws)
     order, top = tuple(walk_order(problem).tolist()), min(settings.top + TIE_ROOM, count)
     plain = Enumeration(problem, order, count, top, draws, False, settings.seed or 0, _shard(settings))
@@ -61,7 +88,7 @@ def _job(analysis: Analysis, settings: Exact) -> Enumeration:
 
 
 def _run_skipping(analysis: Analysis, settings: Exact, whole: Enumeration, tolerance: float) -> Record:
-    analysis.check_search("leave out --tolerance")
+    analysis.check_search("use `sample` without --tolerance")
     wanted = settings.coefficients
     first = Skipping(whole, tolerance, whole.problem.n_columns <= MOST_AVERAGED if wanted is None else wanted)
     identity = {"top": settings.top, "draws": whole.draws, "coefficients": wanted, "seed": whole.seed}
@@ -89,7 +116,8 @@ def run_exact(settings: Exact, place: Place) -> Record:
     job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
     if settings.dry_run:
         return analysis.dry_run(job, standing)
-    tally = analysis.execute(job, standing, SKIPPING_CURE * (settings.shard is None)).outcome
+    cure = SKIPPING_CURE if _can_skip(job.problem, settings) else ""
+    tally = analysis.execute(job, standing, cure).outcome
     if settings.shard is None:
         return analysis.finish("exact", exact_estimates(analysis.subject, tally, list(job.order), settings.top))
     text, arrays = flatten(tally.to_tree())

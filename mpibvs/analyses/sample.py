@@ -1,5 +1,6 @@
 """`sample` and `compare`."""
 
+import math
 import secrets
 from dataclasses import replace
 
@@ -68,11 +69,13 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
         return replace(recipe, burn_in=steps * (method == "bas"))
     if iterations // settings.thin < _FEWEST_DRAWS:
         raise InputError(
-            f"Gibbs needs at least {_FEWEST_DRAWS} draws to judge its error. Raise --iterations, or lower --thin."
+            f"Gibbs keeps one sweep in {settings.thin}, and needs at least {_FEWEST_DRAWS} draws to judge its error. "
+            f"Give --iterations {_FEWEST_DRAWS * settings.thin} or more."
         )
     if settings.draw_g and problem.prior.name not in MIXTURES:
         raise InputError(
-            f"--draw-g needs a prior on g, and '{problem.prior.name}' has none. Choose from {', '.join(MIXTURES)}."
+            f"--draw-g needs a prior on g, and '{problem.prior.name}' has none. Drop --draw-g, or give --prior one of "
+            f"{', '.join(MIXTURES)}{'' if settings.g is None else ' and drop --g'}."
         )
     return replace(
         recipe,
@@ -127,12 +130,13 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     open_ended = isinstance(settings, Sample) and recipes[0].tempering and bool(target or not settings.iterations)
     if cap not in (0, Sample.max_iterations) and not (open_ended or target):
         raise InputError(
-            "--max-iterations caps a run that sets its own length, as with --target-se. "
-            "For a fixed length use --iterations alone."
+            "--max-iterations caps a Gibbs run that sets its own length, as with --target-se. "
+            "This run has a fixed length, so drop --max-iterations and set --iterations."
         )
     if 0 < cap < recipes[0].iterations and (open_ended or target):
         what = "--target-se" if target else "The run"
-        raise InputError(f"{what} starts at {recipes[0].iterations:,} iterations. Raise --max-iterations to that.")
+        first = recipes[0].iterations
+        raise InputError(f"{what} starts at {first:,} iterations. Give --max-iterations {first} or more.")
     job = Sampling(problem, tuple(recipes), settings.replicates, seed, target, cap, open_ended)
     if analysis.wide and (candidates := analysis.subject.design.candidates):
         columns, projection, _ = analysis.wide.scans(analysis.subject)
@@ -144,7 +148,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     if settings.seed not in (None, job.seed):
         raise InputError(
             f"The checkpoint '{settings.checkpoint}' has the seed {job.seed}. It was left as it is. "
-            "Use that seed or none."
+            f"Give --seed {job.seed}, or no seed."
         )
     return job, standing
 
@@ -155,6 +159,15 @@ def _replicates(analysis: Analysis, job: Sampling, standing: Standing) -> Replic
     searches = [run["n_models"] for run in replicates.finished if "n_models" in run]
     analysis.run["work"] -= sum(job.recipes[0].iterations - count for count in searches)
     return replicates
+
+
+def _iterations_for(found: Estimates, excess: float) -> int:
+    """A cap that lets the standard error shrink by this factor. It falls as the root of the length.
+
+    Chains grow by doubling, and one more doubling allows for the noise in the error itself.
+    """
+    doublings = math.ceil(math.log2(excess**2)) + 1
+    return min(found.facts["iterations"] * 2**doublings, limits.MAX_SWEEPS)
 
 
 def _check_precision(found: Estimates, job: Sampling) -> None:
@@ -170,7 +183,7 @@ def _check_precision(found: Estimates, job: Sampling) -> None:
             found.unsettle(
                 f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}, and doubling the "
                 f"chains again would pass the cap of {job.max_iterations:,} iterations. "
-                "Raise --max-iterations or --replicates."
+                f"It may need about --max-iterations {_iterations_for(found, worst / job.target_se)}."
             )
     elif job.open_ended and worst > job.precision:
         found.unsettle(

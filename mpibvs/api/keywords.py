@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from mpibvs.errors import MpibvsError, MpibvsWarning
+from mpibvs.model.priors import G_RULES
 from mpibvs.settings import COMMANDS
 
 Arguments = ParamSpec("Arguments")
@@ -17,11 +18,16 @@ Value = TypeVar("Value")
 _SETTINGS = {setting.name: setting for command in COMMANDS.values() for setting in command.keywords()}
 _OF_METHODS = ("level", "interval", "model", "count")
 _VALUES = {word for setting in _SETTINGS.values() for word in setting.metadata.get("words", ())}
-_VALUES |= {"average", "hpm", "mpm", "auto"}
+_VALUES |= {"average", "hpm", "mpm", "auto", *G_RULES}
+_QUOTED = r"""(?:'[^'\n]*'|"[^"\n]*")+"""
+_PLACEHOLDER = r"[A-Z]{1,9}(?:\.nc)?(?!\w)"
+_NUMBER = r"[0-9]+(?:\.[0-9]+)?(?:e-?[0-9]+)?(?![,.]?\w)"
+_PARAMETER = r"\w+(?:\.[0-9]+)?(?:e-[0-9]+)?"
+_WORD = rf"[a-z]+(?:-[a-z]+)*(?::{_PARAMETER}(?:,{_PARAMETER})*)?"
 # Quoted text is the user's own, and stays as it is.
 _FLAG = re.compile(
-    r"""(?<!\w)'[^'\n]*'|`mpibvs (?P<command>[a-z]+)`|(?<![\w-])--(?P<flag>[a-z]+(?:-[a-z]+)*)"""
-    r"""(?P<next>\s+(?P<word>'[^'\n]*'|[A-Z]{1,9}(?:\.nc)?(?!\w)|[0-9]+(?![,.]?\w)|[a-z]+(?:-[a-z]+)*(?::\w+(?:\.\d+)?)?))?"""
+    r"(?<!\w)'[^'\n]*'|`mpibvs (?P<command>[a-z]+)`|(?<![\w-])--(?P<flag>[a-z]+(?:-[a-z]+)*)"
+    rf"(?P<next>\s+(?P<word>{_QUOTED}|{_PLACEHOLDER}|{_NUMBER}|{_WORD}))?"
 )
 
 

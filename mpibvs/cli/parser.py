@@ -63,13 +63,23 @@ class _Parser(argparse.ArgumentParser):
 class _Listed(argparse.Action):
     """A later value replaces an earlier one, as for any flag. With a list the user may well have meant both."""
 
+    given: tuple[str, ...] = ()
+
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
-        if (earlier := getattr(namespace, self.dest, values)) != values:
+        earlier = getattr(namespace, self.dest, None)
+        self.given = (values,) if earlier is None else (*self.given, values)
+        if earlier not in (None, values):
             Voice(progress=False).note(
-                f"Only the last {option_string} counts, so '{earlier}' is not used. "
-                f"For both, write {option_string} {shlex.quote(f'{earlier},{values}')}."
+                f"Only the last {option_string} counts, so '{earlier}' is not used. {self._cure(option_string)}"
             )
         setattr(namespace, self.dest, values)
+
+    def _cure(self, option_string: str | None) -> str:
+        lists = list(dict.fromkeys(self.given))
+        which = "both" if len(lists) == 2 else "all"
+        if any(one.lstrip().startswith("~") for one in lists):  # a formula takes no commas
+            return f"For {which}, give all the terms to one {option_string}."
+        return f"For {which}, write {option_string} {shlex.quote(','.join(lists))}."
 
 
 def _add_settings(parser: argparse.ArgumentParser, settings: list[Field[Any]]) -> None:

@@ -87,7 +87,8 @@ def _by_size(name: str, values: list[float], n_terms: int, spec: str) -> tuple[s
         if len(values) != n_terms + 1 or not any(values):
             raise InputError(
                 f"The model prior 'size' needs {n_terms + 1} weights, one for each size from 0 to {n_terms} and not "
-                f"all zero, but has {len(values)}. To rule out large models use --max-size."
+                f"all zero, but has {len(values)}. Each is the weight of one model of that size, not of all of them "
+                "together. To rule out large models use --max-size."
             )
         return "weights by size", np.array([math.log(value) if value else -math.inf for value in values])
     raise InputError(f"The model prior '{spec}' has the wrong parameters. Write {WRITTEN}, with a and b above 0.")
@@ -110,7 +111,10 @@ def model_prior(
     label, size_weights = _by_size(name, values, len(names), spec)
     log_odds = np.zeros(len(names))
     if by_term and name not in ("uniform", "bernoulli"):
-        raise InputError(f"--term-prior makes terms independent, which '{spec}' does not. Use it with bernoulli:q.")
+        raise InputError(
+            f"--term-prior makes terms independent, which '{spec}' does not. Drop one of the two, or give the "
+            "probability of the other terms, as in --model-prior bernoulli:0.2."
+        )
     for term, probability in by_term.items():
         if term not in names:
             raise InputError(f"--term-prior names '{term}', which is not a candidate term.{suggestion(term, names)}")
@@ -118,10 +122,13 @@ def model_prior(
     if by_term:
         label = "a probability for each term"
     if max_size is not None and max_size < len(names):
+        smallest = int(np.argmax(np.isfinite(size_weights)))
+        if smallest > max_size:
+            raise InputError(
+                f"The model prior gives no weight to {max_size} terms or fewer. Give --max-size {smallest} or more."
+            )
         size_weights[max_size + 1 :] = -math.inf
         label += f", at most {max_size} terms"
-        if not np.isfinite(size_weights).any():
-            raise InputError(f"The model prior gives no weight to {max_size} terms or fewer. Raise --max-size.")
     if parents is not None:
         label += ", strong heredity"
     return ModelPrior(label, size_weights, log_odds, tuple(parents or [()] * len(names)))

@@ -105,7 +105,10 @@ def coefficient_prior(prior: str, g: str | float | None, n_obs: int, n_columns: 
         hint = _ELSEWHERE.get(name) or suggestion(name, NAMES)
         raise InputError(f"There is no prior '{prior}'.{hint} Choose from {', '.join(NAMES)}.")
     if colon and name in FORMS:
-        raise InputError(f"The prior '{name}' takes no parameter after a colon. Set a fixed g with --g.")
+        cure = f"Write --prior {name}"
+        if name == "g" and parameter:
+            cure += f" with --g {parameter}"
+        raise InputError(f"The prior '{name}' takes no parameter after a colon. {cure}.")
     if name == "g":
         rule = "n" if g is None else str(g).strip().lower()
         value = float(G_RULES[rule](n_obs, n_columns)) if rule in G_RULES else _number(rule)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mpibvs.errors import InputError
+from mpibvs.limits import MAX_DRAWS
 from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.problem import Problem
 from mpibvs.model.refit import Batch, batches
@@ -19,6 +21,8 @@ from mpibvs.samplers.diagnostics import standard_error
 
 if TYPE_CHECKING:
     import pandas as pd
+
+USUAL_DRAWS = 4000  # what `exact` stores by default
 
 
 class Draws(NamedTuple):
@@ -45,10 +49,22 @@ class Estimate(NamedTuple):
     independent_se: float
 
 
+def how_to_store(result: Record, count: int) -> str:
+    """A sentence on how to get a result with so many draws. A Gibbs chain stores no more draws than it makes."""
+    if count > MAX_DRAWS:
+        return f"No result stores more than {MAX_DRAWS:,}."
+    flags = f"--draws {count}"
+    if "ess" in result.held_arrays:
+        sweeps = math.ceil(count / len(result.held("draw_included"))) * result.facts["thin"]
+        if sweeps > result.facts["iterations"]:
+            flags += f" and --iterations {sweeps}"
+    return f"For {count:,}, run it again with {flags}."
+
+
 def expectation(result: Record, function: Callable[[frozenset[str]], float]) -> Estimate:
     stored = result.held("draw_included")
     if stored.shape[1] < 10:
-        raise Absent("This result stores too few draws to average over. Run it again with a larger --draws.")
+        raise Absent(f"This result stores too few draws to average over. {how_to_store(result, USUAL_DRAWS)}")
     distinct, index = np.unique(np.packbits(stored.reshape(-1, stored.shape[2]), axis=1), axis=0, return_inverse=True)
     models = np.unpackbits(distinct, axis=1, count=stored.shape[2])
     values = np.array([function(frozenset(result.names(model))) for model in models], float)[index]
@@ -64,11 +80,13 @@ def stored_models(result: Record, count: int | None) -> np.ndarray:
     """That many of the stored draws, spread evenly over the chains."""
     stored = result.held("draw_included").reshape(-1, len(result.held_terms))
     count = len(stored) if count is None else count
-    if not isinstance(count, int | np.integer) or not 0 < count <= len(stored):
-        raise InputError(
-            f"This result stores {len(stored)} draws of models. Ask for 1 or more, up to that, "
-            "or run it again with --draws."
-        )
+    if not len(stored):
+        raise InputError(f"This result stores no draws of models. {how_to_store(result, count or USUAL_DRAWS)}")
+    available = f"This result stores {len(stored)} draws of models. Ask for 1 or more, up to that."
+    if not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(available)
+    if count > len(stored):
+        raise InputError(f"{available} {how_to_store(result, count)}")
     return stored[np.arange(count) * len(stored) // count]
 
 

@@ -103,7 +103,7 @@ def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
         found.notes.append(
             "It is undecided on which side of 0.5 these lie, "
             f"and so whether the MPM has them: {listed(names[undecided], 20)}. "
-            "More --iterations or a --target-se may settle it."
+            "More --iterations may settle it, or with `sample` a --target-se."
         )
 
 

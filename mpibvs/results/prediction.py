@@ -17,7 +17,7 @@ from scipy.special import stdtrit
 from mpibvs.design.new_rows import encode
 from mpibvs.errors import InputError
 from mpibvs.results.coefficients import mixture
-from mpibvs.results.draws import conditionals, stored_models
+from mpibvs.results.draws import USUAL_DRAWS, conditionals, how_to_store, stored_models
 from mpibvs.results.estimates import moments_over
 from mpibvs.results.fitted_prediction import fitted_predictions
 from mpibvs.results.quantiles import mixture_quantile
@@ -86,7 +86,7 @@ def _mixture_of(result: Record, note: Callable[[str], None]) -> tuple[np.ndarray
         note(_BIASED)
     models, weights = mixture(result)
     if not len(models):
-        raise InputError("This result stores too few models to average over. Run it again with more --draws.")
+        raise InputError(f"This result stores too few models to average over. {how_to_store(result, USUAL_DRAWS)}")
     return models, weights
 
 

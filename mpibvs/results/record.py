@@ -151,11 +151,23 @@ class Record:
     def held(self, name: str) -> np.ndarray:
         """One of `held_arrays`, or an error that says why it is absent."""
         if name not in self.held_arrays:
-            cure = "Run it again with --coefficients." if name.startswith(("coefficient", "conditional")) else ""
-            cure = "Only a run of `exact` with --tolerance has bounds." if name.endswith("_bounds") else cure
-            cure = "Join all the shards with `merge` first." if self.kind == "shard" else cure
-            raise Absent(f"This result of `{self.kind}` holds no {name.replace('_', ' ')}. {cure}".strip())
+            absence = f"This result of `{self.kind}` holds no {name.replace('_', ' ')}."
+            raise Absent(f"{absence} {self._way_to(name)}".strip())
         return self.held_arrays[name]
+
+    def _way_to(self, name: str) -> str:
+        """How to get a result that holds this array, if that is known."""
+        if self.kind == "shard":
+            return "Join all the shards with `merge` first."
+        if self.kind == "dry-run":
+            return "Run it again without --dry-run."
+        if name.endswith("_bounds"):
+            return "Only a run of `exact` with --tolerance has bounds."
+        if self.kind == "best":
+            return "It averages over no models: `exact` and `sample` do."
+        if name.startswith(("coefficient", "conditional")):
+            return "Run it again with --coefficients."
+        return ""
 
     def spread(self, array: np.ndarray, axes: tuple[str, ...], fill: Any = 0) -> tuple[np.ndarray, dict[str, Any]]:
         """An array over all the terms and not only those held, unless it would be huge; and the labels of its axes."""

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, quoted
 from mpibvs.tables.options import ReadOptions, as_words, decimal_mark
 from mpibvs.tables.spellings import (
     GAPS,
@@ -26,6 +26,7 @@ Columns = dict[str, np.ndarray]  # floats with NaN for a gap, or, for text, obje
 CACHE_CELLS = 4_000_000  # a table this small is parsed once, however many passes it takes
 
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
+_CENSORED = re.compile(r"[<>\N{LESS-THAN OR EQUAL TO}\N{GREATER-THAN OR EQUAL TO}]=? *(-?[.,]?[0-9]|L?LO[DQ])")
 
 
 def gaps(values: np.ndarray) -> np.ndarray:
@@ -38,7 +39,8 @@ class CellReader:
     def __init__(self, table: RawTable, options: ReadOptions) -> None:
         self.table = table
         self.given_decimal = decimal_mark(options)
-        missing, self.not_missing = set(as_words(options.missing)), set(as_words(options.not_missing))
+        self.given_missing = as_words(options.missing)
+        missing, self.not_missing = set(self.given_missing), set(as_words(options.not_missing))
         self.gap_words = (GAPS | missing) - (self.not_missing - {""})
         numbers = (parse_number(word, self.given_decimal or decimal_shown([word]) or ".") for word in missing)
         self.gap_numbers = [number for number in numbers if number is not None]
@@ -168,9 +170,12 @@ class CellReader:
                 self._shown[name] = "."
             else:
                 row = piece.rows[np.argmax(cells.codes == labels.index(label))]
+                cure = f"Give --decimal '{mark}' or --thousands '{mark}'."
+                if len(self._marks_shown) > 1:  # either flag would spoil the columns that have the other mark
+                    cure = "Its columns use both marks, so no flag settles it. Write every number with the same one."
                 raise InputError(
                     f"'{label}' in column '{name}', {self.table.place(row)}, may have a decimal mark or a thousands "
-                    f"separator, and the table does not tell which. Give --decimal '{mark}' or --thousands '{mark}'."
+                    f"separator, and the table does not tell which. {cure}"
                 )
         return shown or "."
 
@@ -199,4 +204,13 @@ class CellReader:
         place = f"Column '{name}' holds numbers, but {self.table.place(row)} has '{word[:60]}'."
         if decimal_shown([word]):
             return f"{place} Write every number with the same decimal mark, and name it with --decimal."
-        return f"{place} Correct the cell, or give --missing '{word[:60]}' if it marks a gap."
+        if _CENSORED.match(word):
+            return (
+                f"{place} That is a limit, and no flag reads it as one. Write a number for it, since dropping the "
+                "rows beyond a limit can bias the answer."
+            )
+        # --missing parts its list at commas, and a leading hyphen would make a flag of it.
+        if "," in word or word.startswith("-") or len(word) > 60 or not word.isprintable():
+            return f"{place} Correct the cell, or empty it if it marks a gap."
+        words = ",".join([*self.given_missing, word])
+        return f"{place} Correct the cell, or give --missing {quoted(words)} if it marks a gap."

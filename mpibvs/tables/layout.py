@@ -242,8 +242,10 @@ def find_layout(
     else:
         line, header = _find_header(records)
         if _is_data(header):
+            has_title = any(number < line and not is_comment(cells) for number, cells in records)
+            first = f"Delete the {unit}s above them and give" if has_title else "Give"
             raise InputError(
-                f"{source} starts with numbers where the column names should be. Give --header-row 0 to call the "
+                f"{source} starts with numbers where the column names should be. {first} --header-row 0 to call the "
                 f"columns x1, x2 and so on, or --header-row {line} if these are the names."
             )
         if line > records[0][0]:

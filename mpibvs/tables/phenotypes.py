@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, quoted
 from mpibvs.tables.options import ReadOptions, as_words
 from mpibvs.tables.spellings import number_label, parse_number
 from mpibvs.tables.table import Cells, Loci, NumberText, Piece, RawTable, Words, listing
@@ -66,16 +66,18 @@ def _match(loci: Loci, genotypes: RawTable, other: RawTable) -> tuple[np.ndarray
             f"which has {listing(found[column][:2])}. Call the column of samples IID, and spell them as the .fam does."
         )
     ours, theirs = samples, found[column]
-    if len(known) < len(samples) and family != column:
+    matched = [sample for sample in theirs if sample in known]
+    needs_family = len(known) < len(samples) or ("fid" in called and len(set(matched)) < len(matched))
+    if needs_family and family != column:
         ours = [f"{one} {two}" for one, two in zip(loci.families.tolist(), samples, strict=True)]
         theirs = [f"{one} {two}" for one, two in zip(found[family], theirs, strict=True)]
     shared = set(ours) & set(theirs)
     for table, keys in ((genotypes, ours), (other, theirs)):
         if twice := [key for key, count in Counter(keys).items() if count > 1 and key in shared]:
-            raise InputError(
-                f"{table.name} has the sample {listing(twice)} more than once. Keep one row of each, or tell them "
-                "apart by a column FID."
-            )
+            cure = "Keep one row of each"
+            if "fid" not in called:
+                cure += f", or if they are of different families give {other.name} a column FID"
+            raise InputError(f"{table.name} has the sample {listing(twice)} more than once. {cure}.")
     rows = {key: row for row, key in enumerate(theirs)}
     if len(shared) < max(len(ours), len(theirs)):
         genotypes.notes.append(
@@ -108,8 +110,12 @@ def join(table: RawTable, other: RawTable, options: ReadOptions) -> RawTable:
         columns = _whole(other, [name for name in wanted if name in side])
         for name in columns if coded else ():
             columns[name], changed = _without_code(columns[name])
-            note = f"As in PLINK, {_GAP} in '{name}' is a gap. If it is a value, give --not-missing '{_GAP}'."
-            table.notes.extend([note] * changed)
+            if changed:
+                words = quoted(",".join([*as_words(options.not_missing), str(_GAP)]))
+                table.notes.append(
+                    f"As in PLINK, {_GAP} in '{name}' is a gap. If it is a value, write NA for the true gaps in every "
+                    f"column of {other.name}, and give --not-missing {words}."
+                )
         table.notes.extend(other.notes)
         for piece in table.pieces([name for name in wanted if name not in side] or table.names[:1], verbatim):
             beside = {name: _taken(cells, order[piece.rows - 1]) for name, cells in columns.items()}

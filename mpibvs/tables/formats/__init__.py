@@ -30,16 +30,18 @@ FORMATS = {
     "sas_transport": rb"HEADER RECORD\*{7}LIB(RARY|V8)",
     "r_data": rb"RD[XAB][23]\n|[XB]\n[\x00\x02\x03]\x00\x00[\x00\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n",
 }
-_UNSUPPORTED = {
-    "an old or password-protected Excel workbook": rb"\xd0\xcf\x11\xe0",
-    "an Arrow file": rb"ARROW1\x00",
-    "compressed with Zstandard": rb"\x28\xb5\x2f\xfd",
-    "a PLINK 2 file, or a .bed of the old layout (plink --make-bed converts both)": rb"\x6c\x1b[\x00\x02-\x21]",
-    "a PDF document": rb"%PDF-",
-    "a web page or XML": rb"(?i)\s*<(!doctype|html|\?xml)",
-    "JSON": rb"\s*(\[\s*)?\{\s*\"",
-    "a Git LFS pointer, not the data": rb"version https://git-lfs",
-}
+_SAVE = "Save the table as CSV, xlsx or Parquet."
+# How other files start, what they are, and what to do with them.
+_UNSUPPORTED = (
+    (rb"\xd0\xcf\x11\xe0", "an old or password-protected Excel workbook", _SAVE),
+    (rb"ARROW1\x00", "an Arrow file", _SAVE),
+    (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", "Unpack it with unzstd."),
+    (rb"\x6c\x1b[\x00\x02-\x21]", "a PLINK 2 file, or a .bed of the old layout", "plink2 --make-bed converts both."),
+    (rb"%PDF-", "a PDF document", _SAVE),
+    (rb"(?i)\s*<(!doctype|html|\?xml)", "a web page or XML", _SAVE),
+    (rb"\s*(\[\s*)?\{\s*\"", "JSON", _SAVE),
+    (rb"version https://git-lfs", "a Git LFS pointer, not the data", "Fetch the data with `git lfs pull`."),
+)
 
 
 class Source(NamedTuple):
@@ -63,8 +65,9 @@ def read_file(source: Source) -> RawTable:
     with open_bytes(source.path) as stream:
         head = stream.read(256)
     module = next((module for module, magic in FORMATS.items() if re.match(magic, head)), None)
-    if module is None and (what := next((what for what, magic in _UNSUPPORTED.items() if re.match(magic, head)), None)):
-        raise InputError(f"{source.name} is {what}, which cannot be read. Save the table as CSV, xlsx or Parquet.")
+    for magic, what, cure in _UNSUPPORTED:
+        if module is None and re.match(magic, head):
+            raise InputError(f"{source.name} is {what}, which cannot be read. {cure}")
     if module is not None and is_compressed(source.path):  # text alone is decompressed as it is read
         source = source._replace(path=spool(source.stack.enter_context(open_bytes(source.path)), source.stack))
     return importlib.import_module(f"{__name__}.{module or 'delimited'}").read(source)
