@@ -14,6 +14,7 @@ from mpibvs.design.candidates import Plan, Request, left_out_note, make_plan
 from mpibvs.design.cross_products import RootAccumulator
 from mpibvs.design.design import Design, Frequency, Rows, Term
 from mpibvs.design.fingerprint import Fingerprint
+from mpibvs.design.group_intercepts import advising_on_groups
 from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
 from mpibvs.design.observations import COUNT, Observations, gather_rows
@@ -109,7 +110,9 @@ def open_design(
     )
     with open_table(data, options) as table:
         reader = SelectingReader(table, options)
-        yield _build(make_plan(request, reader), reader, options, is_path(data), distribution)
+        with advising_on_groups(reader, distribution.family, quantities):
+            plan = make_plan(request, reader)
+        yield _build(plan, reader, options, is_path(data), distribution)
 
 
 def _build(plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: bool, asked_for: Distribution) -> Reading:

@@ -98,9 +98,10 @@ class _Parser:
         self.text, self.known = text, known
         self.names: list[str] = []
         self.chose_number = False
+        self._opening = f"Cannot use '{text[:200]}' in a formula:"
 
     def _refuse(self, reason: str) -> InputError:
-        return InputError(f"Cannot use '{self.text[:200]}' in a formula: {reason}")
+        return InputError(f"{self._opening} {reason}")
 
     def _as_python(self, match: re.Match[str]) -> str:
         """Names become placeholders, so that M.F, lambda and `a b` parse; R's signs become those that bind alike."""
@@ -340,8 +341,8 @@ class _Parser:
             return (function, *(self._tree(argument, depth) for argument in call.args))
         if function in BINARY:
             raise self._refuse(f"{function}() takes two arguments.")
-        if advice := about_function(function, self.text):
-            raise self._refuse(advice)
+        if unsupported := about_function(function, self.text):
+            raise unsupported.error(self._opening)
         if function in self._makers():
             raise self._refuse(f"{function}() makes several columns, so it cannot be part of a calculation.")
         alike = [name for name in _FUNCTIONS if abs(len(name) - len(function)) < 2 and len(name) > 1]

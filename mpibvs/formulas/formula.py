@@ -32,6 +32,7 @@ class Formula:
         if len(text) > MAX_CHARACTERS:
             raise InputError(f"The formula is longer than {MAX_CHARACTERS:,} characters. Use '.' for every column.")
         self.text = text if len(text) <= 200 else text[:197] + "..."
+        self._opening = f"Cannot use the formula '{self.text}':"
         self._known = set(known)
         response_text, rest = sides(text)
         comparison = self._comparison(response_text)
@@ -40,7 +41,7 @@ class Formula:
         try:
             tokens = list(tokenize(without_packages(text)))
             if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
-                raise self._refuse(about_bar(rest))
+                raise about_bar(rest).error(self._opening)
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
         except InputError:
             raise
@@ -59,7 +60,7 @@ class Formula:
         self._work = 0
 
     def _refuse(self, reason: str) -> InputError:
-        return InputError(f"Cannot use the formula '{self.text}': {reason}")
+        return InputError(f"{self._opening} {reason}")
 
     def _comparison(self, text: str) -> Variable | None:
         """The response, if it is one such as status == 2. formulaic reads calls, and what is in braces."""

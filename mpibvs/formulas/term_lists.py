@@ -116,7 +116,7 @@ def parse_products(entries: Sequence[str], table: RawTable, terms: Sequence[Prod
     products = []
     for entry in entries:
         if entry not in known and re.fullmatch(r"\(.*\|.*\)", entry) and not has_comparison(entry):
-            raise InputError(f"Cannot use '{entry}': {about_bar(entry)}")
+            raise about_bar(entry).error(f"Cannot use '{entry}':")
         parts = [entry] if entry in known else _split(without_packages(entry), ":", known) or [entry]
         products.append(
             by_name.get(entry if entry in known else as_known(entry, by_name))

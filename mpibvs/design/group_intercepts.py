@@ -1,0 +1,101 @@
+"""Whether a fixed intercept for each group can take the place of a term such as (1|g). The table decides."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mpibvs.errors import InputError, quoted
+from mpibvs.families import NORMAL, family
+from mpibvs.formulas.expressions import parse_variable
+from mpibvs.formulas.term_lists import parse_quantity
+from mpibvs.formulas.transforms import columns_in, evaluate
+from mpibvs.formulas.unsupported import Grouping, GroupTerm
+from mpibvs.limits import MAX_LEVELS
+from mpibvs.tables.cells import CellReader
+
+# With one intercept for each group of m trials, a logistic slope is too large by a factor of about m / (m - 1):
+# twice in pairs, and 5% in groups of this size. Normal and Poisson slopes have no such bias.
+LARGE_GROUP = 20
+
+
+class _Groups:
+    """The distinct combinations of some variables in a table."""
+
+    def __init__(self, variables: Sequence[str], reader: CellReader) -> None:
+        self._columns = {text: columns_in(parse_variable(text, reader.table.names).tree) for text in variables}
+        self._names = list(dict.fromkeys(name for names in self._columns.values() for name in names))
+        reader.table.require(self._names)
+        self.n_rows = 0
+        self._combinations: set[tuple[str, ...]] = set()
+        for rows, columns in reader.typed(dict.fromkeys(self._names, "text")):
+            self.n_rows += len(rows)
+            self._combinations.update(zip(*(columns[name] for name in self._names), strict=True))
+
+    def count(self, grouping: Grouping) -> int:
+        places = [self._names.index(name) for text in grouping for name in self._columns[text]]
+        return len({tuple(combination[place] for place in places) for combination in self._combinations})
+
+    def finest(self, groupings: Sequence[Grouping]) -> list[Grouping]:
+        """Without those that another is nested in: an intercept for each class gives one to each school too."""
+        kept = list(dict.fromkeys(groupings))
+        for coarse in list(kept):
+            if any(fine != coarse and self.count(fine + coarse) == self.count(fine) for fine in kept):
+                kept.remove(coarse)
+        return kept
+
+    def shortest(self, grouping: Grouping) -> Grouping:
+        """school:class is just class, if no two schools share a class's name."""
+        return tuple(text for (text,) in self.finest([(text,) for text in grouping]))
+
+
+def _n_trials(quantities: Mapping[str, Any], reader: CellReader, n_rows: int) -> float:
+    """Over all rows, each of which may have several trials and stand for several rows."""
+    given = [quantities[role] for role in ("trials", "frequency") if role in quantities]
+    trees = [parse_quantity(str(text), reader.table).tree for text in given]
+    names = list(dict.fromkeys(name for tree in trees for name in columns_in(tree)))
+    if not names:
+        return n_rows * math.prod(float(evaluate(tree, {})) for tree in trees)
+    reader.table.require(names)
+    pieces = reader.typed(dict.fromkeys(names, "number"))
+    return sum(float(np.nansum(math.prod(evaluate(tree, columns) for tree in trees))) for _, columns in pieces)
+
+
+def _advice(asked: Sequence[Grouping], reader: CellReader, family_name: str, quantities: Mapping[str, Any]) -> str:
+    groups = _Groups([text for grouping in asked for text in grouping], reader)
+    groupings = groups.finest([groups.shortest(grouping) for grouping in asked])
+    counts = [groups.count(grouping) for grouping in groupings]
+    n_groups = sum(counts)
+    size = _n_trials(quantities, reader, groups.n_rows) / max(n_groups, 1)
+    is_logistic = family_name != NORMAL and family(family_name).has_trials
+    if is_logistic and size < LARGE_GROUP:
+        return (
+            f"No flag takes its place. These {n_groups:,} groups have about {size:.2g} trials each, and a fixed "
+            "intercept for each of such small groups makes a logistic fit exaggerate odds ratios. Leaving the groups "
+            "out treats their rows as independent."
+        )
+    if max(counts) > MAX_LEVELS or n_groups >= groups.n_rows:
+        return f"No flag takes its place, since {n_groups:,} groups are too many to give each a fixed intercept."
+    terms = ",".join(":".join(f"C({text})" for text in grouping) for grouping in groupings)
+    advice = (
+        f"In its place, --always {quoted(terms)} gives each of the {n_groups:,} groups a fixed intercept. "
+        "That absorbs any term which is constant within groups."
+    )
+    if family_name == NORMAL and size < LARGE_GROUP:
+        advice += " In groups this small it would bias a logistic fit."
+    return advice
+
+
+@contextmanager
+def advising_on_groups(reader: CellReader, family_name: str, quantities: Mapping[str, Any]) -> Iterator[None]:
+    """Add to the refusal of a term such as (1|g) what can be done with these groups, if anything."""
+    try:
+        yield
+    except GroupTerm as refusal:
+        try:
+            advice = _advice(refusal.groupings, reader, family_name, quantities)
+        except InputError:  # the groups cannot be read, so nothing is known to be sound
+            raise refusal from None
+        raise InputError(f"{refusal} {advice}") from None
