@@ -69,7 +69,11 @@ def _is_slip(typed: str, known: str) -> bool:
     for short, long in (sorted(pair, key=len) for pair in zip(ours, theirs, strict=True)):
         if len(long) <= 3 and sorted(short) != sorted(long) and short not in long:
             return False
-        if long[2:].endswith(short) or difflib.SequenceMatcher(None, short, long).ratio() < 0.6:
+        matcher = difflib.SequenceMatcher(None, short, long)
+        if long[2:].endswith(short) or matcher.ratio() < 0.6:
+            return False
+        n_unmatched = len(long) - sum(block.size for block in matcher.get_matching_blocks())
+        if short[0] != long[0] and n_unmatched > 1:  # normal, nominal and multinomial are no slips for binomial
             return False
     return True
 
