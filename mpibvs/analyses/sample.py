@@ -3,6 +3,7 @@
 import math
 import secrets
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -88,6 +89,34 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
     )
 
 
+def _bytes_needed(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> int:
+    recipes = [_recipe(analysis, settings, method, method == methods[0], tempering=False) for method in methods]
+    sizes = [METHODS[recipe.method].load().bytes_needed(analysis.problem, recipe) for recipe in recipes]
+    return max(running for running, _ in sizes) + settings.replicates * sum(kept for _, kept in sizes)
+
+
+def _check_memory(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> None:
+    """The refusal names each change that is enough by itself."""
+    needed = _bytes_needed(analysis, settings, methods)
+    if needed <= _MOST_BYTES:
+        return
+
+    def fits(**change: Any) -> bool:
+        return _bytes_needed(analysis, replace(settings, **change), methods) <= _MOST_BYTES
+
+    cures = []
+    for name, least in (("replicates", 2), ("iterations", _FEWEST_DRAWS * settings.thin), ("top", 1)):
+        value = (getattr(settings, name) or ITERATIONS) // 2
+        while value >= least and not fits(**{name: value}):
+            value //= 2
+        if value >= least:
+            cures.append(f"{flag(name)} {value}")
+    if fits(coefficients=False):
+        cures.append("--no-coefficients")
+    cure = f"Give {' or '.join(cures)}." if cures else "Lower --replicates, --iterations and --top together."
+    raise InputError(f"This would need about {needed / 2**30:.0f} GB. {cure}")
+
+
 def _is_tempered(settings: Sample | Compare, standing: Standing | None) -> bool:
     """Unless the flag is given, chains in a checkpoint go on in the way that they began."""
     if settings.tempering is not None or isinstance(settings, Compare):
@@ -118,14 +147,7 @@ def _job(analysis: Analysis, settings: Sample | Compare, methods: list[str]) -> 
     recipes = [_recipe(analysis, settings, method, method == methods[0], tempering) for method in methods]
     if target is not None:  # doubling merges whole batches
         recipes[0] = replace(recipes[0], iterations=max(recipes[0].iterations, BATCHES * settings.thin))
-    sizes = [METHODS[recipe.method].load().bytes_needed(problem, recipe) for recipe in recipes]
-    if (
-        needed := max(running for running, _ in sizes) + settings.replicates * sum(kept for _, kept in sizes)
-    ) > _MOST_BYTES:
-        raise InputError(
-            f"This would need about {needed / 2**30:.0f} GB. Lower --replicates, --iterations or --top, "
-            "or add --no-coefficients."
-        )
+    _check_memory(analysis, settings, methods)
     seed, cap = secrets.randbits(32) if settings.seed is None else settings.seed, getattr(settings, "max_iterations", 0)
     open_ended = isinstance(settings, Sample) and recipes[0].tempering and bool(target or not settings.iterations)
     if cap not in (0, Sample.max_iterations) and not (open_ended or target):

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpibvs.design.design import Design
 from mpibvs.engine import Tree
+from mpibvs.limits import MAX_SWEEPS
 from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.heap import Ranking
@@ -21,6 +22,7 @@ from mpibvs.samplers.sampler import Recipe
 from mpibvs.samplers.trace import SCORE, G
 from mpibvs.samplers.verdict import Verdict, batch_sums, judge, normalising_constant, pooled_modes, probability_error
 
+_LONGER = 10  # times the length, for chains that have not mixed
 _DECIDING_ERRORS, _BATCHES = 3, 64
 _FITTING_SECONDS, _MOST_CELLS = 1.0, 5e6  # for the coefficients of stored draws
 
@@ -83,6 +85,15 @@ def _doubts(verdict: Verdict, names: np.ndarray) -> list[str]:
     return doubts
 
 
+def _cure_of_mixing(recipe: Recipe, iterations: int) -> str:
+    """Longer chains seldom leave a mode that holds them, so the moves that do leave one come first."""
+    longer = f"--iterations {min(_LONGER * iterations, MAX_SWEEPS)}"
+    if recipe.tempering and recipe.swaps:
+        return f"Give {longer} or more."
+    moves = [flag for flag, is_on in (("--swaps", recipe.swaps), ("--tempering", recipe.tempering)) if not is_on]
+    return f"Add {' and '.join(moves)}. If that is not enough, give {longer} or more."
+
+
 def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
     arrays, names = found.arrays, np.array(found.subject.design.term_names, object)
     undecided = np.abs(arrays["inclusion"] - 0.5) < _DECIDING_ERRORS * arrays["inclusion_se"]
@@ -93,12 +104,8 @@ def _add_verdict(found: Estimates, verdict: Verdict, recipe: Recipe) -> None:
         "undecided": names[undecided].tolist(),
     }
     if not verdict.mixed:
-        cures = [
-            f"Raise --iterations well above {found.facts['iterations']:,}",
-            *["add --swaps"] * (not recipe.swaps),
-            *["add --tempering"] * (not recipe.tempering),
-        ]
-        found.unsettle(" ".join([*_doubts(verdict, names), f"Do not rely on these estimates. {', or '.join(cures)}."]))
+        cure = _cure_of_mixing(recipe, found.facts["iterations"])
+        found.unsettle(" ".join([*_doubts(verdict, names), "Do not rely on these estimates.", cure]))
     if undecided.any():
         found.notes.append(
             "It is undecided on which side of 0.5 these lie, "

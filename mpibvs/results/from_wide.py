@@ -128,9 +128,12 @@ def _joint(reader: _Models, drawn: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 def _check_room(found: Estimates, chains: list[Tree], most: int | None) -> None:
     if most is not None and found.arrays["dimension"][most] > 1e-4:
-        more = f"Raise --max-size, up to {limits.MAX_WIDE_SIZE}, or give" if most < limits.MAX_WIDE_SIZE else "Give"
+        cure = "No flag allows larger ones."
+        if most < limits.MAX_WIDE_SIZE:
+            cure = f"Give --max-size {min(2 * most, limits.MAX_WIDE_SIZE)} to see."
         found.unsettle(
-            f"Models reach the limit of {most} terms, and the data may want more. {more} a sparser --model-prior."
+            f"Models reach the limit of {most} terms, and the data may want more. {cure} "
+            "A sparser --model-prior helps only if most of those terms are noise."
         )
     elif any(chain["outer"]["refused"] for chain in chains):
         found.unsettle(

@@ -9,6 +9,7 @@ MESSAGES = all_messages()
 # The flags of other programs, by the source that may name them.
 FOREIGN = {
     "mpibvs/tables/formats/__init__.py": {"--make-bed"},
+    "mpibvs/parallel/": {"--mpi", "--oversubscribe", "--bind-to", "--allow-run-as-root", "--pty", "--shm-size"},
 }
 
 

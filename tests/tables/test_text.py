@@ -161,7 +161,7 @@ def test_a_table_without_names_or_with_repeated_ones(save):
         ("a;b\n1;2\n1.234;1\n", "'1.234' in column 'a', line 3.*--decimal '.' or --thousands '.'"),
         ('a,b\n"1,234",1\n', "--decimal ',' or --thousands ','"),
         ("a\tb\n5.480\t1\n850\t2\n", "--thousands '.'"),
-        ('a,b\n1.234,0.5\n"1,5",0.25\n', "--decimal"),
+        ('a,b\n1.234,0.5\n"1,5",0.25\n', "both marks"),
         ("a;b\n1,5;1\n2,5;1\n3.5;1\n", "line 4 of table has '3.5'.*--decimal"),
         (CLEAN.replace("850", "85O"), "'größe' holds numbers, but line 3 of table has '85O'"),
         ("a,b\n" + "0,1\n1,2\n" * 9 + "l,3\n", "line 20 of table has 'l'"),
