@@ -32,7 +32,7 @@ class Projection(NamedTuple):
 
 
 def projection_of(table: WideTable, problem: Problem, response_unit: float) -> Projection:
-    _, head, weights = table.rows
+    _, head, weights, _ = table.rows
     response, n_rows = head[-1] - table.head.means[-1], head.shape[1]
     if problem.likelihood is not None:
         guide = problem.likelihood.guide.array[:, :n_rows]
