@@ -17,6 +17,7 @@ import pytest
 TESTS = Path(__file__).resolve().parents[1] / "tests"
 sys.path.insert(0, str(TESTS))
 
+from advice import study  # noqa: E402
 from advice.messages import all_messages  # noqa: E402
 
 from mpibvs.cli.parser import build_parser  # noqa: E402
@@ -49,7 +50,7 @@ def said_in_tests():
         return mock.patch.object(owner, name, listener)
 
     with overheard(MpibvsError, "__init__"), overheard(Voice, "say"), overheard(Voice, "note"):
-        with overheard(terminal, "render"):
+        with overheard(terminal, "render"), overheard(study, "copied"):  # the last hears errors of other classes
             status = pytest.main([str(TESTS / "advice"), "-q", "-n0", "--slow", "-m", "not long"])
     return said, status
 

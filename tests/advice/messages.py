@@ -14,7 +14,8 @@ _VERBS = (
     "Free|Give|Install|Join|Keep|Leave|Lower|Make|Mend|Move|Name|Part|Predict|Put|Raise|Remove|Rename|Repeat|Rescale|"
     "Run|Save|Set|Sort|Take|Turn|Unpack|Use|Write"
 )
-_IMPERATIVE = re.compile(rf"(^ ?|[.?:] )({_VERBS}) |[,;] (give|write|use|add|drop|set|put) |Did you mean")
+_IMPERATIVE = re.compile(rf"(^ ?|[.?:] )({_VERBS}) |[,;] (give|write|use|add|drop|set|put) ")
+_HINT = re.compile(r"Did you mean|Choose from| write | helps\b| in (its )?place |, as in |, such as -")
 _VALUE = "\N{HORIZONTAL ELLIPSIS}"  # stands for what an f-string fills in
 
 
@@ -29,7 +30,7 @@ class Message(NamedTuple):
     @property
     def recommends(self):
         """Whether it is a phrase that names a flag, or tells the user to do something."""
-        return " " in self.text.strip() and bool(FLAG.search(self.text) or _IMPERATIVE.search(self.text))
+        return " " in self.text.strip() and any(sign.search(self.text) for sign in (FLAG, _IMPERATIVE, _HINT))
 
     def is_in(self, said):
         """Whether these words, with any values filled in, are part of what was said."""

@@ -129,7 +129,8 @@ def test_each_choice_on_offer_is_taken():
     def choices(message):
         return copied(r"Choose from (.*)\.$", message).split(", ")
 
-    assert all(len(run("export fit.nc --table", name).csv()) for name in choices(refusal_of("export fit.nc --table x")))
+    tables = {name: run("export fit.nc --table", name).csv() for name in choices(refusal_of("export fit.nc --table x"))}
+    assert_lists_inclusion(tables["inclusion"])
     measures = {name: fit.jointness(name).loc["a", "b"] for name in choices(error_of(fit.jointness, "x"))}
     either = truth.probability[truth.models[:, :2].any(axis=1)].sum()
     assert measures["ley-steel"] == pytest.approx(truth.joint[0, 1] / either)

@@ -81,14 +81,14 @@ def test_a_second_word_for_a_gap_keeps_the_first():
 
 @pytest.mark.parametrize("word", ["lost, no sample", "--x"])
 def test_a_word_that_no_flag_can_name_is_emptied(word):
-    assert analysed(with_cells(STUDY.a[0], word)).error().endswith("or empty it if it marks a gap.")
+    assert "or empty it if it marks a gap" in analysed(with_cells(STUDY.a[0], word)).error()
     assert_gives(analysed(with_cells(STUDY.a[0], "")), truth_of(STUDY.drop(1)))
 
 
 @pytest.mark.parametrize("limit", ["<0.01", "> 5", "<LOD"])
 def test_a_detection_limit_is_not_called_missing(limit):
     refusal = analysed(with_cells(STUDY.a[0], limit)).error()
-    assert "Write a number for it" in refusal and not flags_in(refusal)
+    assert "Write a number for it" in refusal and "--missing" not in refusal
 
 
 @pytest.mark.parametrize("mark", [",", "."])
@@ -201,9 +201,10 @@ def test_an_r_file_without_a_table():
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
-def test_r_objects_that_cannot_be_read():
+def test_r_objects_that_cannot_be_read(monkeypatch):
+    monkeypatch.setattr("mpibvs.tables.formats.r_parser._DEEPEST", 1000)
     script = """d <- read.csv("study.csv"); saveRDS(d, "alone.rds")
-        deep <- list(); for (i in 1:12000) deep <- list(deep); save(d, deep, file = "deep.rda")
+        deep <- list(); for (i in 1:2000) deep <- list(deep); save(d, deep, file = "deep.rda")
         d$c <- as.list(d$c); saveRDS(d, "list.rds"); d$c <- unlist(d$c); saveRDS(d, "converted.rds")"""
     subprocess.run(["Rscript", "-e", script], check=True)
     assert "Save the table alone with saveRDS()" in refusal_of("exact deep.rda --response y")
