@@ -110,7 +110,7 @@ def open_design(
     )
     with open_table(data, options) as table:
         reader = SelectingReader(table, options)
-        with advising_on_groups(reader, distribution.family, quantities):
+        with advising_on_groups(request, reader):
             plan = make_plan(request, reader)
         yield _build(plan, reader, options, is_path(data), distribution)
 

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from mpibvs.design.candidates import Request
 from mpibvs.errors import InputError, quoted
 from mpibvs.families import NORMAL, family
 from mpibvs.formulas.expressions import parse_variable
+from mpibvs.formulas.notation import sides
 from mpibvs.formulas.term_lists import parse_quantity
-from mpibvs.formulas.transforms import columns_in, evaluate
+from mpibvs.formulas.transforms import LOGIC, columns_in, evaluate
 from mpibvs.formulas.unsupported import Grouping, GroupTerm
 from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.cells import CellReader
@@ -36,7 +38,8 @@ class _Groups:
 
     def count(self, grouping: Grouping) -> int:
         places = [self._names.index(name) for text in grouping for name in self._columns[text]]
-        return len({tuple(combination[place] for place in places) for combination in self._combinations})
+        labels = {tuple(combination[place] for place in places) for combination in self._combinations}
+        return sum("" not in label for label in labels)  # a missing value is no group
 
     def finest(self, groupings: Sequence[Grouping]) -> list[Grouping]:
         """Without those that another is nested in: an intercept for each class gives one to each school too."""
@@ -63,14 +66,25 @@ def _n_trials(quantities: Mapping[str, Any], reader: CellReader, n_rows: int) ->
     return sum(float(np.nansum(math.prod(evaluate(tree, columns) for tree in trees))) for _, columns in pieces)
 
 
-def _advice(asked: Sequence[Grouping], reader: CellReader, family_name: str, quantities: Mapping[str, Any]) -> str:
+def _is_logistic(request: Request, reader: CellReader) -> bool:
+    """Or about to be: a response of two values that is fitted as normal is next advised to be binomial."""
+    if request.distribution.family != NORMAL:
+        return family(request.distribution.family).has_trials
+    text = sides(request.formula)[0].strip() if request.formula else str(request.response)
+    if text in reader.table.names:
+        text = f"`{text}`"
+    if parse_variable(text, reader.table.names).tree[0] in (*LOGIC, "missing"):
+        return True
+    return _Groups([text], reader).count((text,)) <= 2
+
+
+def _advice(asked: Sequence[Grouping], request: Request, reader: CellReader) -> str:
     groups = _Groups([text for grouping in asked for text in grouping], reader)
     groupings = groups.finest([groups.shortest(grouping) for grouping in asked])
     counts = [groups.count(grouping) for grouping in groupings]
     n_groups = sum(counts)
-    size = _n_trials(quantities, reader, groups.n_rows) / max(n_groups, 1)
-    is_logistic = family_name != NORMAL and family(family_name).has_trials
-    if is_logistic and size < LARGE_GROUP:
+    size = _n_trials(request.quantities, reader, groups.n_rows) / max(n_groups, 1)
+    if size < LARGE_GROUP and _is_logistic(request, reader):
         return (
             f"No flag takes its place. These {n_groups:,} groups have about {size:.2g} trials each, and a fixed "
             "intercept for each of such small groups makes a logistic fit exaggerate odds ratios. Leaving the groups "
@@ -79,23 +93,20 @@ def _advice(asked: Sequence[Grouping], reader: CellReader, family_name: str, qua
     if max(counts) > MAX_LEVELS or n_groups >= groups.n_rows:
         return f"No flag takes its place, since {n_groups:,} groups are too many to give each a fixed intercept."
     terms = ",".join(":".join(f"C({text})" for text in grouping) for grouping in groupings)
-    advice = (
+    return (
         f"In its place, --always {quoted(terms)} gives each of the {n_groups:,} groups a fixed intercept. "
-        "That absorbs any term which is constant within groups."
+        "A term that is constant within groups cannot then be judged, and gets probability zero whatever its effect."
     )
-    if family_name == NORMAL and size < LARGE_GROUP:
-        advice += " In groups this small it would bias a logistic fit."
-    return advice
 
 
 @contextmanager
-def advising_on_groups(reader: CellReader, family_name: str, quantities: Mapping[str, Any]) -> Iterator[None]:
+def advising_on_groups(request: Request, reader: CellReader) -> Iterator[None]:
     """Add to the refusal of a term such as (1|g) what can be done with these groups, if anything."""
     try:
         yield
     except GroupTerm as refusal:
         try:
-            advice = _advice(refusal.groupings, reader, family_name, quantities)
+            advice = _advice(refusal.groupings, request, reader)
         except InputError:  # the groups cannot be read, so nothing is known to be sound
             raise refusal from None
         raise InputError(f"{refusal} {advice}") from None

@@ -41,6 +41,8 @@ class Formula:
         try:
             tokens = list(tokenize(without_packages(text)))
             if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
+                if is_call(response_text):  # a fault there comes first, since cbind() bears on the size of groups
+                    parse_variable(response_text, self._known)
                 raise about_bar(rest).error(self._opening)
             root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
         except InputError:

@@ -98,6 +98,8 @@ def _replacement(function: str, values: list[str], columns: list[str]) -> str | 
         )
     if function == "cbind":
         return "several responses need one run each."
+    if function == "Surv":
+        return "no family here takes censored times."
     if function == "c":
         return "in place of %in%, join comparisons, as in I(f == 'a' | f == 'b')."
     if function == "interaction":

@@ -138,7 +138,7 @@ def _check_room(found: Estimates, chains: list[Tree], most: int | None) -> None:
     elif any(chain["outer"]["refused"] for chain in chains):
         found.unsettle(
             "Models hold more weak terms than there was room for, so they may be too small. Give a sparser "
-            "--model-prior, or set --max-size."
+            "--model-prior, or a smaller --max-size."
         )
 
 

@@ -15,7 +15,7 @@ _VERBS = (
     "Run|Save|Set|Sort|Take|Turn|Unpack|Use|Write"
 )
 _IMPERATIVE = re.compile(rf"(^ ?|[.?:] )({_VERBS}) |[,;] (give|write|use|add|drop|set|put) ")
-_HINT = re.compile(r"Did you mean|Choose from| write | helps\b| in (its )?place |, as in |, such as -")
+_HINT = re.compile(r"Did you mean|Choose from| write | helps\b| in its place |in place of %in%|, as in |, such as -")
 _VALUE = "\N{HORIZONTAL ELLIPSIS}"  # stands for what an f-string fills in
 
 

@@ -54,6 +54,8 @@ REWRITTEN = [
     ("y ~ a + b/2", "a calculation inside I()", "y ~ a + I(b/2)", [T.a, T.b]),
     ("y ~ b + a > 0", "as in I(a > 0)", "y ~ b + I(a > 0)", [T.b, T.a > 0]),
     ("y ~ c + (a > 0 | b > 0)", "inside I()", "y ~ c + I(a > 0 | b > 0)", [T.c, (T.a > 0) | (T.b > 0)]),
+    ("a + b", "as in 'y ~ a + b'", "y ~ a + b", [T.a, T.b]),
+    ("y ~ a + cut(b, c(-9, 'a', 9))", "must be numbers", "y ~ a + cut(b, c(-9, 0, 9))", [T.a, T.b > 0]),
     ("y ~ a + b - 1", "Remove the '- 1'", "y ~ a + b", [T.a, T.b]),
     ("y ~ 0 + a + b", "or '+ 0'", "y ~ a + b", [T.a, T.b]),
     ("y ~ b + ns(a, 4, intercept=TRUE)", "Leave out that argument", "y ~ b + ns(a, 4)", [T.b, natural_spline(T.a)]),
@@ -163,6 +165,8 @@ def test_a_list_of_terms():
     for columns in ("a,b", "~ a + b"):
         assert_gives(run(command, columns), solve(T.y, [T.a, T.b]))
     assert_gives(run(command, call_in(refusal, "I")), solve(T.y, [T.a + T.b]))
+    assert "needs a column on each side" in refusal_of(command, "a,...")
+    assert_gives(run(command, "a,...,c"), solve(T.y, [T.a, T.b, T.c]))
     assert "use '.' in --formula" in refusal_of(command, "~ . - c")
     assert_gives(run("exact study.csv --formula", "y ~ . - c"), solve(T.y, [T.a, T.b]))
 
@@ -258,6 +262,19 @@ def test_a_group_term_in_a_list():
 def test_where_no_flag_cures_none_is_named(term, shape):
     refusal = analysed(f"gaussian ~ a + {term}", table=grouped(*shape)).error()
     assert "No flag" in refusal and not flags_in(refusal)
+
+
+@pytest.mark.parametrize("response", ["binomial", "label", "gaussian > 0", "I(gaussian > 0)"])
+def test_a_response_of_two_values_counts_as_logistic_without_a_family(response):
+    table = grouped(20, 2)
+    table["label"] = table.binomial.map({0: "control", 1: "case"}).mask(table.index == 3)
+    refusal = analysed(f"{response} ~ a + strata(g)", table=table).error()
+    assert "exaggerate odds ratios" in refusal and not flags_in(refusal)
+
+
+def test_the_trials_are_asked_for_before_the_groups_are_judged():
+    refusal = analysed("cbind(won, n - won) ~ a + (1|g)", "--family", "binomial", table=grouped(12, 2)).error()
+    assert "--trials" in refusal and "groups" not in refusal
 
 
 def test_groups_that_are_not_in_the_table_get_no_advice():

@@ -232,6 +232,8 @@ def test_trapped_chains_are_freed():
     trapped = run(command)
     note = trapped.saying("Do not rely on these estimates")
     assert flags_in(note)[:2] == ["--swaps", "--tempering"] and inclusion_in(trapped.json())[0] < 0.1
+    run(f"{command} --out trapped.nc").json()
+    assert run(f"{BEST} --g 1e14 --gibbs trapped.nc").saying("do not trust the estimated probabilities")
     assert_estimates(run(command, "--swaps", "--tempering"), truth_of(table, g=1e14))
 
 
@@ -295,10 +297,10 @@ def test_one_of_two_nearly_dependent_columns_is_dropped():
 
 @pytest.fixture
 def as_if_wide(monkeypatch):
-    """A table of ten columns takes the wide form, with two in the core, so that an oracle can check it."""
+    """A table of ten columns takes the wide form, with six in the core, so that an oracle can check it."""
 
     def choose_core(self, named):
-        return np.arange(2), np.full(len(self.table.names), 0.2)
+        return np.arange(6), np.full(len(self.table.names), 0.2)
 
     monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
     monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
@@ -311,18 +313,19 @@ def test_wide_models_get_more_room(as_if_wide, monkeypatch):
     table = use(frame_of(*regression(1, 100, 10, signal=0.6)))
     command = f"{SAMPLE} --model-prior bernoulli:0.05"
     answer = run(command, *advised(run(command).saying("Models reach the limit of 3 terms"), "--max-size"))
-    assert_estimates(answer, truth_of(table, model_weight=lambda model: 19.0 ** -model.sum()))
+    assert_estimates(answer, truth_of(table, model_weight=lambda model: 19.0 ** -model.sum(), most=6))
 
 
 @pytest.mark.slow
 def test_weak_terms_that_find_no_room(as_if_wide, monkeypatch):
-    monkeypatch.setattr(outer.Outer, "room", 4)
+    monkeypatch.setattr(outer.Outer, "room", 3)
     table = use(frame_of(*regression(1, 100, 10, signal=0)))
-    assert run(f"{SAMPLE} --model-prior bernoulli:0.6").saying("Give a sparser --model-prior, or set --max-size")
-    sparser = truth_of(table, model_weight=lambda model: 19.0 ** -model.sum())
-    assert_estimates(run(f"{SAMPLE} --model-prior bernoulli:0.05"), sparser)
-    bounded = truth_of(table, model_weight=lambda model: 1.5 ** model.sum(), most=3)
-    assert_estimates(run(f"{SAMPLE} --model-prior bernoulli:0.6 --max-size 3"), bounded)
+    command = f"{SAMPLE} --model-prior bernoulli:0.6 --max-size 6"
+    assert run(command).saying("Give a sparser --model-prior, or a smaller --max-size")
+    sparser = truth_of(table, model_weight=lambda model: 19.0 ** -model.sum(), most=6)
+    assert_estimates(run(f"{command} --model-prior bernoulli:0.05"), sparser)
+    smaller = truth_of(table, model_weight=lambda model: 1.5 ** model.sum(), most=2)
+    assert_estimates(run(f"{command} --max-size 2"), smaller)
 
 
 @pytest.mark.slow
