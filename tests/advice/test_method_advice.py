@@ -29,6 +29,8 @@ from mpibvs.design.wide import widened
 from mpibvs.errors import InputError
 from mpibvs.samplers import job, outer
 
+pytestmark = pytest.mark.slow
+
 BEST = "best study.csv --response y"
 COMPARE = "compare study.csv --response y --seed 1 --replicates 2 --iterations 200"
 
@@ -68,7 +70,6 @@ def test_too_many_logistic_models(eight_terms, prior, commands):
     assert_gives(run(command, *flags), truth, 1e-6)
 
 
-@pytest.mark.slow
 def test_the_advised_size_is_quick_under_the_real_limits():
     use(frame_of(*regression(1, 80, 70)))
     answer = run(EXACT, "--dry-run", *advised(refusal_of(EXACT), "--max-size")).json()
@@ -307,7 +308,6 @@ def as_if_wide(monkeypatch):
     monkeypatch.setattr(wide.Wide, "choose_core", choose_core)
 
 
-@pytest.mark.slow
 def test_wide_models_get_more_room(as_if_wide, monkeypatch):
     monkeypatch.setattr(wide, "_USUAL_SIZE", 3)
     table = use(frame_of(*regression(1, 100, 10, signal=0.6)))
@@ -316,7 +316,6 @@ def test_wide_models_get_more_room(as_if_wide, monkeypatch):
     assert_estimates(answer, truth_of(table, model_weight=lambda model: 19.0 ** -model.sum(), most=6))
 
 
-@pytest.mark.slow
 def test_weak_terms_that_find_no_room(as_if_wide, monkeypatch):
     monkeypatch.setattr(outer.Outer, "room", 3)
     table = use(frame_of(*regression(1, 100, 10, signal=0)))
@@ -328,7 +327,6 @@ def test_weak_terms_that_find_no_room(as_if_wide, monkeypatch):
     assert_estimates(run(f"{command} --max-size 2"), smaller)
 
 
-@pytest.mark.slow
 def test_a_column_that_a_wide_result_does_not_hold():
     random = np.random.default_rng(1)
     x = random.normal(size=(100, 10_001))
