@@ -195,7 +195,7 @@ def test_a_run_stopped_at_once_has_the_obvious_model_and_true_bounds():
 
 def test_refusals_name_their_cure():
     x, y = oracle.regression(0, 100, 60)
-    with pytest.raises(mpibvs.InputError, match=r"no computer can enumerate\. Set tolerance="):
+    with pytest.raises(mpibvs.InputError, match=r"no computer can enumerate.*tolerance=0.001"):
         mpibvs.exact(x, y)
     assert "tolerance=" in mpibvs.exact(x[:, :50], y, dry_run=True).summary()
     for wrong in ({"tolerance": 0}, {"tolerance": 1}, {"tolerance": 0.1, "shard": "0/2"}):
