@@ -23,8 +23,6 @@ def _refusal(command: str, settings: Common) -> str:
         return f"{name} has no trials. Give the log of an exposure as --offset, or use --family binomial."
     if settings.event is not None and (settings.trials is not None or not family(settings.family).has_trials):
         return "--event picks one of two labels, and this response is a count. Drop it."
-    if settings.weights is not None:
-        return f"Under {name} the mean sets the variance, so it takes no --weights. Use --trials or --offset."
     if command == "compare":
         return (
             f"`compare` repeats an experiment on linear models, so it takes no {name}. Run `sample` with each --method."
@@ -50,7 +48,7 @@ def _distribution(command: str, settings: Common) -> Distribution:
 
 def open_reading(command: str, settings: Common, wide_refusal: str) -> AbstractContextManager[Reading]:
     if settings.frequency is not None:
-        wide_refusal = "with --frequency. Name fewer --columns, or write each row out as often as it occurs."
+        wide_refusal = "with --frequency. Name fewer --columns."
     return open_design(
         settings.data,
         settings.formula,

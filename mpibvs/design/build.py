@@ -18,7 +18,7 @@ from mpibvs.design.group_intercepts import advising_on_groups
 from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
 from mpibvs.design.observations import COUNT, Observations, gather_rows
-from mpibvs.design.response import Distribution, counts_in, offsets_in
+from mpibvs.design.response import Distribution, counts_in, offsets_in, rate_note
 from mpibvs.design.screening import Screen
 from mpibvs.design.wide import WideTable
 from mpibvs.design.wide_reading import read_wide
@@ -115,7 +115,9 @@ def open_design(
         yield _build(plan, reader, options, is_path(data), distribution)
 
 
-def _build(plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: bool, asked_for: Distribution) -> Reading:
+def _build(
+    plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: bool, asked_for: Distribution
+) -> Reading:
     table = reader.table
     _require_candidates(plan.candidates or plan.wide, table)
     variables = variables_in([(plan.response,), *plan.always, *plan.candidates, tuple(plan.quantities.values())])
@@ -138,13 +140,25 @@ def _build(plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: b
         return Rows(block.rows, values, given, block.frequencies)
 
     n_table_rows = 0
+    n_without_trials = 0
     for block in plan.rows:
+        if not n_table_rows and "offset" in quantities and asked_for.allows_fractions:
+            table.notes.extend(filter(None, [rate_note(terms[-1][0], quantities["offset"], block)]))
         accumulator.add(*encoded(block)[1:])
         n_table_rows += len(block)
         fingerprint.add(block)
         screen.add(block)
         if not normal:
-            counts_in(block, asked_for, terms[-1][0], quantities.get("trials"))
+            counts_in(block, asked_for, terms[-1][0], quantities)
+            n_without_trials += int(block.repeats[plan.empty.without_trials(block)].sum())
+    # Rows of no trials are harmless, and stay as in stored checkpoints, unless a column has no other rows.
+    if n_without_trials and plan.empty.hide_a_dependence(
+        plan.rows, lambda block: encoded(block).values[:-1], accumulator.root[:, :-1]
+    ):
+        plan.rows.uninformative = plan.empty.without_either
+        return _build(plan, reader, options, is_file, asked_for)
+    if n_empty := plan.rows.n_uninformative + n_without_trials:
+        table.notes.append(plan.empty.note(n_empty))
     if not accumulator.varies[-1] and (normal or not quantities):
         raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
 
@@ -170,8 +184,11 @@ def _build(plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: b
     named = _name_terms([*always, *candidates], links[len(free) :] + links[: len(free)], kept, table.notes)
     fixed_terms, free_terms = merge(named[: len(fixed)], named[len(fixed) :], owners)
     layout = [*left_out, *([span.start, span.stop] for span in groups)]
-    optional = set(columns_used([*always, *candidates])) - set(columns_used([terms[-1], tuple(plan.quantities.values())]))
+    optional = set(columns_used([*always, *candidates])) - set(
+        columns_used([terms[-1], tuple(plan.quantities.values())])
+    )
     cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
+    cautions["event"] = plan.event.caution if plan.event else ""
 
     def read_again() -> Iterator[tuple[Block, Rows]]:
         again = Fingerprint(inputs)
@@ -201,7 +218,8 @@ def _build(plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: b
         frequency=Frequency(frequency.name, n_table_rows) if frequency else None,
     )
     if not normal:
-        observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, plan.event)
+        event = plan.event.label if plan.event else None
+        observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, event)
         design = replace(design, observed=observed)
     reading = Reading(design, table, lambda: (rows for _, rows in read_again()))
     if not plan.wide:
@@ -223,7 +241,7 @@ def _observe(
 
     def lines(block: Block, rows: Rows) -> np.ndarray:
         offsets = offsets_in(block, offset) if offset else np.zeros(len(block))
-        counts, totals = counts_in(block, asked, response, trials)
+        counts, totals = counts_in(block, asked, response, quantities)
         frequencies.append(block.repeats)
         return np.vstack([rows.values[:-1], counts * block.repeats, totals * block.repeats, offsets, rows.rows])
 

@@ -6,13 +6,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mpibvs.design.category_codes import codes_note
 from mpibvs.design.column_checks import check_column, check_numeric
+from mpibvs.design.empty_rows import EmptyRows
 from mpibvs.design.frequencies import frequency_rule
 from mpibvs.design.groups import Groups, gather
 from mpibvs.design.learning import count_values, too_many_levels
-from mpibvs.design.response import Distribution, as_case_control, as_event
+from mpibvs.design.response import Distribution, Event, as_case_control, as_event
+from mpibvs.design.restated import restated_note, restating_columns
+from mpibvs.design.rounding import as_counts
 from mpibvs.design.subset import parse_subset, subset_rule
-from mpibvs.errors import InputError
+from mpibvs.design.weights import weights_note, weights_refusal
+from mpibvs.errors import InputError, quoted
+from mpibvs.families import NORMAL
 from mpibvs.formulas.heredity import monomial
 from mpibvs.formulas.missing import Needs
 from mpibvs.formulas.term_lists import name_list, parse_products, parse_quantity
@@ -62,7 +68,8 @@ class Plan:
     quantities: dict[str, Variable]
     profiles: dict[str, Profile]
     rows: CompleteRows
-    event: str | None
+    empty: EmptyRows
+    event: Event | None
     wide: list[str]  # the candidates, if they are too many to be terms
 
 
@@ -103,6 +110,10 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     )
     if table.loci and response.column in table.side:
         profiles |= as_case_control(profiles[response.column], request.distribution, reader)
+    if "weights" in quantities:
+        if request.distribution.family != NORMAL:
+            raise weights_refusal(request.distribution.family, response, quantities, profiles, reader)
+        _tell(table, weights_note(response, quantities["weights"], profiles))
     candidates = _without_unfit(candidates, named, profiles, table)
     used = columns_used([(response,), *always, *candidates, *weighing])
     if any(product == (response,) for product in [*always, *candidates]):
@@ -116,10 +127,20 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     for role, variable in quantities.items():
         check_numeric(variable, f"The column of {role}" if role != "offset" else "The offset", profiles, table)
 
-    kinds: dict[str, Kind] = {name: profiles[name].kind for name in used}
-    needs = Needs(variables_in([(response,), *always, *candidates, *weighing]))
-    needs.check(table)
-    rows = CompleteRows(reader, kinds, needs.unmet, reader.frequency)
+    empty = EmptyRows(response, quantities.get("trials"), quantities.get("offset"), request.subset)
+
+    def complete_rows(terms: Sequence[Product]) -> CompleteRows:
+        kinds: dict[str, Kind] = {name: profiles[name].kind for name in columns_used(terms)}
+        needs = Needs(variables_in(terms))
+        needs.check(table)
+        return CompleteRows(reader, kinds, needs.unmet, reader.frequency, empty.without_exposure)
+
+    denominator = quantities.get("trials") or quantities.get("offset")
+    if denominator is not None and not binary:
+        if not request.distribution.allows_fractions:
+            response = as_counts(response, denominator, complete_rows([(response,), *weighing]))
+        candidates = _without_restated(candidates, named, response, quantities, profiles, reader)
+    rows = complete_rows([(response,), *always, *candidates, *weighing])
     resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}
     always, candidates = ([tuple(resolved[v] for v in term) for term in terms] for terms in (always, candidates))
     if request.quadratic:
@@ -127,11 +148,42 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     always, candidates = _split_always(always, candidates)
     coded = _code_margins(_truths_as_factors([*always, *candidates], profiles, table.notes))
     always, candidates = coded[: len(always)], coded[len(always) :]
-    _note_readings([profiles[name] for name in kinds], table)
+    _note_readings([profiles[name] for name in rows.kinds], table)
+    _tell(table, codes_note([profiles[name] for name in _plain_numbers([*always, *candidates], table)], factors))
     unfit = profiles.keys() - set(columns_used([(response,), *always, *candidates, *weighing]))
-    return Plan(
-        response, always, *gather(request.groups, candidates, unfit, table), quantities, profiles, rows, event, wide
-    )
+    candidates, groups = gather(request.groups, candidates, unfit, table)
+    return Plan(response, always, candidates, groups, quantities, profiles, rows, empty, event, wide)
+
+
+def _tell(table: RawTable, note: str) -> None:
+    if note:
+        table.notes.append(note)
+
+
+def _plain_numbers(terms: Sequence[Product], table: RawTable) -> list[str]:
+    """The columns, other than genotypes, that enter as they are and never as a factor."""
+    variables = variables_in(terms)
+    as_factors = {variable.column for variable in variables if variable.factor}
+    names = [variable.column for variable in variables if variable.column and variable.column not in as_factors]
+    return [name for name in dict.fromkeys(names) if not table.is_genotype(name)]
+
+
+def _without_restated(
+    candidates: Sequence[Product],
+    named: set[str],
+    response: Variable,
+    quantities: Mapping[str, Variable],
+    profiles: Mapping[str, Profile],
+    reader: SelectingReader,
+) -> list[Product]:
+    """A column that restates the response stays only if the user names it."""
+    kinds: dict[str, Kind] = {name: profile.kind for name, profile in profiles.items()}
+    numbers = [name for name in _plain_numbers(candidates, reader.table) if kinds[name] == "number"]
+    restating = restating_columns(numbers, response, quantities, kinds, reader)
+    for name, description in restating.items():
+        reader.table.notes.append(restated_note(name, description, name in named))
+    gone = restating.keys() - named
+    return [term for term in candidates if not any(variable.column in gone for variable in term)]
 
 
 def _survey_selected(
@@ -145,7 +197,8 @@ def _survey_selected(
     """Set the reader's rules, and profile the rows that they leave. A row of totals shows only in the whole table."""
     condition = None if subset is None else parse_subset(subset, reader.table)
     conditioned = columns_in(condition.tree) if condition else []
-    profiles = survey(reader, list(dict.fromkeys([*wanted, *conditioned])), factors, numeric)
+    whole = survey(reader, list(dict.fromkeys([*wanted, *conditioned])), factors, numeric)
+    profiles = whole
     if condition is not None:
         reader.subset = subset_rule(condition, reader)
         profiles = profile_columns(reader, wanted, factors, numeric)
@@ -154,6 +207,8 @@ def _survey_selected(
         profiles = profile_columns(reader, wanted, factors, numeric)
         if not any(profile.n_rows for profile in profiles.values()):
             raise InputError(f"The frequency '{frequency.name}' is 0 in every row, so there are no rows to use.")
+    for name, profile in profiles.items():
+        profile.counts_rows |= whole[name].counts_rows  # row numbers are still that where rows are skipped
     return profiles
 
 
@@ -258,7 +313,7 @@ def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, 
         found = "dates or times" if profile.is_date else "different text in most rows, as an identifier does"
         raise InputError(
             f"Column '{profile.name}' holds {found}, such as '{profile.first_word[1][:60]}'. Turn it into numbers, "
-            f"leave it out, or give --factors '{profile.name}' to make each value a level."
+            f"leave it out, or give --factors {quoted(profile.name)} to make each value a level."
         )
     return replace(variable, factor=variable.factor or profile.kind == "text" or variable.column in factors)
 

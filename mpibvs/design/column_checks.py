@@ -6,6 +6,7 @@ from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.transforms import columns_in, level_number, walk
 from mpibvs.formulas.variables import Variable
 from mpibvs.tables.cells import CellReader
+from mpibvs.tables.spellings import number_label
 from mpibvs.tables.survey import Profile
 from mpibvs.tables.table import RawTable, listing
 
@@ -16,6 +17,12 @@ def check_column(profile: Profile, reader: CellReader) -> None:
     profile.check(reader)
 
 
+def _may_be_among_numbers(label: str, profile: Profile) -> bool:
+    """A column of text may have numbers too, as in 1, 2 and 3+."""
+    number = level_number(label)
+    return number is not None and (profile.kind != "text" or label in map(number_label, profile.values))
+
+
 def check_numeric(
     variable: Variable, role: str, profiles: Mapping[str, Profile], table: RawTable, cure: str = ""
 ) -> None:
@@ -23,7 +30,7 @@ def check_numeric(
         raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
     for _, name, label in (node for node in walk(variable.tree) if node[0] == "level"):
         words = [*profiles[name].words, *profiles[name].gap_words]
-        if label not in words and (profiles[name].kind == "text" or level_number(label) is None):
+        if label not in words and not _may_be_among_numbers(label, profiles[name]):
             hint = suggestion(label, words) or (f" Its levels are {listing(words, 10)}." if words else "")
             raise InputError(f"In '{variable.name}', column '{name}' is never '{label}'.{hint}")
     for name in columns_in(variable.tree, levels=False):

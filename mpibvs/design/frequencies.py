@@ -5,17 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from mpibvs.design.column_checks import check_column, check_numeric
+from mpibvs.design.rounding import is_fractional
+from mpibvs.design.weights import NO_SURVEY_WEIGHTS
 from mpibvs.errors import InputError
-from mpibvs.formulas.transforms import STATEFUL, columns_in, evaluate, walk
+from mpibvs.formulas.missing import has_value
+from mpibvs.formulas.transforms import columns_in, evaluate, is_learnt
 from mpibvs.formulas.variables import Variable
-from mpibvs.tables.cells import CellReader, Columns, gaps
+from mpibvs.tables.cells import CellReader, Columns
 from mpibvs.tables.selection import RowRule
 from mpibvs.tables.survey import Profile
 
 MAX_FREQUENCY = 1e12  # as for a count; thousands of these still add up exactly
-_ROUNDING = 1e-6  # a calculated frequency may be this far from a whole number
-
-NO_SURVEY_WEIGHTS = "mpibvs has no survey weights, and no flag stands in for them."
 
 
 def frequency_rule(frequency: Variable, profiles: Mapping[str, Profile], reader: CellReader) -> RowRule:
@@ -24,13 +24,11 @@ def frequency_rule(frequency: Variable, profiles: Mapping[str, Profile], reader:
     for name in names:
         check_column(profiles[name], reader)
     check_numeric(frequency, "The frequency", profiles, table)
-    if any(node[0] in STATEFUL for node in walk(frequency.tree)):
+    if is_learnt(frequency.tree):
         raise InputError(f"--frequency counts rows, so it cannot be '{frequency.name}'. Give a column of counts.")
 
     def values(rows: np.ndarray, columns: Columns) -> np.ndarray:
-        known = np.ones(len(rows), bool)
-        for name in names:
-            known &= ~gaps(columns[name])
+        known = has_value(frequency.tree, columns) if names else np.ones(len(rows), bool)
         given = np.where(known, evaluate(frequency.tree, columns), np.nan)
         for fault, faulty, cure in _faults(given, known):
             if faulty.any():
@@ -47,12 +45,10 @@ def frequency_rule(frequency: Variable, profiles: Mapping[str, Profile], reader:
 def _faults(given: np.ndarray, known: np.ndarray) -> list[tuple[str, np.ndarray, str]]:
     """Each way in which a number is no count of rows: its name, the rows that have it, and its cure."""
     correct = "It must count identical rows. Correct it, or name it with --missing if it marks a missing value."
-    survey = f"It must count identical rows. Fractions are probably survey weights: {NO_SURVEY_WEIGHTS}"
-    with np.errstate(invalid="ignore"):
-        fractional = np.abs(given - np.rint(given)) > _ROUNDING
+    survey = f"It must count identical rows. If these are survey weights: {NO_SURVEY_WEIGHTS}"
     return [
         ("undefined", known & np.isnan(given), correct),
         ("negative", given < 0, correct),
         ("too large", given > MAX_FREQUENCY, correct),
-        ("not whole", fractional, survey),
+        ("not whole", is_fractional(given), survey),
     ]

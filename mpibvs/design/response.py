@@ -1,12 +1,16 @@
 """The response of a binomial or Poisson regression: which label is the event, and whether the counts are counts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpibvs.design.event_labels import event_caution
+from mpibvs.design.expression_text import column_text, exposure_of, operand
 from mpibvs.design.learning import ordered_levels
-from mpibvs.errors import InputError, as_known, suggestion
+from mpibvs.design.rounding import count_behind, is_fractional, rate_advice
+from mpibvs.errors import InputError, as_known, quoted, suggestion
 from mpibvs.families import NORMAL, family
 from mpibvs.formulas.transforms import level_number
 from mpibvs.formulas.variables import Variable
@@ -32,6 +36,18 @@ class Distribution(NamedTuple):
     def is_binary(self) -> bool:
         return self.family == "binomial" and self.trials is None
 
+    @property
+    def allows_fractions(self) -> bool:
+        """With a dispersion, a Poisson response may be any amount."""
+        return self.dispersion is not None and not family(self.family).has_trials
+
+
+class Event(NamedTuple):
+    """The label of a binary response that counts as 1."""
+
+    label: str
+    caution: str = ""  # if it looks like the wrong one
+
 
 def _labels(profile: Profile) -> list[str]:
     """In order, so that the last is the event, as in R."""
@@ -50,7 +66,7 @@ def _not_binary(name: str, labels: list[str], profile: Profile) -> InputError:
     if profile.kind == "text" and profile.words:
         cure = (
             "Correct the cells, name those that mark gaps with --missing, or set one value against the rest with "
-            f"""a response such as I({name} == "{profile.words.most_common(1)[0][0]}")."""
+            f"""a response such as I({column_text(name)} == "{profile.words.most_common(1)[0][0]}")."""
         )
     return InputError(f"A binomial response has two values, but '{name}' has {found}. {cure}")
 
@@ -64,8 +80,10 @@ def as_case_control(profile: Profile, asked: Distribution, reader: CellReader) -
     return profile_columns(reader, [profile.name], ())
 
 
-def as_event(response: Variable, given: Any, profiles: Mapping[str, Profile], table: RawTable) -> tuple[Variable, str]:
-    """The response as 1 for the event and 0 otherwise, and the event's label."""
+def as_event(
+    response: Variable, given: Any, profiles: Mapping[str, Profile], table: RawTable
+) -> tuple[Variable, Event]:
+    """The response as 1 for the event and 0 otherwise, and that event."""
     profile = profiles[response.column] if response.column else None
     labels = _labels(profile) if profile else ["0", "1"]
     if profile and len(labels) > 2:
@@ -81,25 +99,55 @@ def as_event(response: Variable, given: Any, profiles: Mapping[str, Profile], ta
         )
     event = event if event in labels else alike[0]
     if profile is None:
-        return response if event == "1" else Variable(response.name, ("-", ("number", 1.0), response.tree)), event
+        opposite = Variable(response.name, ("-", ("number", 1.0), response.tree))
+        return response if event == "1" else opposite, Event(event)
+    caution = ""
     if given is None and profile.kind != "logical":
-        table.notes.append(f"The event is '{event}', against '{labels[0]}'. --event changes that.")
-    return Variable(response.name, ("level", profile.name, event)), event
+        caution = event_caution(response.name, event, labels[0])
+        if not caution:
+            table.notes.append(f"The event is '{event}', against '{labels[0]}'. --event changes that.")
+    return Variable(response.name, ("level", profile.name, event)), Event(event, caution)
 
 
-def _whole(values: np.ndarray, what: str, block: Block, cure: str, fractions: bool = False) -> np.ndarray:
-    rounded = values if fractions else np.rint(values)
-    faults = {"negative": values < 0, "too large": values > _LARGEST, "not whole": np.abs(values - rounded) > 1e-6}
+def _whole(values: np.ndarray, what: str, block: Block, cure: Callable[[], str] | None) -> np.ndarray:
+    """`cure` gives the advice for values that are not whole. Without one they are allowed."""
+    faults = {"negative": values < 0, "too large": values > _LARGEST}
+    if cure is not None:
+        faults["not whole"] = is_fractional(values)
     for fault, rows in faults.items():
         if rows.any():
             row = int(rows.argmax())
-            advice = cure if fault == "not whole" else "Correct it, or name it with --missing if it marks a gap."
+            advice = "Correct it, or name it with --missing if it marks a gap."
+            if cure is not None and fault == "not whole":
+                advice = cure()
             raise InputError(f"{what} is {fault} in {block.locate(row)}, where it is {values[row]:.10g}. {advice}")
-    return rounded
+    return values if cure is None else np.rint(values)
+
+
+def _cure_for_proportions(response: Variable, trials: Variable, largest: float) -> str:
+    if largest <= 1:
+        return f"For a proportion, use the response I({operand(response)} * {operand(trials)})."
+    if largest <= 100:
+        return f"Correct it, or for a percentage use the response I({operand(response)} / 100 * {operand(trials)})."
+    return "Correct it, since successes are whole numbers."
+
+
+def _cure_for_rates(response: Variable, offset: Variable | None, block: Block) -> str:
+    """An offset beside a rate would count the exposure twice, so a dispersion is advised only for what is no rate."""
+    amounts = "For an amount that is no rate, add --dispersion auto."
+    if offset is None:
+        return (
+            f"For a rate with the exposure t, use the response I({operand(response)} * t), and give "
+            f"--offset 'log(t)'. {amounts}"
+        )
+    exposure = exposure_of(offset)
+    if count := count_behind(response, exposure, block.columns):
+        return f"It is a rate, and the offset already allows for the exposure. Use the response {count}."
+    return f"For a rate, {rate_advice(response, exposure, block.columns)}. {amounts}"
 
 
 def counts_in(
-    block: Block, asked: Distribution, response: Variable, trials: Variable | None
+    block: Block, asked: Distribution, response: Variable, quantities: Mapping[str, Variable]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's count and its trials."""
     values, what = response.values(block.columns, block.locate), f"The count '{response.name}'"
@@ -108,13 +156,13 @@ def counts_in(
             f"A binomial response is 0 or 1, but '{response.name}' has another value in "
             f"{block.locate(int(others.argmax()))}. If it counts successes, add --trials."
         )
+    trials = quantities.get("trials")
     if trials is None:
-        cure = "For a rate give the count, with the log of its exposure as --offset; or else add --dispersion auto."
-        fractions = asked.dispersion is not None and not family(asked.family).has_trials
-        return _whole(values, what, block, cure, fractions), np.ones(len(block))
+        cure = None if asked.allows_fractions else partial(_cure_for_rates, response, quantities.get("offset"), block)
+        return _whole(values, what, block, cure), np.ones(len(block))
     given = trials.values(block.columns, block.locate) + np.zeros(len(block))
-    totals = _whole(given, f"The number of trials '{trials.name}'", block, "Give whole numbers.")
-    counts = _whole(values, what, block, f"For a proportion, use the response I({response.name} * {trials.name}).")
+    totals = _whole(given, f"The number of trials '{trials.name}'", block, lambda: "Give whole numbers.")
+    counts = _whole(values, what, block, partial(_cure_for_proportions, response, trials, values.max()))
     if (counts > totals).any():
         row = int(np.argmax(counts > totals))
         raise InputError(
@@ -124,11 +172,25 @@ def counts_in(
     return counts, totals
 
 
+def rate_note(response: Variable, offset: Variable, block: Block) -> str:
+    """Where fractions are allowed, a rate may be given with the offset that belongs to its count."""
+    if not is_fractional(response.values(block.columns, block.locate)).any():
+        return ""
+    count = count_behind(response, exposure_of(offset), block.columns)
+    if count is None:
+        return ""
+    return (
+        f"'{response.name}' looks like a rate, so with the offset '{offset.name}' the exposure counts twice, and the "
+        f"answer is wrong. Use the response {count}."
+    )
+
+
 def offsets_in(block: Block, offset: Variable) -> np.ndarray:
     values = offset.values(block.columns, block.locate) + np.zeros(len(block))
     if (far := np.abs(values) > _FARTHEST).any():
+        logarithm = quoted(f"log({operand(offset)})")
         raise InputError(
             f"The offset '{offset.name}' is {values[far.argmax()]:g} in {block.locate(int(far.argmax()))}. It is added "
-            f"to the linear predictor, so for an exposure give --offset 'log({offset.name})'."
+            f"to the linear predictor, so for an exposure give --offset {logarithm}."
         )
     return values

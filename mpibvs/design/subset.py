@@ -1,17 +1,53 @@
 """--subset: a condition on the rows, with R's rules for missing values."""
 
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
 from mpibvs.design.column_checks import check_column, check_numeric
 from mpibvs.errors import InputError
-from mpibvs.formulas.transforms import STATEFUL, columns_in, evaluate, walk
+from mpibvs.formulas.transforms import Tree, columns_in, evaluate, is_learnt, substitute, walk
 from mpibvs.formulas.variables import Variable
 from mpibvs.tables.cells import CellReader, Columns
 from mpibvs.tables.selection import RowRule
-from mpibvs.tables.survey import profile_columns
+from mpibvs.tables.spellings import number_label
+from mpibvs.tables.survey import Profile, profile_columns
 from mpibvs.tables.table import RawTable, tidy
 
 _FORM = """A subset is a condition, such as age >= 18 & sex == "f", with == for equality and words in quotes."""
+_WORD = r""""[^"]*"|'[^']*'"""
+_VALUE = rf"{_WORD}|-?[\w.]+"
+_MEMBERSHIP = re.compile(
+    rf"{_WORD}|(?P<column>`[^`]*`|[\w.]+)\s*%in%\s*c\((?P<values>\s*(?:{_VALUE})\s*(?:,\s*(?:{_VALUE})\s*)*)\)"
+)
+
+
+def _any_of(tests: list[str]) -> str:
+    """Joined by halves, since the depth of an expression is limited."""
+    half = len(tests) // 2
+    return f"({_any_of(tests[:half])} | {_any_of(tests[half:])})" if half else tests[0]
+
+
+def _as_comparisons(match: re.Match[str]) -> str:
+    """For f %in% c("a", "b"). As in R, it is false and not unknown where f is missing."""
+    column = match["column"]
+    if column is None:
+        return match[0]
+    tests = [f"{column} == {value}" for value in re.findall(_VALUE, match["values"])]
+    return f"(!is.na({column}) & {_any_of(tests)})"
+
+
+def _comparing_labels(condition: Variable, profiles: Mapping[str, Profile]) -> Variable:
+    """As in R, f == 1 compares the labels where f is a factor."""
+    replacements: dict[Tree, Tree] = {}
+    for node in walk(condition.tree):
+        match node:
+            case ("==" | "!=" as sign, ("column", name), ("number", value)) if profiles[name].kind == "text":
+                test = ("level", name, number_label(value))
+                replacements[node] = test if sign == "==" else ("==", test, ("number", 0.0))
+    return replace(condition, tree=substitute(condition.tree, replacements))
 
 
 def parse_subset(text: str, table: RawTable) -> Variable:
@@ -19,13 +55,15 @@ def parse_subset(text: str, table: RawTable) -> Variable:
 
     text = tidy(text)
     try:
-        condition = Variable.of_column(text) if text in table.names else parse_variable(text, table.names)
+        if text in table.names:
+            return Variable.of_column(text)
+        condition = replace(parse_variable(_MEMBERSHIP.sub(_as_comparisons, text), table.names), name=text)
         table.require(columns_in(condition.tree))
     except InputError as error:
         raise InputError(f"{str(error).replace(' in a formula:', ' as a subset:', 1)} {_FORM}") from None
     if condition.factor or condition.degree:
         raise InputError(f"The subset '{text}' is not true or false in each row. {_FORM}")
-    if any(node[0] in STATEFUL for node in walk(condition.tree)):
+    if is_learnt(condition.tree):
         raise InputError(
             f"The subset '{text}' cannot use center() or scale(), which are learnt from the rows that it selects. "
             "Compare the column with a number."
@@ -39,6 +77,7 @@ def subset_rule(condition: Variable, reader: CellReader) -> RowRule:
     profiles = profile_columns(reader, columns_in(condition.tree), (), columns_in(condition.tree, levels=False))
     for name in columns_in(condition.tree, levels=False):
         check_column(profiles[name], reader)
+    condition = _comparing_labels(condition, profiles)
     check_numeric(condition, f"What the subset '{condition.name}' calculates with", profiles, table, f" {_FORM}")
 
     def values(rows: np.ndarray, columns: Columns) -> np.ndarray:

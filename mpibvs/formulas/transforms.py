@@ -119,6 +119,11 @@ def columns_in(tree: Tree, levels: bool = True) -> list[str]:
     return list(dict.fromkeys(node[1] for node in walk(tree) if node[0] in wanted))
 
 
+def is_learnt(tree: Tree) -> bool:
+    """Whether it has a center() or scale(), and so cannot be evaluated before those are learnt from the rows."""
+    return any(node[0] in STATEFUL for node in walk(tree))
+
+
 def substitute(tree: Tree, replacements: Mapping[Tree, Tree]) -> Tree:
     if tree in replacements:
         return replacements[tree]

@@ -18,7 +18,9 @@ from mpibvs.tables.table import RawTable
 MOST_POINTS = 2000
 _MODELS, _BINS = 200, 10  # draws that give the fitted values of other families than the normal; and their bins
 _TAIL = 100  # of those: the most extreme at each end, whose ranks are then known
-_POINT = np.dtype([(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64), ("frequency", np.int64)])
+_POINT = np.dtype(
+    [(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64), ("frequency", np.int64)]
+)
 # Rows dominate if so few hold this share of the sum of squares, and normal errors would give such a one so rarely.
 _SHARE, _CHANCE = 1 / 3, 1e-4
 

@@ -94,7 +94,7 @@ class CompleteRows:
         self.unmet = unmet
         self.frequency = frequency
         self.uninformative = uninformative
-        self.n_read = self.n_complete = 0
+        self.n_read = self.n_complete = self.n_uninformative = 0
         self.gaps: Counter[str] = Counter()
         self.patterns: Counter[frozenset[str]] = Counter()  # rows by the columns of their gaps; of several, not all
         self.genotypes = {name for name, kind in kinds.items() if kind != "text" and reader.table.is_genotype(name)}
@@ -118,12 +118,12 @@ class CompleteRows:
         return (replace(block, columns=filled(block.columns, fills)) for block in self._unfilled())
 
     def _unfilled(self) -> Iterator[Block]:
-        self.n_read = self.n_complete = 0
+        self.n_read = self.n_complete = self.n_uninformative = 0
         self.gaps.clear()
         self.patterns.clear()
         waiting: Block | None = None
         for rows, columns in self.reader.typed(self.kinds):
-            block = self._complete(self._block(rows, columns))
+            block = self._informative(self._complete(self._block(rows, columns)))
             waiting = block if waiting is None else waiting.join(block)
             while len(waiting) >= BLOCK_ROWS:
                 yield waiting.select(slice(BLOCK_ROWS))
@@ -141,8 +141,16 @@ class CompleteRows:
         frequencies = None
         if self.frequency is not None:  # a row whose frequency is missing is dropped as one row
             frequencies = np.nan_to_num(self.frequency.values(rows, columns), nan=1.0)
-        block = Block(self.reader.table, rows, columns, frequencies)
-        return block if self.uninformative is None else block.select(~self.uninformative(block))
+        return Block(self.reader.table, rows, columns, frequencies)
+
+    def _informative(self, block: Block) -> Block:
+        if self.uninformative is None or not (empty := self.uninformative(block)).any():
+            return block
+        n_empty = int(block.repeats[empty].sum())
+        self.n_uninformative += n_empty
+        self.n_read -= n_empty
+        self.n_complete -= n_empty
+        return block.select(~empty)
 
     def _complete(self, block: Block) -> Block:
         missing = {name: rows for name, rows in self.unmet(block.columns).items() if name not in self.genotypes}

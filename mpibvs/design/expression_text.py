@@ -1,0 +1,29 @@
+"""Pieces of expressions that a message asks the user to type."""
+
+import re
+
+from mpibvs.formulas.notation import is_call
+from mpibvs.formulas.variables import Variable
+
+_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
+
+
+def column_text(name: str) -> str:
+    return name if _PLAIN_NAME.fullmatch(name) else f"`{name}`"
+
+
+def operand(variable: Variable) -> str:
+    """The variable as it must be written beside * or >, so that it stays whole."""
+    if variable.column is not None:
+        return column_text(variable.column)
+    text = variable.name
+    if is_call(text):
+        return text.removeprefix("I") if text.startswith("I(") else text
+    return text if variable.tree[0] == "number" else f"({text})"
+
+
+def exposure_of(offset: Variable) -> Variable:
+    """That of which the offset is the logarithm."""
+    if offset.tree[0] == "log" and offset.tree[1][0] == "column":
+        return Variable.of_column(offset.tree[1][1])
+    return Variable(f"exp({operand(offset)})", ("exp", offset.tree))
