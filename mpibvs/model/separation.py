@@ -37,7 +37,7 @@ def pearson_ratio(problem: Problem, design: Design) -> tuple[float, int, bool]:
     eta, trials = linear_predictor(likelihood, fit.lines, fit.shape.estimate), observed.line(TRIALS)
     separated = (observed.variances(eta) < _VANISHED) & (trials > 0) & fit.shape.lost.any()  # they tell nothing
     rank -= int(fit.shape.lost.sum())
-    if (freedom := int(np.count_nonzero(trials) - separated.sum() - problem.n_fixed - rank)) < 1:
+    if (freedom := int(observed.frequencies[(trials > 0) & ~separated].sum() - problem.n_fixed - rank)) < 1:
         return math.nan, 0, False
     squares = observed.residuals(eta) ** 2 / np.maximum(observed.variances(eta), 1e-300)
     return float(squares.sum()) / freedom, freedom, full is not None
