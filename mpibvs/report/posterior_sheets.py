@@ -211,4 +211,6 @@ def residuals(result: Record) -> Sheet:
         Column("residual", "Residual", arrays["residual"], numerals.coefficient),
         Column("normal_score", "Normal score", arrays["residual_normal_score"], "{:z.2f}".format),
     ][: 3 if result.subject.design.observed else 4]
+    if "residual_frequency" in arrays:
+        columns.append(Column("frequency", "Frequency", arrays["residual_frequency"], numerals.count))
     return Sheet("Residuals", wording.residuals_of(result), columns, np.abs(arrays["residual"]))
