@@ -81,7 +81,7 @@ def changed(value, **more):
         (changed(3, y=3), {"trials": "n"}, "only events"),
         (changed(1, y=1), {}, "constant"),
         (changed(0, t=400), {"family": "poisson", "offset": "t"}, r"offset='log\(t\)'"),
-        (changed(0, t=0), {"family": "poisson", "offset": "log(t)"}, "infinite in row 1"),
+        (changed(0, t=0), {"family": "poisson", "offset": "log(t)"}, "no exposure in row 1"),
         (FRAME, {"event": "yess"}, "which 'y' never is"),
         (FRAME, {"dispersion": "0"}, "Give auto, or a number"),
         (
