@@ -164,8 +164,8 @@ def test_a_row_of_frequency_zero_is_not_there():
 
 
 def test_fewer_rows_than_columns():
-    table = pd.DataFrame({"a": [0, 0, 1], "b": [1, 0, 0], "c": [1, 2, 4], "y": [0, 1, 7], "k": [5, 6, 7]})
-    found, expected = both(mpibvs.exact, "y ~ a + b + c", table, max_size=1)
+    table = pd.DataFrame({"a": [0, 0, 1], "b": [1, 1, 0], "c": [2, 2, 4], "y": [0, 1, 7], "k": [5, 6, 7]})
+    found, expected = both(mpibvs.exact, "y ~ a + b + c", table)
     assert_same(found.to_json(), expected.to_json())
 
 
