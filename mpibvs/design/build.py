@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.design.aliasing import find_aliases
-from mpibvs.design.candidates import Plan, Request, left_out_note, make_plan
+from mpibvs.design.candidates import Plan, Request, left_out_note, make_plan, with_one_slope
+from mpibvs.design.category_codes import CodeCheck
 from mpibvs.design.cross_products import RootAccumulator
 from mpibvs.design.design import Design, Frequency, Rows, Term
 from mpibvs.design.fingerprint import Fingerprint
@@ -18,7 +19,7 @@ from mpibvs.design.group_intercepts import advising_on_groups
 from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
 from mpibvs.design.observations import COUNT, Observations, gather_rows
-from mpibvs.design.response import Distribution, counts_in, offsets_in, rate_note
+from mpibvs.design.response import Distribution, counts_in, offsets_in, rate_note, rates_in
 from mpibvs.design.screening import Screen
 from mpibvs.design.wide import WideTable
 from mpibvs.design.wide_reading import read_wide
@@ -139,6 +140,7 @@ def _build(
         given = block.weights(weight.name, weight.values(block.columns, block.locate)) if weight else None
         return Rows(block.rows, values, given, block.frequencies)
 
+    codes = CodeCheck([plan.profiles[name] for name in with_one_slope([*plan.always, *plan.candidates], table)])
     n_table_rows = 0
     n_without_trials = 0
     for block in plan.rows:
@@ -151,6 +153,7 @@ def _build(
         if not normal:
             counts_in(block, asked_for, terms[-1][0], quantities)
             n_without_trials += int(block.repeats[plan.empty.without_trials(block)].sum())
+        codes.add(block, rates_in(block, asked_for, terms[-1][0], quantities))
     # Rows of no trials are harmless, and stay as in stored checkpoints, unless a column has no other rows.
     if n_without_trials and plan.empty.hide_a_dependence(
         plan.rows, lambda block: encoded(block).values[:-1], accumulator.root[:, :-1]
@@ -159,6 +162,8 @@ def _build(
         return _build(plan, reader, options, is_file, asked_for)
     if n_empty := plan.rows.n_uninformative + n_without_trials:
         table.notes.append(plan.empty.note(n_empty))
+    if note := codes.note(plan.factors):
+        table.notes.append(note)
     if not accumulator.varies[-1] and (normal or not quantities):
         raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from mpibvs.design.category_codes import codes_note
 from mpibvs.design.column_checks import check_column, check_numeric
 from mpibvs.design.empty_rows import EmptyRows
 from mpibvs.design.frequencies import frequency_rule
@@ -71,6 +70,7 @@ class Plan:
     empty: EmptyRows
     event: Event | None
     wide: list[str]  # the candidates, if they are too many to be terms
+    factors: list[str]  # the columns that the user gives to --factors
 
 
 def left_out_note(reason: str, names: Iterable[str]) -> str:
@@ -113,7 +113,8 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     if "weights" in quantities:
         if request.distribution.family != NORMAL:
             raise weights_refusal(request.distribution.family, response, quantities, profiles, reader)
-        _tell(table, weights_note(response, quantities["weights"], profiles))
+        if note := weights_note(response, quantities["weights"], profiles):
+            table.notes.append(note)
     candidates = _without_unfit(candidates, named, profiles, table)
     used = columns_used([(response,), *always, *candidates, *weighing])
     if any(product == (response,) for product in [*always, *candidates]):
@@ -149,23 +150,17 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     coded = _code_margins(_truths_as_factors([*always, *candidates], profiles, table.notes))
     always, candidates = coded[: len(always)], coded[len(always) :]
     _note_readings([profiles[name] for name in rows.kinds], table)
-    _tell(table, codes_note([profiles[name] for name in _plain_numbers([*always, *candidates], table)], factors))
     unfit = profiles.keys() - set(columns_used([(response,), *always, *candidates, *weighing]))
     candidates, groups = gather(request.groups, candidates, unfit, table)
-    return Plan(response, always, candidates, groups, quantities, profiles, rows, empty, event, wide)
+    return Plan(response, always, candidates, groups, quantities, profiles, rows, empty, event, wide, factors)
 
 
-def _tell(table: RawTable, note: str) -> None:
-    if note:
-        table.notes.append(note)
-
-
-def _plain_numbers(terms: Sequence[Product], table: RawTable) -> list[str]:
-    """The columns, other than genotypes, that enter as they are and never as a factor."""
+def with_one_slope(terms: Sequence[Product], table: RawTable) -> list[str]:
+    """The columns, other than genotypes, that enter as they are, and not also as a factor, a power or a transform."""
     variables = variables_in(terms)
-    as_factors = {variable.column for variable in variables if variable.factor}
-    names = [variable.column for variable in variables if variable.column and variable.column not in as_factors]
-    return [name for name in dict.fromkeys(names) if not table.is_genotype(name)]
+    shaped = set(columns_used((variable,) for variable in variables if variable.factor or variable.column is None))
+    shaped.update(columns_used(term for term in terms if len(set(term)) < len(term)))
+    return [name for name in columns_used(terms) if name not in shaped and not table.is_genotype(name)]
 
 
 def _without_restated(
@@ -178,7 +173,8 @@ def _without_restated(
 ) -> list[Product]:
     """A column that restates the response stays only if the user names it."""
     kinds: dict[str, Kind] = {name: profile.kind for name, profile in profiles.items()}
-    numbers = [name for name in _plain_numbers(candidates, reader.table) if kinds[name] == "number"]
+    numbers = [name for name in columns_used(candidates) if kinds[name] == "number"]
+    numbers = [name for name in numbers if not reader.table.is_genotype(name)]
     restating = restating_columns(numbers, response, quantities, kinds, reader)
     for name, description in restating.items():
         reader.table.notes.append(restated_note(name, description, name in named))

@@ -4,11 +4,11 @@ import re
 
 from mpibvs.errors import quoted
 
-# Labels that name the absence of an outcome. Those that are studied as outcomes too, such as 'unemployed', are not here.
+# Labels that name the absence of an outcome, but not those that are studied as outcomes too, such as 'unemployed'.
 _ABSENCES = frozenset(
     """absent alive benign censor censored control controls ctl ctrl false healthy intact living neg negative never no
-    noncase nonevent nonresponder nonresponse none normal placebo reference referent survive survived survivor unaffected
-    undiseased unexposed uninfected well""".split()
+    noncase nonevent nonresponder nonresponse none norm normal ok okay placebo reference referent survive survived
+    survivor unaffected undiseased unexposed uninfected untreated well""".split()
 )
 _NEGATIONS = frozenset({"no", "non", "not", "without", "never"})
 _OUTCOMES = frozenset(

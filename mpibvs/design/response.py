@@ -172,6 +172,17 @@ def counts_in(
     return counts, totals
 
 
+def rates_in(block: Block, asked: Distribution, response: Variable, quantities: Mapping[str, Variable]) -> np.ndarray:
+    """The response for each trial, or for each unit of exposure. It is NaN in a row of no trials."""
+    values = response.values(block.columns, block.locate)
+    with np.errstate(invalid="ignore"):
+        if "trials" in quantities:
+            return values / quantities["trials"].values(block.columns, block.locate)
+    if "offset" in quantities and not family(asked.family).has_trials:
+        return values / np.exp(offsets_in(block, quantities["offset"]))
+    return values
+
+
 def rate_note(response: Variable, offset: Variable, block: Block) -> str:
     """Where fractions are allowed, a rate may be given with the offset that belongs to its count."""
     if not is_fractional(response.values(block.columns, block.locate)).any():
