@@ -15,11 +15,12 @@ from mpibvs.design.category_codes import CodeCheck
 from mpibvs.design.cross_products import RootAccumulator
 from mpibvs.design.design import Design, Frequency, Rows, Term
 from mpibvs.design.fingerprint import Fingerprint
+from mpibvs.design.fractions import rate_caution
 from mpibvs.design.group_intercepts import advising_on_groups
 from mpibvs.design.groups import Groups, merge, runs
 from mpibvs.design.learning import learn
 from mpibvs.design.observations import COUNT, Observations, gather_rows
-from mpibvs.design.response import Distribution, counts_in, offsets_in, rate_note, rates_in
+from mpibvs.design.response import Distribution, counts_in, offsets_in, rates_in
 from mpibvs.design.screening import Screen
 from mpibvs.design.wide import WideTable
 from mpibvs.design.wide_reading import read_wide
@@ -40,6 +41,7 @@ from mpibvs.formulas.variables import (
     variables_in,
 )
 from mpibvs.sharing import NodeArray
+from mpibvs.tables.cells import Columns
 from mpibvs.tables.complete_rows import Block
 from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
 from mpibvs.tables.selection import SelectingReader
@@ -143,9 +145,9 @@ def _build(
     codes = CodeCheck([plan.profiles[name] for name in with_one_slope([*plan.always, *plan.candidates], table)])
     n_table_rows = 0
     n_without_trials = 0
+    first_columns: Columns = {}
     for block in plan.rows:
-        if not n_table_rows and "offset" in quantities and asked_for.allows_fractions:
-            table.notes.extend(filter(None, [rate_note(terms[-1][0], quantities["offset"], block)]))
+        first_columns = first_columns or block.columns
         accumulator.add(*encoded(block)[1:])
         n_table_rows += len(block)
         fingerprint.add(block)
@@ -194,6 +196,8 @@ def _build(
     )
     cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
     cautions["event"] = plan.event.caution if plan.event else ""
+    if "offset" in quantities and asked_for.allows_fractions:
+        cautions["response"] = rate_caution(terms[-1][0], quantities["offset"], first_columns)
 
     def read_again() -> Iterator[tuple[Block, Rows]]:
         again = Fingerprint(inputs)

@@ -15,7 +15,7 @@ from mpibvs.design.response import Distribution, Event, as_case_control, as_even
 from mpibvs.design.restated import restated_note, restating_columns
 from mpibvs.design.rounding import as_counts
 from mpibvs.design.subset import parse_subset, subset_rule
-from mpibvs.design.weights import weights_note, weights_refusal
+from mpibvs.design.weights import weights_notes, weights_refusal
 from mpibvs.errors import InputError, quoted
 from mpibvs.families import NORMAL
 from mpibvs.formulas.heredity import monomial
@@ -110,11 +110,9 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     )
     if table.loci and response.column in table.side:
         profiles |= as_case_control(profiles[response.column], request.distribution, reader)
-    if "weights" in quantities:
-        if request.distribution.family != NORMAL:
-            raise weights_refusal(request.distribution.family, response, quantities, profiles, reader)
-        if note := weights_note(response, quantities["weights"], profiles):
-            table.notes.append(note)
+    if "weights" in quantities and request.distribution.family != NORMAL:
+        raise weights_refusal(request.distribution.family, response, quantities, profiles, reader)
+    table.notes.extend(weights_notes(response, quantities, profiles))
     candidates = _without_unfit(candidates, named, profiles, table)
     used = columns_used([(response,), *always, *candidates, *weighing])
     if any(product == (response,) for product in [*always, *candidates]):
@@ -136,10 +134,9 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
         needs.check(table)
         return CompleteRows(reader, kinds, needs.unmet, reader.frequency, empty.without_exposure)
 
-    denominator = quantities.get("trials") or quantities.get("offset")
-    if denominator is not None and not binary:
+    if (empty.trials or empty.offset) and not binary:
         if not request.distribution.allows_fractions:
-            response = as_counts(response, denominator, complete_rows([(response,), *weighing]))
+            response = as_counts(response, empty.trials, empty.offset, complete_rows([(response,), *weighing]))
         candidates = _without_restated(candidates, named, response, quantities, profiles, reader)
     rows = complete_rows([(response,), *always, *candidates, *weighing])
     resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}

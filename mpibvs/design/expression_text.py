@@ -26,4 +26,6 @@ def exposure_of(offset: Variable) -> Variable:
     """That of which the offset is the logarithm."""
     if offset.tree[0] == "log" and offset.tree[1][0] == "column":
         return Variable.of_column(offset.tree[1][1])
+    if offset.tree[0] == "log" and is_call(offset.name) and offset.name.startswith("log(") and "," not in offset.name:
+        return Variable(offset.name.removeprefix("log(").removesuffix(")"), offset.tree[1])
     return Variable(f"exp({operand(offset)})", ("exp", offset.tree))

@@ -68,7 +68,9 @@ def encode(design: Design, new: Any, options: ReadOptions = DEFAULT_OPTIONS) -> 
             matrices[-1][complete] = design_columns(recipe.terms, usable.columns, len(usable), usable.locate).T
             if weight is not None and recipe.offset:
                 given = ~np.any([~complete, *Needs([weight]).unmet(block.columns).values()], axis=0)
-                weights.append(np.full(len(block), np.nan))
+                unexposed = given & (evaluate(weight.tree, block.columns) == -np.inf)
+                given &= ~unexposed
+                weights.append(np.where(unexposed, -np.inf, np.nan))
                 weights[-1][given] = weight.values((usable := block.select(given)).columns, usable.locate)
             elif weight is not None:
                 weights.append(block.weights(weight.name, evaluate(weight.tree, block.columns)))

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.design.event_labels import event_caution
-from mpibvs.design.expression_text import column_text, exposure_of, operand
+from mpibvs.design.expression_text import column_text, operand
+from mpibvs.design.fractions import cure_for_proportions, cure_for_rates, percentage_advice
 from mpibvs.design.learning import ordered_levels
-from mpibvs.design.rounding import count_behind, is_fractional, rate_advice
+from mpibvs.design.rounding import is_fractional
 from mpibvs.errors import InputError, as_known, quoted, suggestion
 from mpibvs.families import NORMAL, family
 from mpibvs.formulas.transforms import level_number
@@ -63,6 +64,11 @@ def _labels(profile: Profile) -> list[str]:
 def _not_binary(name: str, labels: list[str], profile: Profile) -> InputError:
     found = f"more than {FEW} values" if len(profile.values) > FEW else f"{len(labels)} values, {listing(labels)}"
     cure = "If they count successes, add --trials; for other counts use --family poisson."
+    if not all(value.is_integer() for value in profile.values):
+        cure = (
+            f"For a proportion of n trials, use the response I({column_text(name)} * n), and give --trials 'n'. "
+            "Without the numbers of trials, this family does not suit it."
+        )
     if profile.kind == "text" and profile.words:
         cure = (
             "Correct the cells, name those that mark gaps with --missing, or set one value against the rest with "
@@ -124,28 +130,6 @@ def _whole(values: np.ndarray, what: str, block: Block, cure: Callable[[], str] 
     return values if cure is None else np.rint(values)
 
 
-def _cure_for_proportions(response: Variable, trials: Variable, largest: float) -> str:
-    if largest <= 1:
-        return f"For a proportion, use the response I({operand(response)} * {operand(trials)})."
-    if largest <= 100:
-        return f"Correct it, or for a percentage use the response I({operand(response)} / 100 * {operand(trials)})."
-    return "Correct it, since successes are whole numbers."
-
-
-def _cure_for_rates(response: Variable, offset: Variable | None, block: Block) -> str:
-    """An offset beside a rate would count the exposure twice, so a dispersion is advised only for what is no rate."""
-    amounts = "For an amount that is no rate, add --dispersion auto."
-    if offset is None:
-        return (
-            f"For a rate with the exposure t, use the response I({operand(response)} * t), and give "
-            f"--offset 'log(t)'. {amounts}"
-        )
-    exposure = exposure_of(offset)
-    if count := count_behind(response, exposure, block.columns):
-        return f"It is a rate, and the offset already allows for the exposure. Use the response {count}."
-    return f"For a rate, {rate_advice(response, exposure, block.columns)}. {amounts}"
-
-
 def counts_in(
     block: Block, asked: Distribution, response: Variable, quantities: Mapping[str, Variable]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -158,16 +142,18 @@ def counts_in(
         )
     trials = quantities.get("trials")
     if trials is None:
-        cure = None if asked.allows_fractions else partial(_cure_for_rates, response, quantities.get("offset"), block)
-        return _whole(values, what, block, cure), np.ones(len(block))
+        cure = partial(cure_for_rates, response, quantities.get("offset"), block.columns)
+        return _whole(values, what, block, None if asked.allows_fractions else cure), np.ones(len(block))
     given = trials.values(block.columns, block.locate) + np.zeros(len(block))
     totals = _whole(given, f"The number of trials '{trials.name}'", block, lambda: "Give whole numbers.")
-    counts = _whole(values, what, block, partial(_cure_for_proportions, response, trials, values.max()))
+    counts = _whole(values, what, block, partial(cure_for_proportions, response, trials, block.columns))
     if (counts > totals).any():
         row = int(np.argmax(counts > totals))
+        percentage = percentage_advice(response, trials, block.columns)
         raise InputError(
             f"'{response.name}' has {counts[row]:.0f} successes of {totals[row]:.0f} trials in {block.locate(row)}. "
             "Correct the row, and mind that --trials counts the successes and the failures together."
+            + (f" {percentage}" if percentage else "")
         )
     return counts, totals
 
@@ -181,19 +167,6 @@ def rates_in(block: Block, asked: Distribution, response: Variable, quantities: 
     if "offset" in quantities and not family(asked.family).has_trials:
         return values / np.exp(offsets_in(block, quantities["offset"]))
     return values
-
-
-def rate_note(response: Variable, offset: Variable, block: Block) -> str:
-    """Where fractions are allowed, a rate may be given with the offset that belongs to its count."""
-    if not is_fractional(response.values(block.columns, block.locate)).any():
-        return ""
-    count = count_behind(response, exposure_of(offset), block.columns)
-    if count is None:
-        return ""
-    return (
-        f"'{response.name}' looks like a rate, so with the offset '{offset.name}' the exposure counts twice, and the "
-        f"answer is wrong. Use the response {count}."
-    )
 
 
 def offsets_in(block: Block, offset: Variable) -> np.ndarray:

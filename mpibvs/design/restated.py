@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.design.rounding import WHOLE, rounding_errors
+from mpibvs.design.rounding import PER, WHOLE, rounding_errors
 from mpibvs.formulas.transforms import columns_in, evaluate, is_learnt
 from mpibvs.formulas.variables import Variable
 from mpibvs.tables.cells import CellReader, Columns, Kind
 from mpibvs.tables.complete_rows import MIN_ROWS
 
-_RATES_PER = (1, 100, 1000, 10_000, 100_000, 1_000_000)
 # A ratio must span this many times its rounding error. A 0/1 treatment can equal the rounded proportion by working.
 _LEAST_SPAN = 25
 
@@ -36,7 +35,7 @@ def _forms(columns: Columns, response: Variable, trials: Variable | None, offset
             yield Form(f"the {name} of failures", scale * (totals - counts) / totals, True)
     elif offset is not None:
         yield Form("the count", counts, False)
-        for per in _RATES_PER:
+        for per in PER:
             description = "the rate" if per == 1 else f"the rate per {per:,}"
             yield Form(description, per * counts / np.exp(evaluate(offset.tree, columns)), True)
 
