@@ -42,6 +42,7 @@ def fitted_predictions(
     shares = np.concatenate([own for _, own, _ in parts])
     shares, whole = shares / shares.sum(), np.flatnonzero(np.isfinite(scaled.sum(axis=1) + offsets))
     table, (limiting, vague) = np.full((4, len(offsets)), np.nan), np.zeros((2, len(offsets)))
+    table[:, offsets == -np.inf] = 0  # no exposure, so no events
     for chunk in np.array_split(whole, max(1, len(whole) * len(shares) // _CELLS)):
         moments, block = [], scaled[chunk]
         for (_, lines, _, shape), own, losses in parts:
