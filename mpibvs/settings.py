@@ -105,6 +105,8 @@ def _checked(setting: Field[Any], value: Any) -> Any:
     value = _plain(setting.name, value)
     if kind is bool and not (isinstance(value, int) and value in (0, 1)):
         raise InputError(f"{setting.name} is {value!r}. Give True or False.")
+    if setting.name == "subset" and not isinstance(value, str):
+        raise InputError("Give the subset as text, such as 'age >= 18', or select the rows of the data beforehand.")
     if kind is str and not isinstance(value, (str, setting.metadata.get("also", str))):
         raise InputError(
             f"{setting.name} cannot be a {type(value).__name__}. Give it as {flag(setting.name)} takes it."

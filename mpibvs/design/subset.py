@@ -16,7 +16,10 @@ from mpibvs.tables.spellings import number_label
 from mpibvs.tables.survey import Profile, profile_columns
 from mpibvs.tables.table import RawTable, tidy
 
-_FORM = """A subset is a condition, such as age >= 18 & sex == "f", with == for equality and words in quotes."""
+_FORM = (
+    'A subset is a condition, such as age >= 18 & sex == "f", with words in quotes. It has == for equality, & for and, '
+    "| for or, ! for not, is.na(x) for a missing value, and x %in% c(1, 2) for a list."
+)
 _WORD = r""""[^"]*"|'[^']*'"""
 _VALUE = rf"{_WORD}|-?[\w.]+"
 _MEMBERSHIP = re.compile(
@@ -58,9 +61,13 @@ def parse_subset(text: str, table: RawTable) -> Variable:
         if text in table.names:
             return Variable.of_column(text)
         condition = replace(parse_variable(_MEMBERSHIP.sub(_as_comparisons, text), table.names), name=text)
+        if "NA" in columns_in(condition.tree) and "NA" not in table.names:
+            raise InputError(f"The subset '{text}' compares with NA, which is unknown in every row.")
         table.require(columns_in(condition.tree))
     except InputError as error:
         raise InputError(f"{str(error).replace(' in a formula:', ' as a subset:', 1)} {_FORM}") from None
+    if any(node[0] in ("&", "|") and not all(map(columns_in, node[1:])) for node in walk(condition.tree)):
+        raise InputError(f"The subset '{text}' has a plain number beside & or |, where a comparison belongs. {_FORM}")
     if condition.factor or condition.degree:
         raise InputError(f"The subset '{text}' is not true or false in each row. {_FORM}")
     if is_learnt(condition.tree):
@@ -102,7 +109,7 @@ def _count_rows(condition: Variable, rule: RowRule, reader: CellReader) -> str:
         n_rows += len(rows)
         n_selected += int((holds == 1).sum())
         n_unknown += int(np.isnan(holds).sum())
-    unknown = f" Missing values leave it unknown in {n_unknown:,}, which count as outside it." if n_unknown else ""
+    unknown = f" Missing or undefined values leave it unknown in {n_unknown:,}, which count as outside it." if n_unknown else ""
     if not n_selected:
         raise InputError(
             f"The subset '{condition.name}' holds in none of the {n_rows:,} rows of {reader.table.name}.{unknown} "
