@@ -8,19 +8,30 @@ from mpibvs.design.build import Reading, open_design
 from mpibvs.design.groups import Groups
 from mpibvs.design.response import Distribution
 from mpibvs.errors import InputError
-from mpibvs.families import FITTED, NORMAL, family
+from mpibvs.families import NORMAL, family
 from mpibvs.model.priors import coefficient_prior
 from mpibvs.settings import Common, flag
+
+_NOT_FOR_NORMAL = {
+    "event": "Add --family binomial.",
+    "trials": "Add --family binomial.",
+    "offset": "For counts, add --family poisson. From a normal response y subtract the offset a, as in I(y - a).",
+    "dispersion": "Its variance is always estimated, so drop the flag; or for counts, add --family poisson.",
+}
 
 
 def _refusal(command: str, settings: Common) -> str:
     name = f"--family {settings.family}"
     if settings.family == NORMAL:
-        given = [one for one in ("event", "trials", "offset", "dispersion") if getattr(settings, one) is not None]
-        cure = "binomial" if given and given[0] in ("event", "trials") else " or ".join(FITTED)
-        return f"{flag(given[0])} does not apply to a normal response. Add --family {cure}." if given else ""
+        for setting, cure in _NOT_FOR_NORMAL.items():
+            if getattr(settings, setting) is not None:
+                return f"{flag(setting)} does not apply to a normal response. {cure}"
+        return ""
     if settings.trials is not None and not family(settings.family).has_trials:
-        return f"{name} has no trials. Give the log of an exposure as --offset, or use --family binomial."
+        return (
+            f"{name} has no trials. For successes among them, use --family binomial. For an exposure n, give "
+            "--offset 'log(n)' in place of --trials."
+        )
     if settings.event is not None and (settings.trials is not None or not family(settings.family).has_trials):
         return "--event picks one of two labels, and this response is a count. Drop it."
     if command == "compare":
@@ -48,7 +59,7 @@ def _distribution(command: str, settings: Common) -> Distribution:
 
 def open_reading(command: str, settings: Common, wide_refusal: str) -> AbstractContextManager[Reading]:
     if settings.frequency is not None:
-        wide_refusal = "with --frequency. Name fewer --columns."
+        wide_refusal = "with --frequency. Name fewer --columns, or give `sample` each row as often as it occurs."
     return open_design(
         settings.data,
         settings.formula,

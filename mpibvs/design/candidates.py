@@ -16,7 +16,7 @@ from mpibvs.design.restated import restated_note, restating_columns
 from mpibvs.design.rounding import as_counts
 from mpibvs.design.subset import parse_subset, subset_rule
 from mpibvs.design.weights import weights_notes, weights_refusal
-from mpibvs.errors import InputError, quoted
+from mpibvs.errors import InputError
 from mpibvs.families import NORMAL
 from mpibvs.formulas.heredity import monomial
 from mpibvs.formulas.missing import Needs
@@ -27,7 +27,7 @@ from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
 from mpibvs.tables.cells import Kind
 from mpibvs.tables.complete_rows import CompleteRows
 from mpibvs.tables.selection import SelectingReader
-from mpibvs.tables.survey import Profile, doubtful_columns, profile_columns, survey
+from mpibvs.tables.survey import Profile, doubtful_columns, factors_flag, profile_columns, survey
 from mpibvs.tables.table import RawTable, listing, tidy
 
 _LABELS = " For a response of two labels, give --family binomial."
@@ -121,7 +121,7 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     if binary and profiles[columns_in(response.tree)[0]].n_present:
         response, event = as_event(response, request.distribution.event, profiles, table)
     for name in used:
-        check_column(profiles[name], reader)
+        check_column(profiles[name], reader, factors)
     check_numeric(response, "The response", profiles, table, "" if quantities.keys() - {"frequency"} else _LABELS)
     for role, variable in quantities.items():
         check_numeric(variable, f"The column of {role}" if role != "offset" else "The offset", profiles, table)
@@ -306,7 +306,7 @@ def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, 
         found = "dates or times" if profile.is_date else "different text in most rows, as an identifier does"
         raise InputError(
             f"Column '{profile.name}' holds {found}, such as '{profile.first_word[1][:60]}'. Turn it into numbers, "
-            f"leave it out, or give --factors {quoted(profile.name)} to make each value a level."
+            f"leave it out, or give {factors_flag([*factors, profile.name])} to make each value a level."
         )
     return replace(variable, factor=variable.factor or profile.kind == "text" or variable.column in factors)
 

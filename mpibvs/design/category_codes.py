@@ -9,9 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpibvs.errors import quoted
 from mpibvs.tables.complete_rows import Block
-from mpibvs.tables.survey import FEW, Profile
+from mpibvs.tables.survey import FEW, Profile, factors_flag
 from mpibvs.tables.table import listing
 
 # Categories that have no order. A study may have many of the first kind, and has few of the second.
@@ -144,8 +143,7 @@ class CodeCheck:
             findings.append(f"the response goes up and down with them, as with codes of categories: {listing(uneven)}")
         if not findings:
             return ""
-        given = ",".join(f"`{name}`" if "," in name else name for name in [*factors, *self.named, *uneven])
         return (
             f"Used as numbers with one slope, though {'; or though '.join(findings)}. "
-            f"For an effect of each category, give --factors {quoted(given)}."
+            f"For an effect of each category, give {factors_flag([*factors, *self.named, *uneven])}."
         )

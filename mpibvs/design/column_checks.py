@@ -1,6 +1,6 @@
 """Whether a column can serve for what it is asked to do."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from mpibvs.errors import InputError, suggestion
 from mpibvs.formulas.transforms import columns_in, level_number, walk
@@ -11,10 +11,10 @@ from mpibvs.tables.survey import Profile
 from mpibvs.tables.table import RawTable, listing
 
 
-def check_column(profile: Profile, reader: CellReader) -> None:
+def check_column(profile: Profile, reader: CellReader, factors: Sequence[str] = ()) -> None:
     if not profile.n_present:
         raise InputError(f"Column '{profile.name}' of {reader.table.name} is empty. Leave it out.")
-    profile.check(reader)
+    profile.check(reader, factors)
 
 
 def _may_be_among_numbers(label: str, profile: Profile) -> bool:

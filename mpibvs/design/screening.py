@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mpibvs.errors import quoted
 from mpibvs.families import NORMAL
 from mpibvs.formulas.transforms import columns_in
 from mpibvs.formulas.variables import Variable
@@ -132,7 +133,7 @@ class Screen:
         cure = "Check them, or transform a skewed column."
         if codes:
             given = ",".join([*missing, *sorted(codes)])
-            cure = f"If they stand for missing values, give --missing '{given}', which applies to every column."
+            cure = f"If they stand for missing values, give --missing {quoted(given)}, which applies to every column."
         return " ".join([*sentences, f"Such values can dominate the fit. {cure}"])
 
     def _response(self) -> str:

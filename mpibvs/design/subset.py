@@ -109,7 +109,11 @@ def _count_rows(condition: Variable, rule: RowRule, reader: CellReader) -> str:
         n_rows += len(rows)
         n_selected += int((holds == 1).sum())
         n_unknown += int(np.isnan(holds).sum())
-    unknown = f" Missing or undefined values leave it unknown in {n_unknown:,}, which count as outside it." if n_unknown else ""
+    unknown = (
+        f" Missing or undefined values leave it unknown in {n_unknown:,}, which count as outside it."
+        if n_unknown
+        else ""
+    )
     if not n_selected:
         raise InputError(
             f"The subset '{condition.name}' holds in none of the {n_rows:,} rows of {reader.table.name}.{unknown} "

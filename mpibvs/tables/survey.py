@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpibvs.errors import InputError
+from mpibvs.errors import InputError, quoted
 from mpibvs.limits import MAX_LEVELS
 from mpibvs.tables.cells import CellReader, Kind
 from mpibvs.tables.selection import frequencies_of
@@ -23,6 +23,11 @@ _ROW_NUMBER = re.compile(r"(?i:#|index|obs|row([ _.]?(names?|num(ber)?))?|unname
 _DATE_NAME = re.compile(r"(?i:(.*[ _.-])?(date|datum|fecha|datetime|timestamp))")
 _SUBTOTAL = re.compile(r"(?i:sub[ -]?totals?\b.*|zwischensumme.*|.+ total:?|total(:| (of|for) .+))")
 _WITH_UNIT = re.compile(r"[<>~≤≥]?\s?[+-]?[0-9][0-9.,]*\s?[^\s0-9]{0,8}")
+
+
+def factors_flag(names: Sequence[str]) -> str:
+    """The flag to type. It must repeat the names that were given, since only the last --factors counts."""
+    return "--factors " + quoted(",".join(f"`{name}`" if "," in name else name for name in names))
 
 
 @dataclass
@@ -169,9 +174,9 @@ class Profile:
             or len(self.words) > max(FEW, self.n_present // 2)
         )
 
-    def check(self, reader: CellReader) -> None:
-        """Refuse a column that would silently turn into a factor."""
-        advice = f" If the column is a factor, give --factors '{self.name}'."
+    def check(self, reader: CellReader, factors: Sequence[str] = ()) -> None:
+        """Refuse a column that would silently turn into a factor. `factors` are those that the user has named."""
+        advice = f" If the column is a factor, give {factors_flag([*factors, self.name])}."
         if self.has_stray_words:
             if self.starts_with_word and self.n_words == 1:
                 advice = (
