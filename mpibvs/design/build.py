@@ -25,7 +25,7 @@ from mpibvs.design.screening import Screen
 from mpibvs.design.wide import WideTable
 from mpibvs.design.wide_reading import read_wide
 from mpibvs.errors import InputError
-from mpibvs.families import NORMAL
+from mpibvs.families import NORMAL, family
 from mpibvs.formulas.heredity import find_parents
 from mpibvs.formulas.recipe import Alias, Recipe, dump_recipe
 from mpibvs.formulas.transforms import columns_in
@@ -196,7 +196,7 @@ def _build(
     )
     cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
     cautions["event"] = plan.event.caution if plan.event else ""
-    if "offset" in quantities and asked_for.allows_fractions:
+    if "offset" in quantities and not family(asked_for.family).has_trials:
         cautions["response"] = rate_caution(terms[-1][0], quantities["offset"], first_columns)
 
     def read_again() -> Iterator[tuple[Block, Rows]]:

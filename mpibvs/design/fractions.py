@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpibvs.design.expression_text import exposure_of, operand
-from mpibvs.design.rounding import WHOLE, Rounded, count_behind, is_fractional, product_of, rounding_errors
+from mpibvs.design.rounding import WHOLE, Rounded, count_behind, product_of, rounding_errors
 from mpibvs.errors import quoted
 from mpibvs.formulas.transforms import columns_in, evaluate, is_learnt, walk
 from mpibvs.formulas.variables import Variable
@@ -87,13 +87,11 @@ def cure_for_rates(response: Variable, offset: Variable | None, columns: Columns
 
 
 def rate_caution(response: Variable, offset: Variable, columns: Columns) -> str:
-    """Where fractions are allowed, a rate may be given with the offset that belongs to its count."""
-    if not is_fractional(evaluate(response.tree, columns)).any():
-        return ""
+    """A rate passes for a count if it was rounded to whole numbers, or if a dispersion allows fractions."""
     count = count_behind(response, exposure_of(offset), columns)
     if count is None:
         return ""
     return (
-        f"'{response.name}' looks like a rate, so with the offset '{offset.name}' the exposure counts twice, and the "
-        f"answer is wrong. Use the response {count}."
+        f"'{response.name}' looks like a rate. If it is, the offset '{offset.name}' counts the exposure twice, and "
+        f"the answer is wrong. Use the response {count}."
     )

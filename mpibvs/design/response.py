@@ -65,8 +65,9 @@ def _not_binary(name: str, labels: list[str], profile: Profile) -> InputError:
     found = f"more than {FEW} values" if len(profile.values) > FEW else f"{len(labels)} values, {listing(labels)}"
     cure = "If they count successes, add --trials; for other counts use --family poisson."
     if not all(value.is_integer() for value in profile.values):
+        what, divisor = ("proportion", "") if max(profile.values) <= 1 else ("percentage", " / 100")
         cure = (
-            f"For a proportion of n trials, use the response I({column_text(name)} * n), and give --trials 'n'. "
+            f"For a {what} of n trials, use the response I({column_text(name)}{divisor} * n), and give --trials 'n'. "
             "Without the numbers of trials, this family does not suit it."
         )
     if profile.kind == "text" and profile.words:

@@ -35,7 +35,14 @@ def rounding_errors(values: np.ndarray) -> np.ndarray:
     for decimals in range(_MOST_DECIMALS, -1, -1):
         with np.errstate(all="ignore"):
             errors[np.abs(np.round(values, decimals) - values) <= slack] = _HALF * 10.0**-decimals
-    return errors + slack
+    return errors * _common_tens(values) + slack
+
+
+def _common_tens(values: np.ndarray) -> float:
+    """The largest power of ten that divides them all, as 100 does for incomes that are given to the nearest 100."""
+    known = values[np.isfinite(values) & (values != 0)]
+    dividing = (10.0**power for power in range(_MOST_DECIMALS, 0, -1) if not (known % 10.0**power).any())
+    return next(dividing, 1.0) if len(known) and not (known % 10).any() else 1.0
 
 
 class Rounded(NamedTuple):
@@ -53,11 +60,13 @@ class Rounded(NamedTuple):
     def log_chance(self) -> float:
         """That numbers which are no counts would all be this close to whole ones."""
         telling = (self.values > 0) & np.isfinite(self.values) & np.isfinite(self.errors)
-        return float(np.log(np.minimum(2 * self.errors[telling], 1)).sum())
+        _, firsts = np.unique(self.values[telling], return_index=True)  # a repeated value is no further evidence
+        return float(np.log(np.minimum(2 * self.errors[telling][firsts], 1)).sum())
 
     @property
     def are_counts(self) -> bool:
-        return not self.unexplained.any() and self.log_chance < np.log(_CHANCE)
+        under_one = (self.values > 0) & (self.values < 0.5)  # a positive rate has at least one event
+        return not (self.unexplained | under_one).any() and self.log_chance < np.log(_CHANCE)
 
     def over(self, divisor: float) -> "Rounded":
         return Rounded(self.values / divisor, WHOLE + self.errors / divisor)

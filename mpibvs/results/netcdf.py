@@ -94,7 +94,10 @@ def read(path: str | os.PathLike[str]) -> Content:
 
 
 def damaged(path: str | os.PathLike[str]) -> InputError:
-    return InputError(f"'{path}' is damaged, cut short, or not a result of mpibvs. Run the command that made it again.")
+    return InputError(
+        f"'{path}' is damaged, cut short, or not a result of mpibvs. Move it away, and run the command that made it "
+        "again."
+    )
 
 
 def as_json(value: Any) -> str:

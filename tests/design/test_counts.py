@@ -87,6 +87,25 @@ def test_so_are_rounded_rates(per, decimals):
         assert_array_equal(counts_read(table, f"I(r * t / {per}) ~ a", family="poisson", offset=offset), table.y)
 
 
+def test_rates_of_single_events_are_not_taken_for_rates_per_million():
+    table = TABLE.assign(y=TABLE.y % 2, r=(TABLE.y % 2 / TABLE.t).round(5))
+    assert_array_equal(counts_read(table, "I(r * t) ~ a", **EVENTS), table.y)
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"y": TABLE.y % 2, "t": TABLE.t / 1000},
+        {"y": TABLE.y % 2, "t": 840.0},
+        {"y": 100 * TABLE.y, "t": TABLE.n % 5 + 1},
+    ],
+    ids=["short exposures", "one exposure", "counts to the nearest 100"],
+)
+def test_counts_are_not_taken_for_rates(columns):
+    with open_design(TABLE.assign(**columns), "y ~ a", distribution=Distribution(**EVENTS)) as reading:
+        assert "response" not in reading.design.cautions
+
+
 def test_too_few_digits_are_said():
     table = TABLE.assign(n=20 * TABLE.n, p=(TABLE.s / TABLE.n).round(2))
     assert noted(mpibvs.exact(table, "I(p * n) ~ a", **SUCCESSES, **QUIET), "too few digits")
