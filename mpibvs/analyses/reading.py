@@ -58,8 +58,6 @@ def _distribution(command: str, settings: Common) -> Distribution:
 
 
 def open_reading(command: str, settings: Common, wide_refusal: str) -> AbstractContextManager[Reading]:
-    if settings.frequency is not None:
-        wide_refusal = "with --frequency. Name fewer --columns, or give `sample` each row as often as it occurs."
     return open_design(
         settings.data,
         settings.formula,

@@ -28,6 +28,13 @@ class Rows(NamedTuple):
     weights: np.ndarray | None  # precisions
     frequencies: np.ndarray | None = None  # how many identical rows each one stands for
 
+    @property
+    def total_weights(self) -> np.ndarray | None:
+        """What each row counts for in a sum of squares."""
+        if self.weights is None:
+            return self.frequencies
+        return self.weights if self.frequencies is None else self.weights * self.frequencies
+
 
 class Frequency(NamedTuple):
     """What says how many identical rows each row of the table stands for."""

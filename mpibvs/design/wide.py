@@ -52,10 +52,15 @@ class Tallies(NamedTuple):
     digest: str
 
 
-def tally(matrix: Matrix) -> Tallies:
+def _row_sums(values: np.ndarray, frequencies: np.ndarray | None) -> np.ndarray:
+    return values.sum(axis=1) if frequencies is None else values @ frequencies
+
+
+def tally(matrix: Matrix, frequencies: np.ndarray | None = None) -> Tallies:
     stored, digest = matrix.values.array, hashlib.sha256()
     (means, n_gaps, lowest, highest), directions = np.zeros((4, len(stored))), probes(stored.shape[1])
     products = np.zeros((len(stored), 2))
+    n_rows = stored.shape[1] if frequencies is None else frequencies.sum()
     for part in chunks(*stored.shape):
         values = as_floats(stored[part], matrix.gap)
         values[matrix.irregular[part]] = 0
@@ -65,8 +70,8 @@ def tally(matrix: Matrix) -> Tallies:
         known = stored[part] if plain else values
         lowest[part], highest[part] = np.fmin.reduce(known, axis=1), np.fmax.reduce(known, axis=1)
         values -= lowest[part, None]
-        values[gaps], n_gaps[part] = 0, 0 if plain else gaps.sum(axis=1)
-        shifts = values.sum(axis=1) / np.maximum(stored.shape[1] - n_gaps[part], 1)
+        values[gaps], n_gaps[part] = 0, 0 if plain else _row_sums(gaps, frequencies)
+        shifts = _row_sums(values, frequencies) / np.maximum(n_rows - n_gaps[part], 1)
         values -= shifts[:, None]
         values[gaps], means[part] = 0, lowest[part] + shifts
         lengths = np.sqrt(np.einsum("ij,ij->i", values, values))
@@ -75,8 +80,9 @@ def tally(matrix: Matrix) -> Tallies:
 
 
 def joined(blocks: Iterable[Rows]) -> Rows:
-    numbers, values, weights, _ = zip(*blocks, strict=True)  # the wide form takes no frequencies
-    return Rows(np.concatenate(numbers), np.hstack(values), None if weights[0] is None else np.concatenate(weights))
+    numbers, values, *optional = zip(*blocks, strict=True)
+    weights, frequencies = (None if parts[0] is None else np.concatenate(parts) for parts in optional)
+    return Rows(np.concatenate(numbers), np.hstack(values), weights, frequencies)
 
 
 @dataclass(frozen=True)
@@ -91,11 +97,12 @@ class WideTable:
     source: RawTable | None = None  # or else where the columns are from
 
     def blocks(self, terms: np.ndarray) -> Iterator[Rows]:
-        numbers, head, weights, _ = self.rows
+        numbers, head, *optional = self.rows
         for part in chunks(len(numbers), 1, BLOCK_ROWS):
             values = self.columns.centred(terms, part) + self.columns.means.array[terms, None]
             values = np.vstack([head[:-1, part], values, head[-1:, part]])
-            yield Rows(numbers[part], values, None if weights is None else weights[part])
+            weights, frequencies = (None if given is None else given[part] for given in optional)
+            yield Rows(numbers[part], values, weights, frequencies)
 
     def _recipe(self, terms: np.ndarray) -> Recipe:
         recipe, names = self.recipe, [self.names[term] for term in terms]
@@ -129,9 +136,10 @@ class WideTable:
         )
         if head.observed is None:
             return design
-        ends = np.split(head.observed.values.array[COUNT:, : head.n_obs], range(BLOCK_ROWS, head.n_obs, BLOCK_ROWS), 1)
+        n_rows = head.n_table_rows
+        ends = np.split(head.observed.values.array[COUNT:, :n_rows], range(BLOCK_ROWS, n_rows, BLOCK_ROWS), 1)
         lines = (np.vstack([block.values[:-1], end]) for block, end in zip(self.blocks(terms), ends, strict=True))
-        values = gather_rows(lines, head.n_obs, design.means[:-1], design.spreads[:-1])
+        values = gather_rows(lines, n_rows, design.means[:-1], design.spreads[:-1])
         return replace(design, observed=replace(head.observed, values=values))
 
 
@@ -142,13 +150,13 @@ def columns_of(matrix: Matrix, tallies: Tallies, kept: np.ndarray) -> tuple[Colu
 
 
 def widened(design: Design, blocks: Iterable[Rows]) -> WideTable | None:
-    """A design that was read whole, in the wide form. None unless each candidate is one column, and each row one."""
+    """A design that was read whole, in the wide form. None unless each candidate is one column."""
     recipe, n_always, n_terms = design.load_recipe(), len(design.always_columns), len(design.terms)
-    if recipe.aliases or design.frequency or len(design.columns) != n_terms:
+    if recipe.aliases or len(design.columns) != n_terms:
         return None
     rows, head = joined(blocks), [*range(n_always), -1]
     matrix = Matrix(NodeArray.copy_of(rows.values[n_always:-1]), np.nan, np.zeros(n_terms, bool))
-    columns, copies = columns_of(matrix, tally(matrix), np.ones(n_terms, bool))
+    columns, copies = columns_of(matrix, tally(matrix, rows.frequencies), np.ones(n_terms, bool))
     alone, names = held_design(design, np.zeros(0, int)), design.term_names
     recipe = replace(recipe, terms=recipe.terms[:-n_terms])
     return WideTable(alone, rows._replace(values=rows.values[head]), recipe, columns, names, copies, design)

@@ -69,7 +69,7 @@ def read_wide(
         )
     for reason, found in _unfit(reader, labels[matrix.irregular].tolist(), True).items():
         unfit[reason] += found
-    tallies, kept = tally(matrix), ~matrix.irregular
+    tallies, kept = tally(matrix, rows.frequencies), ~matrix.irregular
     spans, empty = tallies.highest - tallies.lowest, tallies.n_gaps / head.n_obs
     for reason, which in (("empty", empty == 1), ("mostly empty", empty > 0.5), ("constant", spans == 0)):
         unfit[reason] += labels[kept & which].tolist()

@@ -32,7 +32,7 @@ class Projection(NamedTuple):
 
 
 def projection_of(table: WideTable, problem: Problem, response_unit: float) -> Projection:
-    _, head, weights, _ = table.rows
+    head, weights = table.rows.values, table.rows.total_weights
     response, n_rows = head[-1] - table.head.means[-1], head.shape[1]
     if problem.likelihood is not None:
         guide = problem.likelihood.guide.array[:, :n_rows]

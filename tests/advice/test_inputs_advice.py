@@ -572,8 +572,3 @@ def test_a_wide_table_is_read_as_told():
     assert_allclose(
         read(coded, missing=code).columns.centred(np.array([500]))[0], [0, *(x[1:, 500] - x[1:, 500].mean())]
     )
-
-    assert "give `sample` each row" in exact("--response y --frequency x0", table=table, command="sample").error()
-    ending = exact("--response y --frequency x0 --columns x1,x2", table=table)
-    repeated = table.loc[table.index.repeat(table.x0)]
-    assert_gives(ending, solve(repeated.y, [repeated.x1, repeated.x2]))

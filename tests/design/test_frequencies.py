@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import mpibvs
+from mpibvs.analyses import wide
 from mpibvs.design.build import open_design
+from mpibvs.design.wide import widened
 from mpibvs.formulas.quantiles import repeated_quantiles
 from mpibvs.tables.complete_rows import BLOCK_ROWS
 
@@ -204,6 +206,44 @@ def test_saved_results_shards_and_reports(kind, tmp_path):
     for shard, part in enumerate(parts):
         mpibvs.exact(path, shard=(shard, 2), out=part, **keywords)
     assert_allclose(mpibvs.merge(parts).inclusion, result.inclusion)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["weighted", "counts"])
+def test_a_table_of_more_than_ten_thousand_candidates(kind):
+    """Missing genotypes get the mean of the copies. With few distinct rows, the core would fit `normal` exactly."""
+    random, study = np.random.default_rng(2), counted_table(700 if kind == "weighted" else 100)
+    genotypes = random.integers(0, 3, (len(study), 10_010)).astype(float)
+    genotypes[:, 5] = np.digitize(study.a, [-0.5, 0.5])
+    genotypes[random.random(genotypes.shape) < 0.02] = np.nan
+    response, keywords = RESPONSES[kind]
+    used = study[[response, "c", "k", "t"]]
+    table = pd.concat([used, pd.DataFrame(genotypes).add_prefix("x")], axis=1)
+    keywords = keywords | {"always": "c", "max_size": 2, "iterations": 300, "seed": 1}
+    found, expected = both(mpibvs.sample, f"{response} ~ .", table, **keywords)
+    assert found.n_obs == expected.n_obs
+    assert found.hpm.terms == expected.hpm.terms
+    assert found.hpm.log10_bf == pytest.approx(expected.hpm.log10_bf, rel=1e-6)
+    errors = np.hypot(found.inclusion_se, expected.inclusion_se)
+    assert ((found.inclusion - expected.inclusion).abs() <= 4.5 * errors + 1e-3).all()
+    assert [note for note in found.notes if "filled" in note] == [note for note in expected.notes if "filled" in note]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["weighted", "binary", "counts"])
+def test_the_moves_outside_a_wide_core_weigh_the_copies(kind, monkeypatch):
+    """A small table takes the wide form, with only half of its terms in the core, and is checked by enumeration."""
+    monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
+    monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
+    monkeypatch.setattr(wide.Wide, "choose_core", lambda self, named: (np.array([2, 4, 5, 6]), np.full(8, 0.2)))
+    table = TABLE.join(pd.DataFrame(np.random.default_rng(3).normal(size=(len(TABLE), 5))).add_prefix("x"))
+    response, keywords = RESPONSES[kind]
+    keywords = keywords | QUIET | {"response": response, "columns": "a,b,c,x0,...,x4", "max_size": 4}
+    truth = mpibvs.exact(expanded(table), **keywords)
+    found = mpibvs.sample(table, frequency="k", iterations=5000, seed=1, **keywords)
+    assert "held_joint_inclusion" in found.arrays
+    assert ((found.inclusion - truth.inclusion).abs() <= 4.5 * found.inclusion_se + 1e-9).all()
+    assert_allclose(found.top.log10_bf[:5], truth.top.log10_bf[:5], atol=1e-6)
 
 
 @pytest.mark.slow
