@@ -16,7 +16,7 @@ import mpibvs
 from mpibvs import limits
 from mpibvs.design.build import open_design
 from mpibvs.errors import InputError
-from mpibvs.report import wording
+from mpibvs.report import repeat, wording
 from mpibvs.tables.options import ReadOptions
 
 
@@ -268,6 +268,14 @@ def test_events_with_no_exposure(offset):
     assert_gives(ending, events(table.query("(a > 1 | g > 1 | d > 8) & t > 0")))
 
 
+@pytest.mark.parametrize("column", ["s", "n"])
+def test_one_fraction_among_counts_is_corrected_and_gets_no_other_advice(column):
+    table = STUDY.assign(**{column: STUDY[column] + 0.5 * (STUDY.index == 3)})
+    cure = exact(f"--response s {BINOMIAL} {AB} --trials n", table=table).error().partition("where it is")[2]
+    assert "whole numbers" in cure
+    assert "(" not in cure
+
+
 def test_failures_given_as_the_trials():
     table = STUDY.assign(f=STUDY.n - STUDY.s)
     assert "failures together" in exact(f"--response s {BINOMIAL} {AB} --trials f", table=table).error()
@@ -414,6 +422,12 @@ def test_a_column_that_may_be_a_factor(labels):
     assert_gives(exact(*flags, *advice, table=table), truth, coefficients=False)
 
 
+def test_a_date_is_turned_into_a_number():
+    table = STUDY[["a", "y"]].assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(STUDY.n, "D"))
+    assert "into a number" in exact("--response y", table=table).saying("dates or times")
+    assert_gives(exact("--response y", table=table.assign(day=STUDY.n)), solve(STUDY.y, [STUDY.a, STUDY.n]))
+
+
 def test_numbers_stored_as_text():
     STUDY[["a", "g", "y"]].astype({"g": str}).to_parquet("study.parquet")
     assert "--factors" in run("exact study.parquet --response y").saying("stored as text")
@@ -528,6 +542,15 @@ def test_values_given_from_python():
     assert_allclose(result.inclusion, normal(copies().query("a > 0")).inclusion)
 
 
+def test_a_call_that_repeats_a_run_is_given_its_frequencies():
+    result = mpibvs.exact(STUDY, "y ~ a + b", frequency=STUDY.k.to_numpy(), ranks=1)
+    assert repeat.unrecorded(result) == [
+        "Add the frequencies, as `frequency`: the run was given it as a Python object."
+    ]
+    again = eval(repeat.call(result)[:-1] + ", frequency=data.k)", {"mpibvs": mpibvs, "data": STUDY})
+    assert_allclose(again.inclusion, normal(copies()).inclusion)
+
+
 def test_a_result_that_is_absent_or_damaged_is_made_again(tmp_path):
     assert "--out" in run("show fit.nc").error()
     exact(f"--response y {AB} --no-coefficients --out fit.nc")
@@ -572,3 +595,21 @@ def test_a_wide_table_is_read_as_told():
     assert_allclose(
         read(coded, missing=code).columns.centred(np.array([500]))[0], [0, *(x[1:, 500] - x[1:, 500].mean())]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spoil", "cure"),
+    [
+        (lambda x: x.assign(x500=np.inf * x.x500.clip(1)), "infinite value. Correct it"),
+        (lambda x: x.assign(x500=1e110 * x.x500), "Change their units"),
+        (lambda x: x.replace({0: "AA", 1: "AG", 2: "GG"}), "Write genotypes as 0, 1 and 2"),
+    ],
+)
+def test_a_wide_table_is_mended(spoil, cure):
+    x = pd.DataFrame(np.random.default_rng(0).integers(0, 3, (8, 10_010))).add_prefix("x")
+    with pytest.raises(InputError, match=cure), open_design(spoil(x), STUDY.y[:8], wide_refusal=""):
+        pass
+    with open_design(x, STUDY.y[:8], wide_refusal="") as reading:
+        kept = x[reading.wide.names]
+        assert_allclose(reading.wide.columns.centred(slice(None)), (kept - kept.mean()).T, atol=1e-12)
