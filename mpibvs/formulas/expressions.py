@@ -21,7 +21,7 @@ from mpibvs.tables.table import tidy
 
 _TOKEN = re.compile(
     r"""`(?P<quoted>[^`]*)`|"[^"]*"|'[^']*'|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"""
-    r"|(?P<name>\.*[^\W\d][\w.]*)|\^|%%|@|&&?|\|\|?|!(?!=)|\s+"
+    r"|(?P<name>(?:(?<![)`])\.+)?[^\W\d][\w.]*)|\^|%%|@|&&?|\|\|?|!(?!=)|\s+"
 )
 _OPERATORS: dict[type, str] = {
     ast.Add: "+",
