@@ -601,7 +601,7 @@ def test_a_wide_table_is_read_as_told():
 @pytest.mark.parametrize(
     ("spoil", "cure"),
     [
-        (lambda x: x.assign(x500=np.inf * x.x500.clip(1)), "infinite value. Correct it"),
+        (lambda x: x.assign(x500=x.x500.mask(x.index == 2, np.inf)), "infinite value. Correct it"),
         (lambda x: x.assign(x500=1e110 * x.x500), "Change their units"),
         (lambda x: x.replace({0: "AA", 1: "AG", 2: "GG"}), "Write genotypes as 0, 1 and 2"),
     ],

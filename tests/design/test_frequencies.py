@@ -75,7 +75,7 @@ def both(command, formula, table=TABLE, **keywords):
     return command(table, formula, frequency="k", **keywords, **QUIET), command(copies, formula, **keywords, **QUIET)
 
 
-@pytest.mark.parametrize("prior", ["g", "bic", "robust"])
+@pytest.mark.parametrize("prior", ["g", *(pytest.param(name, marks=pytest.mark.slow) for name in ("bic", "robust"))])
 @pytest.mark.parametrize("kind", RESPONSES)
 def test_exact_gives_every_number_of_the_expanded_table(kind, prior):
     response, keywords = RESPONSES[kind]
@@ -97,6 +97,7 @@ def test_against_brute_force(family):
     assert_allclose(result.arrays["coefficient_mean"], truth.mean, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("command", "kind", "keywords"),
     [
