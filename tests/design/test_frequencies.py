@@ -54,6 +54,16 @@ def expanded(table):
 TABLE = counted_table()
 
 
+def answer_of(result):
+    """Written out, a row's copies are a cluster. The figure in the caution `variance` depends on their order."""
+    answer = result.to_json()
+    cautions = dict(answer["cautions"])
+    unlike = [cautions.pop("dependence", None), cautions.get("variance")]
+    if "variance" in cautions:
+        cautions["variance"] = "is given"
+    return answer | {"cautions": cautions, "notes": [note for note in answer["notes"] if note not in unlike]}
+
+
 def assert_same(found, expected, where=""):
     if isinstance(expected, dict):
         assert found.keys() - OF_THE_TABLE == expected.keys() - OF_THE_TABLE, where
@@ -80,7 +90,7 @@ def both(command, formula, table=TABLE, **keywords):
 def test_exact_gives_every_number_of_the_expanded_table(kind, prior):
     response, keywords = RESPONSES[kind]
     found, expected = both(mpibvs.exact, f"{response} ~ a + b + f", always="c", prior=prior, model="mpm", **keywords)
-    assert_same(found.to_json(), expected.to_json())
+    assert_same(answer_of(found), answer_of(expected))
     assert found.n_obs == TABLE.k.sum()
     assert found.to_json()["n_table_rows"] == (TABLE.k > 0).sum()
     assert_allclose(found.predict(TABLE), expected.predict(TABLE), rtol=1e-6)
@@ -116,7 +126,7 @@ def test_against_brute_force(family):
 def test_so_does_every_other_command(command, kind, keywords):
     response, family = RESPONSES[kind]
     found, expected = both(getattr(mpibvs, command), f"{response} ~ a + b + c + f + a:b", **family, **keywords)
-    assert_same(found.to_json(), expected.to_json())
+    assert_same(answer_of(found), answer_of(expected))
 
 
 @pytest.mark.parametrize(
@@ -125,7 +135,7 @@ def test_so_does_every_other_command(command, kind, keywords):
 )
 def test_what_terms_learn_from_the_rows(term):
     found, expected = both(mpibvs.exact, f"normal ~ {term} + center(c)")
-    assert_same(found.to_json(), expected.to_json())
+    assert_same(answer_of(found), answer_of(expected))
     new = TABLE[TABLE.k > 0]
     assert_allclose(found.predict(new, interval="response"), expected.predict(new, interval="response"), rtol=1e-6)
 
@@ -154,7 +164,7 @@ def test_a_residual_is_that_of_each_copy(kind):
 def test_missing_values_cost_all_the_copies():
     table = TABLE.assign(b=TABLE.b.mask(TABLE.index % 3 == 0))
     found, expected = both(mpibvs.exact, "normal ~ a + b", table)
-    assert_same(found.to_json(), expected.to_json())
+    assert_same(answer_of(found), answer_of(expected))
     assert found.to_json()["n_dropped"] == table.k[table.b.isna()].sum()
     assert "gaps" in found.cautions
 
@@ -163,13 +173,13 @@ def test_a_row_of_frequency_zero_is_not_there():
     absent = TABLE.k == 0
     table = TABLE.assign(f=TABLE.f.mask(absent, "other"), t=TABLE.t.mask(absent, -1), a=TABLE.a.mask(absent, 1e9))
     found, expected = both(mpibvs.exact, "normal ~ ns(a, df=2) + f + log(t)", table)
-    assert_same(found.to_json(), expected.to_json())
+    assert_same(answer_of(found), answer_of(expected))
 
 
 def test_fewer_rows_than_columns():
     table = pd.DataFrame({"a": [0, 0, 1], "b": [1, 1, 0], "c": [2, 2, 4], "y": [0, 1, 7], "k": [5, 6, 7]})
     found, expected = both(mpibvs.exact, "y ~ a + b + c", table)
-    assert_same(found.to_json(), expected.to_json())
+    assert_same(answer_of(found), answer_of(expected))
 
 
 def test_a_table_of_several_blocks():
