@@ -11,10 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpibvs import limits
+from mpibvs.analyses.assumptions import check_result
 from mpibvs.analyses.dispersion import with_dispersion
 from mpibvs.analyses.families import explain, finish_fits
 from mpibvs.analyses.reading import open_reading
-from mpibvs.analyses.wide import Wide, sparse_prior, wide_form, wide_refusal
+from mpibvs.analyses.wide import Wide, wide_form, wide_refusal
+from mpibvs.checks.intercepts import intercepts_caution
+from mpibvs.checks.model_prior import noise_from_prior
 from mpibvs.design.copies import copies_note
 from mpibvs.design.design import Design
 from mpibvs.engine import Job
@@ -33,18 +36,12 @@ from mpibvs.results.estimates import Estimates
 from mpibvs.results.files import load
 from mpibvs.results.held import over_all
 from mpibvs.results.record import Absent, Record
-from mpibvs.results.residuals import add_residuals
 from mpibvs.results.subject import Subject, require_same
 from mpibvs.settings import Common
 from mpibvs.storage import check_output
 
 SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms
-_CROWDED = (
-    "With more terms than rows, the uniform model prior puts nearly all its weight on large models, which also makes "
-    "sampling slow. --model-prior {} expects a sparse truth."
-)
-_FAR_MORE = 4  # columns a row
 
 
 @dataclass
@@ -84,11 +81,12 @@ class Analysis:
         if design.observed:
             self.problem, separation = check_separation(problem, design, visits_all=command != "sample")
             self.tell(notes + separation)
-        if problem.n_columns >= problem.freedom and problem.models.is_uniform and settings.max_size is None:
-            far = problem.n_terms > max(_FAR_MORE * design.n_obs, 500)
-            self.tell([_CROWDED.format(sparse_prior(design.n_obs, problem.n_terms) if far else "beta-binomial")])
         if settings.heredity and not any(problem.models.parents):
             self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
+        noise = noise_from_prior(self.subject)
+        self.caution({"dependence": intercepts_caution(design), "model_prior": noise.caution})
+        if noise.is_slow:
+            place.voice.release_notes()
 
     def _model_prior(self, design: Design) -> ModelPrior:
         settings = self.settings
@@ -180,9 +178,17 @@ class Analysis:
             )
 
     def tell(self, notes: list[str]) -> None:
-        self.notes += notes
         for note in notes:
-            self.place.voice.note(note)
+            if note not in self.notes:
+                self.notes.append(note)
+                self.place.voice.note(note)
+
+    def caution(self, cautions: dict[str, str]) -> None:
+        """Those that have a text. Of each kind, the first stands."""
+        for kind, text in cautions.items():
+            if text and kind not in self.cautions:
+                self.cautions[kind] = text
+                self.tell([text])
 
     def companion(self, flag: str, given: Any) -> Record:
         """Another result, or its file, which must be about the same data and priors."""
@@ -235,25 +241,15 @@ class Analysis:
             )
         return Stopped(f"{how}. Progress is saved in '{self.settings.checkpoint}'; the same command resumes.")
 
-    def _check_residuals(self, found: Estimates) -> None:
-        try:
-            caution = add_residuals(found, self.reading.blocks(), self.reading.table)
-        except InputError as error:
-            self.tell([f"The residuals are left out, since the rows could not be read again. {error}"])
-            return
-        named = self.cautions.get("strays", "").startswith(f"'{self.subject.design.response}' is ")
-        if caution and not named and "response" not in self.cautions:
-            self.cautions["residuals"] = caution
-            self.tell([caution])
-
     def finish(self, kind: str, found: Estimates, **settled: Any) -> Record:
         """`settled` are settings that the run chose for itself."""
         if "top_included" in found.arrays and self.subject.design.observed:
             finish_fits(found)
         self.tell(found.notes)
         found.add_loci(self.reading.table)
-        if "top_included" in found.arrays and not self.stopped and not self.subject.design.observed:
-            self._check_residuals(found)
+        findings = check_result(found, self.reading, self.settings, self.stopped)
+        self.tell(findings.notes)
+        self.caution(findings.cautions)
         settings = self.settings.record() | settled
         if str(settings.get("model")).lower() == "mpm" and (found.facts.get("mpm") or {}).get("log10_bf") is None:
             self.tell([f"This run of `{kind}` gives no median probability model that can be fitted, so none is shown."])

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from mpibvs import limits
 from mpibvs.analyses.dispersion import given_dispersion
+from mpibvs.checks.model_prior import sparse_prior
 from mpibvs.design.build import Reading
 from mpibvs.design.design import Design
 from mpibvs.design.wide import WideTable, widened
@@ -42,11 +43,6 @@ def wide_refusal(command: str, settings: Common) -> str:
         return "for any --method but gibbs. Use that, or name fewer --columns."
     given = [name for name in ("group", "term_prior", "heredity", "draw_g") if getattr(settings, name)]
     return f"with {flag(given[0])}. Drop it, or name fewer --columns." if given else ""
-
-
-def sparse_prior(n_obs: int, n_terms: int) -> str:
-    """It expects ten terms, or fewer where the rows could not bear so many."""
-    return f"bernoulli:{np.format_float_positional(min(max(n_obs / 25, 1), 10) / n_terms, 2, fractional=False)}"
 
 
 def _capped(settings: Common, spec: str, names: list[str], freedom: int) -> tuple[ModelPrior, float, int]:

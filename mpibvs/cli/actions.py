@@ -2,13 +2,16 @@
 
 import contextlib
 import json
+import os
+import stat
 import sys
+from collections.abc import Collection
 from typing import Any
 
 from mpibvs.errors import InputError
 from mpibvs.parallel import signals
 from mpibvs.parallel.team import Team
-from mpibvs.report.progress import Voice
+from mpibvs.report.progress import SummaryVoice, Voice
 from mpibvs.storage import check_output
 
 Options = dict[str, Any]
@@ -32,7 +35,16 @@ def _display(options: Options) -> tuple[bool, int]:
     return options.pop("json"), options.pop("rows")
 
 
-def _deliver(result: Any, out: str | None, wants_json: bool, rows: int) -> None:
+def _is_saved_apart() -> bool:
+    """Whether standard output goes to a file of its own. A summary there must be whole."""
+    try:
+        output, errors = os.fstat(sys.stdout.fileno()), os.fstat(sys.stderr.fileno())
+    except (OSError, AttributeError):  # the streams are not files
+        return False
+    return stat.S_ISREG(output.st_mode) and not os.path.samestat(output, errors)
+
+
+def _deliver(result: Any, out: str | None, wants_json: bool, rows: int, said: Collection[str] = ()) -> None:
     """Save, then print; neither's failure prevents the other."""
     from mpibvs.report import output, terminal
     from mpibvs.results import as_json
@@ -41,20 +53,29 @@ def _deliver(result: Any, out: str | None, wants_json: bool, rows: int) -> None:
         if out is not None:
             output.write_or_rescue(result, out)
     finally:
-        text = json.dumps(as_json.as_json(result), allow_nan=False) if wants_json else terminal.render(result, rows)
+        if wants_json:
+            text = json.dumps(as_json.as_json(result), allow_nan=False)
+        else:
+            text = terminal.render(result, rows, said=() if _is_saved_apart() else said)
         print(text, flush=True)
 
 
 def analyse(options: Options, team: Team | None) -> None:
-    command, display = options.pop("command"), _display(options)
+    command = options.pop("command")
+    wants_json, rows = _display(options)
     if "shard" in options and "out" not in options and "dry_run" not in options:
         raise InputError("A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.")
     with signals.exiting() if "checkpoint" in options else contextlib.nullcontext():
         from mpibvs.analyses.commands import run
 
-        result, stopped = run(command, options, Voice(options.get("progress", True)), team)
+        voice = (Voice if wants_json else SummaryVoice)(options.get("progress", True))
+        try:
+            result, stopped = run(command, options, voice, team)
+        except BaseException:  # there will be no summary
+            voice.release_notes()
+            raise
         with signals.deferred():
-            _deliver(result, None if "dry_run" in options else options.get("out"), *display)
+            _deliver(result, None if "dry_run" in options else options.get("out"), wants_json, rows, voice.released)
     if stopped is not None:
         raise stopped
 

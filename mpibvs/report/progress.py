@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 LONG = 3600.0  # seconds; a job that would take longer says so at its start
+_PATIENCE = 20.0  # seconds. Before a longer wait, the user should know of anything that may make it vain
 _FIRST_LINE, _LONGEST_PAUSE = 5.0, 600.0
 SKIPPING_CURE = "With --tolerance 0.001 it may end far sooner, with proven bounds on what it skips."
 
@@ -32,6 +33,7 @@ class Voice:
         self.progress, self.warn, self.reword = progress, warn, reword
         self.on_terminal = sys.stderr is not None and sys.stderr.isatty()
         self.bar_shown = False
+        self.released: list[str] = []  # notes that could not wait for a summary
 
     def _write(self, text: str) -> None:
         # A job outlives its terminal, and a log on a full disk.
@@ -47,6 +49,9 @@ class Voice:
             self.warn(text)
         else:
             self.say(f"Note: {text}")
+
+    def release_notes(self) -> None:
+        """Say now any notes that were waiting for the summary."""
 
     def _bar(self, share: float | None, text: str) -> None:
         filled = round(20 * (share or 0))
@@ -64,12 +69,16 @@ class Voice:
             if "note" in event:
                 return self.say(event["note"])
             done, total, rate, seconds = (event[key] for key in ("done", "total", "rate", "seconds"))
+            if seconds > _PATIENCE:
+                self.release_notes()
             if done < 1:  # a sampler that is still tuning says nothing of its rate
                 preparing = seconds
             if seconds < preparing + 0.9 or not rate:
                 return None
             rate *= seconds / (seconds - preparing)
             share, left = (min(done / total, 1), max(total - done, 0) / rate) if total else (None, 0)
+            if left > _PATIENCE:
+                self.release_notes()
             if left > LONG and not warned:
                 advice = "More ranks shorten it" + (
                     "." if has_checkpoint else ", and --checkpoint PATH lets it stop and resume."
@@ -90,3 +99,20 @@ class Voice:
             yield listen
         finally:
             self._write("")
+
+
+class SummaryVoice(Voice):
+    """For a run that ends in a summary, which has the notes. They wait for it, unless they are released."""
+
+    def __init__(self, progress: bool) -> None:
+        super().__init__(progress)
+        self.waiting: list[str] = []
+
+    def note(self, text: str) -> None:
+        self.waiting.append(text)
+
+    def release_notes(self) -> None:
+        for text in self.waiting:
+            super().note(text)
+        self.released += self.waiting
+        self.waiting = []

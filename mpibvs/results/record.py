@@ -91,7 +91,7 @@ class Record:
 
     @property
     def cautions(self) -> dict[str, str]:
-        """Those notes that say how the data may mislead, by kind: gaps, strays, response or residuals."""
+        """Those notes that say how the data may mislead, by kind, such as gaps, prior or dependence."""
         return self.facts.get("cautions", {})
 
     @property

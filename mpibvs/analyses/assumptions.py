@@ -1,0 +1,62 @@
+"""Once the work is done: the residuals, and the checks of the assumptions, which share one pass over the rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.checks.coefficient_prior import prior_caution
+from mpibvs.checks.model_prior import size_limit_caution
+from mpibvs.checks.of_rows import cautions_from_rows
+from mpibvs.checks.reference import reference_model
+from mpibvs.checks.row_sample import MOST_ROWS, NormalRowSampler, RowSample, sample_of_counts
+from mpibvs.design.build import Reading
+from mpibvs.errors import InputError
+from mpibvs.results.estimates import Estimates
+from mpibvs.results.residuals import add_residuals
+from mpibvs.settings import Common
+
+
+class Findings(NamedTuple):
+    cautions: dict[str, str]  # by their keys; the text is empty where a check found nothing
+    notes: list[str]
+
+
+def _pass_over_rows(found: Estimates, reading: Reading, reference: np.ndarray, stopped: bool) -> tuple[RowSample, str]:
+    """For a normal response. Adds the residuals to a finished result. Returns the sample, and a caution of outliers."""
+    design = found.subject.design
+    sampler = NormalRowSampler(found.subject, reference)
+    blocks = sampler.watching(reading.blocks())
+    if stopped or "top_included" not in found.arrays:
+        for _ in blocks:
+            pass
+        return sampler.sample(), ""
+    outliers = add_residuals(found, blocks, reading.table)
+    is_explained = "response" in design.cautions or design.cautions.get("strays", "").startswith(
+        f"'{design.response}' is "
+    )
+    return sampler.sample(), "" if is_explained else outliers
+
+
+def check_result(found: Estimates, reading: Reading, settings: Common, stopped: bool) -> Findings:
+    subject, design = found.subject, found.subject.design
+    best = found.arrays["top_included"][0] if "top_included" in found.arrays else None
+    reference = reference_model(subject.problem, best)
+    cautions = {
+        "prior": prior_caution(subject, reference, g_was_given=settings.g is not None),
+        "model_prior": size_limit_caution(settings.max_size, design.n_candidates, found.arrays),
+    }
+    # A run that was told to stop may have only seconds left.
+    if stopped and design.n_table_rows > MOST_ROWS:
+        return Findings(cautions, ["The run stopped early, so its residuals were not checked."])
+
+    try:
+        sample: RowSample | None
+        if design.observed is None:
+            sample, cautions["residuals"] = _pass_over_rows(found, reading, reference, stopped)
+        else:
+            sample = sample_of_counts(subject, reference)
+        if sample is not None:
+            cautions |= cautions_from_rows(design, sample, reading.table, settings)
+    except InputError as error:
+        return Findings(cautions, [f"The residuals are left out, since the rows could not be read again. {error}"])
+    return Findings(cautions, [])

@@ -1,0 +1,72 @@
+"""Whether residuals are alike within groups of rows.
+
+The statistic sums the products of the residuals over the pairs of rows that share a group, as the score test for a
+random intercept does. Its variance is taken from the same products, so that unequal variances, or a response of 0 and
+1, do not pass for clustering.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpibvs.checks.residuals import Residuals, standardised, upper_tail
+
+_FEWEST_CONTRASTS = 1.0  # between the groups, that the model's columns leave unexplained
+# Clustering matters if the correlation is this large, or if it multiplies the variance of some coefficient by this much
+# (Moulton 1986), as a slight correlation does in large groups.
+_STRONG = 0.1
+_DESIGN_EFFECT = 1.5
+
+
+class Clustering(NamedTuple):
+    z: float
+    chance: float  # of as much, if the rows are independent
+    correlation: float  # of two rows in a group
+
+
+_NONE = Clustering(0.0, 1.0, 0.0)
+
+
+def _sums(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Over the rows of each group. `values` may have a column for each of several variables."""
+    order = np.argsort(groups, kind="stable")
+    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+    return np.add.reduceat(values[order], starts, axis=0)
+
+
+def clustering(residuals: Residuals, groups: np.ndarray) -> Clustering:
+    """`groups` numbers the group of each row, from 0 and with none left out."""
+    weights = residuals.root_weights**2
+    scores = residuals.values * residuals.root_weights
+    totals = np.bincount(groups, weights)
+    squares = np.bincount(groups, scores**2)
+    products = (np.bincount(groups, scores) ** 2 - squares) / totals
+
+    # Fitting a model makes the residuals of similar rows negatively correlated. This is by how much.
+    absorbed = (_sums(groups, residuals.basis * residuals.root_weights[:, None]) ** 2).sum(axis=1) / totals
+    expected = -residuals.variance * (absorbed - np.bincount(groups, weights * residuals.leverages) / totals)
+
+    has_pairs = np.bincount(groups) > 1
+    n_contrasts = float((1 - absorbed[has_pairs]).sum())
+    variances = 2 * (squares**2 - np.bincount(groups, scores**4)).clip(0) / totals**2
+    variances *= has_pairs * (1 - absorbed).clip(0)
+    if n_contrasts < _FEWEST_CONTRASTS or not variances.any():
+        return _NONE
+
+    excess = float((products - expected)[has_pairs].sum())
+    z = excess / math.sqrt(variances.sum())
+    skewness = math.sqrt(8 / min(n_contrasts, variances.sum() ** 2 / (variances @ variances)))
+
+    # With a correlation of r, a group's products would exceed their expectation by about r times this.
+    partners = (totals - np.bincount(groups, weights**2) / totals) * (1 - absorbed)
+    correlation = excess / (residuals.variance * partners[has_pairs].sum())
+    return Clustering(z, upper_tail(z, skewness), min(correlation, 1.0))
+
+
+def matters(found: Clustering, groups: np.ndarray, columns: dict[str, np.ndarray]) -> bool:
+    """Whether it is strong enough to change an answer about these columns."""
+    if found.correlation >= _STRONG:
+        return True
+    alike = max((float((np.bincount(groups, standardised(one)) ** 2).sum()) for one in columns.values()), default=1.0)
+    return 1 + found.correlation * (alike - 1) >= _DESIGN_EFFECT

@@ -1,0 +1,49 @@
+"""The caution `prior`: a fixed g expects effects of about sqrt(g) standard errors, and misleads if they are far larger.
+
+It shrinks each coefficient by the share 1 / (1 + g). With a normal response, that share of the explained sum of
+squares is also counted as error.
+"""
+
+import math
+
+import numpy as np
+
+from mpibvs.checks.reference import least_squares
+from mpibvs.results.subject import Subject
+
+# An error variance that is too large by this factor lowers the log Bayes factor of a borderline term by about 0.6,
+# and its inclusion probability by 0.15.
+_INFLATED = 1.25
+_SHRUNK = 1.0  # posterior standard deviations. A 95% interval that is off by so much covers 83%
+
+
+def prior_caution(subject: Subject, reference: np.ndarray, g_was_given: bool) -> str:
+    g = subject.prior.g
+    fit = least_squares(subject.problem, reference)
+    if math.isinf(g) or not len(fit.columns):
+        return ""
+
+    if subject.design.observed is None:
+        inflation = 1 + (1 - fit.unexplained) / (fit.unexplained * (1 + g))
+        error_variance = inflation * fit.unexplained / subject.problem.freedom
+    else:
+        inflation = 1.0
+        error_variance = subject.units.response**-2  # it is 1 in the surrogate's own units
+    deviations = np.sqrt(error_variance * fit.variances * g / (1 + g))
+    shrinkage = np.abs(fit.coefficients) / (1 + g) / deviations
+
+    if inflation >= _INFLATED:
+        fault = (
+            f"it makes the error's standard deviation {math.sqrt(inflation):,.3g} times that of least squares, "
+            "which hides real terms and widens the intervals"
+        )
+    elif shrinkage.max() >= _SHRUNK:
+        name = subject.design.columns[fit.columns[shrinkage.argmax()]]
+        fault = (
+            f"it shrinks the coefficient of '{name}' by {shrinkage.max():,.1f} standard deviations, "
+            "so intervals can miss the truth"
+        )
+    else:
+        return ""
+    cure = "Drop --g, and give --prior robust" if g_was_given else "Give --prior robust"
+    return f"The effects are too strong for the prior with g = {g:.10g}: {fault}. {cure}, which adapts to their size."

@@ -1,0 +1,34 @@
+"""The checks that read the rows, in the order in which one fault explains another."""
+
+from mpibvs.checks.dependence import dependence_caution
+from mpibvs.checks.imputations import imputations_caution
+from mpibvs.checks.intercepts import intercepts_caution
+from mpibvs.checks.residuals import regress
+from mpibvs.checks.row_sample import RowSample
+from mpibvs.checks.table_columns import table_columns
+from mpibvs.checks.variance import variance_caution
+from mpibvs.design.design import Design
+from mpibvs.settings import Common
+from mpibvs.tables.table import RawTable
+
+_LEAST_FREEDOM = 8  # fewer residuals show nothing
+
+
+def cautions_from_rows(design: Design, sample: RowSample, table: RawTable, settings: Common) -> dict[str, str]:
+    """By their keys. The text is empty where a check finds nothing."""
+    if len(sample.rows) <= _LEAST_FREEDOM:
+        return {}
+    counted_by = [design.frequency.name] if design.frequency else []
+    columns = table_columns(table, settings, sample, apart=[design.response, *counted_by])
+    # Copies of a row cluster too, and their own caution has the cure.
+    if not design.frequency and (caution := imputations_caution(sample, columns, settings.subset)):
+        return {"imputations": caution}
+
+    residuals = regress(sample.working_response, sample.model_columns, sample.weights)
+    if residuals.freedom < _LEAST_FREEDOM or not residuals.variance or intercepts_caution(design):
+        return {}
+    cautions = {"dependence": dependence_caution(design, residuals, sample, columns)}
+    # The spread of counts follows their mean, and the caution `response` has named their family.
+    if design.observed is None and "response" not in design.cautions:
+        cautions["variance"] = variance_caution(design, residuals, sample)
+    return cautions
