@@ -1,8 +1,8 @@
 """Whether residuals are alike within groups of rows.
 
 The statistic sums the products of the residuals over the pairs of rows that share a group, as the score test for a
-random intercept does. Its variance is taken from the same products, so that unequal variances, or a response of 0 and
-1, do not pass for clustering.
+random intercept does. Its variance and skewness are those that it would have if the residuals kept their sizes and got
+random signs. Unequal variances, or a response of 0 and 1, then do not pass for clustering.
 """
 
 import math
@@ -49,19 +49,23 @@ def clustering(residuals: Residuals, groups: np.ndarray) -> Clustering:
 
     has_pairs = np.bincount(groups) > 1
     n_contrasts = float((1 - absorbed[has_pairs]).sum())
-    variances = 2 * (squares**2 - np.bincount(groups, scores**4)).clip(0) / totals**2
-    variances *= has_pairs * (1 - absorbed).clip(0)
-    if n_contrasts < _FEWEST_CONTRASTS or not variances.any():
+    unabsorbed = has_pairs * (1 - absorbed).clip(0)
+    fourths = np.bincount(groups, scores**4)
+    over_pairs = (squares**2 - fourths).clip(0)
+    over_triples = (squares**3 - 3 * squares * fourths + 2 * np.bincount(groups, scores**6)).clip(0)
+    variance = float(unabsorbed @ (2 * over_pairs / totals**2))
+    third_moment = float(unabsorbed @ (8 * over_triples / totals**3))
+    if n_contrasts < _FEWEST_CONTRASTS or not variance:
         return _NONE
 
     excess = float((products - expected)[has_pairs].sum())
-    z = excess / math.sqrt(variances.sum())
-    skewness = math.sqrt(8 / min(n_contrasts, variances.sum() ** 2 / (variances @ variances)))
+    z = excess / math.sqrt(variance)
+    skewness = third_moment / variance**1.5
 
     # With a correlation of r, a group's products would exceed their expectation by about r times this.
     partners = (totals - np.bincount(groups, weights**2) / totals) * (1 - absorbed)
     correlation = excess / (residuals.variance * partners[has_pairs].sum())
-    return Clustering(z, upper_tail(z, skewness), min(correlation, 1.0))
+    return Clustering(z, upper_tail(z, skewness), min(float(correlation), 1.0))
 
 
 def matters(found: Clustering, groups: np.ndarray, columns: dict[str, np.ndarray]) -> bool:

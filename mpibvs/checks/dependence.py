@@ -15,12 +15,17 @@ from mpibvs.checks.table_columns import TableColumn
 from mpibvs.design.design import Design
 from mpibvs.limits import MAX_LEVELS
 
-_CHANCE = 0.008  # of a false alarm, shared among the columns
-_FEWEST_GROUPS = 3  # a difference between two is a term that was left out
-_DEGREE = 3  # of the trend that is taken from a column of numbers, since a curve is not a cluster
-_FEWEST_FOR_TREND = _DEGREE + 3  # values, which leave two contrasts
+# The chances of a false alarm. Each is shared among the columns of its kind.
+_CHANCE_OF_UNUSED = 0.015  # labels that the analysis leaves out, as it usually does a site or a subject
+_CHANCE_OF_OTHERS = 0.005
+_FEWEST_UNUSED_GROUPS = 3  # a difference between two is a term that was left out
+_FEWEST_GROUPS = 6  # the analysis itself can weigh a candidate that has fewer values
+# A curve is not a cluster, so a polynomial is taken from a column of numbers. It gets a degree for each so many values.
+_VALUES_A_DEGREE = 6
+_HIGHEST_DEGREE = 3
 _FEWEST_PAIRS = 5
 _MOST_CLASSES = 10  # into which a response is usually cut
+_HARM = "The rows are taken as independent, so noise can get high probabilities."
 
 
 class Cluster(NamedTuple):
@@ -47,28 +52,40 @@ def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
 def _could_group(column: TableColumn, sample: RowSample) -> bool:
     """Copies of one row of the table, under --frequency, make no pair."""
     n_pairs = len(np.unique(sample.rows[column.is_known])) - column.n_values
-    is_a_list_of_labels = column.could_be_labels and not column.is_used_as_number
-    fewest = _FEWEST_GROUPS if is_a_list_of_labels else _FEWEST_FOR_TREND
+    fewest = _FEWEST_UNUSED_GROUPS if column.is_unused_label else _FEWEST_GROUPS
     return column.n_values >= fewest and n_pairs >= _FEWEST_PAIRS and not _is_made_from(sample.response, column)
 
 
 def _without_trend(residuals: Residuals, column: TableColumn) -> Residuals:
-    if column.is_text or column.n_values < _FEWEST_FOR_TREND:
+    if column.is_text:
         return residuals
     known = column.values[column.is_known]
     level = standardised(np.where(column.is_known, column.values, known.mean()))
-    return residuals.given(np.array([level**power for power in range(1, _DEGREE + 1)]))
+    degree = min(max(column.n_values // _VALUES_A_DEGREE, 1), _HIGHEST_DEGREE)
+    return residuals.given(np.array([level**power for power in range(1, degree + 1)]))
+
+
+def _one_for_each_grouping(columns: Sequence[TableColumn]) -> list[TableColumn]:
+    """A measure that is constant within sites groups the rows as the site's name does, and the name is preferred."""
+    by_grouping: dict[bytes, TableColumn] = {}
+    for column in sorted(columns, key=lambda one: (not one.is_unused_label, not one.is_text, not one.could_be_labels)):
+        first_rows = np.unique(column.groups, return_index=True)[1]
+        by_grouping.setdefault(first_rows[column.groups].tobytes(), column)
+    return list(by_grouping.values())
 
 
 def _strongest_cluster(residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]) -> Cluster | None:
-    """A measure that is constant within sites groups the rows as the site's name does, and the name is preferred."""
-    columns = [column for column in columns if _could_group(column, sample)]
+    columns = _one_for_each_grouping([column for column in columns if _could_group(column, sample)])
+    unused = [column for column in columns if column.is_unused_label]
+    others = [column for column in columns if not column.is_unused_label]
     clusters = []
-    for column in columns:
-        found = clustering(_without_trend(residuals, column), column.groups)
-        if found.chance < _CHANCE / len(columns) and matters(found, column.groups, sample.columns):
-            clusters.append(Cluster(column, found))
-    return max(clusters, key=lambda one: (one.column.could_be_labels, one.found.z), default=None)
+    for kind, chance in ((unused, _CHANCE_OF_UNUSED), (others, _CHANCE_OF_OTHERS)):
+        for column in kind:
+            found = clustering(_without_trend(residuals, column), column.groups)
+            if found.chance < chance / len(kind) and matters(found, column.groups, sample.columns):
+                clusters.append(Cluster(column, found))
+    # The subjects' ages cluster the rows too, but more weakly than the subjects do.
+    return max(clusters, key=lambda one: (one.column.could_be_labels, one.found.correlation), default=None)
 
 
 def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -> str:
@@ -87,25 +104,34 @@ def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -
         return "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group."
     always = shlex.quote(",".join([*(term.name for term in design.always), f"C({column.in_formula})"]))
     return (
-        f"--always {always} judges the terms within the groups. It gives probability zero to any that is constant in "
-        "each group, and no flag can judge those."
+        f"If those are sites, subjects or the like, --always {always} judges the terms within them. No flag can "
+        "judge a term that is constant in each, and it then gets probability zero."
     )
 
 
 def _about_clusters(design: Design, cluster: Cluster, sample: RowSample) -> str:
     column, found = cluster
-    return (
-        f"The residuals cluster by '{column.name}', with a correlation of {found.correlation:.2f} within its groups. "
-        "The rows are taken as independent, so noise can get high probabilities. "
-        + _cure_for_clusters(design, column, sample)
+    caution = (
+        f"The residuals cluster by '{column.name}', with a correlation of {found.correlation:.2f} within its "
+        f"{column.n_values:,} groups. {_HARM} {_cure_for_clusters(design, column, sample)}"
     )
+    if column.is_used and not column.is_text:
+        caution += " If it is a measurement, its effect may need a curve."
+    return caution
 
 
 def _about_order(found: Autocorrelation) -> str:
     return (
         f"The residuals follow the order of the rows, with a correlation of {found.correlation:.2f} between "
-        "neighbours. The rows are taken as independent, so noise can get high probabilities. No flag allows for a "
-        "time series. If the rows are merely sorted, a term for what they are sorted by is missing or needs a curve."
+        f"neighbours. {_HARM} No flag allows for a time series. Rows can also look like this if they were sorted, "
+        "by the response or by a column that the model lacks."
+    )
+
+
+def _about_both(cluster: Cluster, found: Autocorrelation) -> str:
+    return (
+        f"The residuals cluster by '{cluster.column.name}' and follow the order of the rows, with a correlation of "
+        f"{found.correlation:.2f} between neighbours. {_HARM} No flag allows for series within groups."
     )
 
 
@@ -116,7 +142,6 @@ def dependence_caution(design: Design, residuals: Residuals, sample: RowSample, 
     serial = None if design.frequency else serial_dependence(residuals, sample, columns)
     if cluster is None:
         return _about_order(serial) if serial else ""
-    caution = _about_clusters(design, cluster, sample)
     if serial and autocorrelation_within(residuals, cluster.column.groups).is_plain:
-        return f"{_about_order(serial)} They also cluster by '{cluster.column.name}'."
-    return caution
+        return _about_both(cluster, serial)
+    return _about_clusters(design, cluster, sample)

@@ -18,8 +18,7 @@ def cautions_from_rows(design: Design, sample: RowSample, table: RawTable, setti
     """By their keys. The text is empty where a check finds nothing."""
     if len(sample.rows) <= _LEAST_FREEDOM:
         return {}
-    counted_by = [design.frequency.name] if design.frequency else []
-    columns = table_columns(table, settings, sample, apart=[design.response, *counted_by])
+    columns = table_columns(design, table, settings, sample)
     # Copies of a row cluster too, and their own caution has the cure.
     if not design.frequency and (caution := imputations_caution(sample, columns, settings.subset)):
         return {"imputations": caution}

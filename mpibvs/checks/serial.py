@@ -1,7 +1,7 @@
 """Whether residuals follow the order of the rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 
 # The false alarms that each of the two tests may give.
-_CHANCE_OF_NEIGHBOURS = 0.005
+_CHANCE_OF_NEIGHBOURS = 0.008
 _CHANCE_OF_STRETCHES = 0.002
 _STRONG = 0.1  # a weaker autocorrelation changes a coefficient's variance by a fifth at most
 _SHORTEST_RUNS = 4  # rows, on average. A response often rises all through shorter runs by chance
@@ -67,11 +67,22 @@ def _is_monotone(steps: np.ndarray) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _is_sorted_within(steps: np.ndarray, column: TableColumn) -> bool:
-    inside_a_run = np.diff(column.groups) == 0
+def _runs(columns: Sequence[TableColumn]) -> Iterator[np.ndarray]:
+    """For each likely first key of a sort: whether each row has the same key as the next."""
+    ties = [np.diff(column.groups) == 0 for column in columns]
+    yield from ties
+    # The key may also be several columns, as in a table of the cells of a design.
+    if ties_of_factors := [tied for tied in ties if _has_long_runs(tied)]:
+        yield np.all(ties_of_factors, axis=0)
+
+
+def _has_long_runs(inside_a_run: np.ndarray) -> bool:
     n_runs = 1 + int((~inside_a_run).sum())
-    has_long_runs = n_runs * _SHORTEST_RUNS <= len(steps) + 1
-    return has_long_runs and steps[inside_a_run].any() and _is_monotone(steps[inside_a_run])
+    return n_runs * _SHORTEST_RUNS <= len(inside_a_run) + 1
+
+
+def _is_sorted_within(steps: np.ndarray, inside_a_run: np.ndarray) -> bool:
+    return _has_long_runs(inside_a_run) and steps[inside_a_run].any() and _is_monotone(steps[inside_a_run])
 
 
 def _fit_given_response(residuals: Residuals, response: np.ndarray) -> Residuals:
@@ -97,7 +108,7 @@ def serial_dependence(
             return None
         of_predictors = autocorrelation(_fit_given_response(residuals, sample.response))
         return autocorrelation(residuals) if of_predictors.is_plain else None
-    if any(_is_sorted_within(steps, column) for column in columns):
+    if any(_is_sorted_within(steps, inside_a_run) for inside_a_run in _runs(columns)):
         return None
     found = autocorrelation(residuals)
     return found if found.is_plain or _drifts(residuals, sample) else None

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mpibvs.checks.row_sample import RowSample
+from mpibvs.design.design import Design
 from mpibvs.errors import InputError
 from mpibvs.tables.cells import CellReader
 from mpibvs.tables.options import ReadOptions
@@ -21,7 +22,7 @@ _WHOLE = 1e-6  # how far from a whole number rounding may have moved one
 class TableColumn:
     name: str
     values: np.ndarray  # floats with NaN where one is missing, or else text with ""
-    is_used_as_number: bool
+    is_used: bool  # by some term
 
     @property
     def is_text(self) -> bool:
@@ -49,6 +50,10 @@ class TableColumn:
             return True
         known = self.values[self.is_known]
         return bool((np.abs(known - known.round()) < _WHOLE).all())
+
+    @property
+    def is_unused_label(self) -> bool:
+        return self.could_be_labels and not self.is_used
 
     @property
     def in_formula(self) -> str:
@@ -83,8 +88,20 @@ def _read(table: RawTable, options: ReadOptions, names: list[str], rows: np.ndar
     return columns
 
 
-def table_columns(table: RawTable, options: ReadOptions, sample: RowSample, apart: list[str]) -> list[TableColumn]:
-    """Those that the sample lacks take one more pass. `apart` are expressions whose columns are not wanted."""
+def _describing_response(design: Design) -> list[str]:
+    """Its own expression, and those of its frequencies, trials and offset."""
+    expressions: list[str | None] = [design.response]
+    if design.frequency:
+        expressions.append(design.frequency.name)
+    if design.observed:
+        expressions += [design.observed.trials, design.observed.offset]
+    return [expression for expression in expressions if expression]
+
+
+def table_columns(design: Design, table: RawTable, options: ReadOptions, sample: RowSample) -> list[TableColumn]:
+    """All but those that describe the response. Those that the sample lacks take one more pass."""
+    apart = _describing_response(design)
+    terms = " ".join(term.name for term in (*design.always, *design.terms))
     names = [name for name in table.names if not table.is_genotype(name)]
     if len(names) > _MOST_READ:
         names = names[: _MOST_READ // 2] + names[-_MOST_READ // 2 :]
@@ -94,5 +111,5 @@ def table_columns(table: RawTable, options: ReadOptions, sample: RowSample, apar
     if unread := [name for name in names if name not in sample.columns]:
         rows, copies = np.unique(sample.rows, return_inverse=True)
         read = _read(table, options, unread, rows)
-        columns += [TableColumn(name, values[copies], False) for name, values in read.items()]
+        columns += [TableColumn(name, values[copies], is_named_in(name, terms)) for name, values in read.items()]
     return columns
