@@ -9,6 +9,7 @@ from typing import Any
 from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
 from mpibvs.analyses.families import finish_fits
+from mpibvs.checks.model_prior import size_limit_caution
 from mpibvs.enumeration.job import MOST_AVERAGED, Enumeration
 from mpibvs.enumeration.ordering import walk_order
 from mpibvs.enumeration.ranges import Indexing, subsets
@@ -177,5 +178,11 @@ def merge_shards(shards: Iterable[Record | str | os.PathLike[str]]) -> Record:
     if first.subject.design.observed:
         finish_fits(found)
     run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
-    facts = {"settings": first.settings, "notes": first.facts["notes"] + found.notes, "cautions": first.cautions}
+    notes = first.facts["notes"] + found.notes
+    cautions = dict(first.cautions)
+    binding = size_limit_caution(first.settings.get("max_size"), first.subject.design.n_candidates, found.arrays)
+    if binding and "model_prior" not in cautions:
+        cautions["model_prior"] = binding
+        notes.append(binding)
+    facts = {"settings": first.settings, "notes": notes, "cautions": cautions}
     return Record(first.subject, found.arrays, found.facts | facts | {"run": run}, kind="exact")

@@ -1,0 +1,144 @@
+"""A failed assumption gets its caution from every command, and a clean table gets none."""
+
+from pathlib import Path
+
+import faults
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+import mpibvs
+from mpibvs.checks import row_sample
+from mpibvs.checks.reference import log_factors_for_terms
+
+CASES = Path(__file__).parents[1] / "cases" / "assumptions"
+MORTALITY = {"formula": "deaths ~ age + male", "family": "poisson", "offset": "log(people)"}
+
+
+def case(name):
+    return CASES / f"{name}.csv"
+
+
+@pytest.mark.parametrize(
+    ("name", "request_", "kind", "words"),
+    [
+        ("mortality", MORTALITY, "prior", "shrinks the coefficient of 'age'"),
+        ("close_fit", {"response": "y"}, "prior", "prior='robust'"),
+        ("time_series", {"response": "y"}, "dependence", "order of the rows"),
+        ("sites", {"formula": "y ~ . - site"}, "dependence", "cluster by 'site'"),
+        ("unequal_variance", {"response": "y"}, "variance", "spread of the residuals"),
+        ("stacked_imputations", {"response": "y"}, "imputations", "numbered by '.imp'"),
+    ],
+)
+def test_each_case_gets_its_own_caution_from_every_command(tmp_path, name, request_, kind, words):
+    common = {"data": case(name), "ranks": 1, **request_}
+    shards = [mpibvs.exact(shard=(part, 2), **common) for part in range(2)]
+    results = [
+        mpibvs.exact(out=tmp_path / "fit.nc", **common),
+        mpibvs.load(tmp_path / "fit.nc"),
+        mpibvs.exact(tolerance=0.01, **common),
+        mpibvs.merge(shards),
+        mpibvs.best(**common),
+        mpibvs.sample(iterations=200, seed=0, **common),
+    ]
+    for result in results:
+        assert list(result.cautions) == [kind]
+        assert words in result.cautions[kind]
+
+
+@pytest.mark.parametrize("make", faults.CLEAN)
+def test_clean_tables_seldom_get_a_caution(make):
+    n_tables = 15
+    cautioned = sum(bool(make(np.random.default_rng(seed)).result().cautions) for seed in range(n_tables))
+    assert cautioned <= stats.binom.ppf(0.99, n_tables, 0.05)
+
+
+@pytest.mark.parametrize(("make", "kind"), faults.FAULTS.items())
+def test_a_fault_that_changes_the_answer_is_caught(make, kind):
+    caught = []
+    for seed in range(4 if make is faults.many_candidates else 10):
+        study = make(np.random.default_rng(seed))
+        result = study.result()
+        if study.is_changed(result):
+            caught.append(kind in result.cautions)
+    assert len(caught) >= 3
+    assert sum(caught) >= stats.binom.ppf(0.01, len(caught), 0.9)
+
+
+@pytest.mark.parametrize("prior", ["g", "robust"])
+def test_the_bayes_factors_that_judge_the_model_prior_are_the_true_ones(prior):
+    frame = oracle.frame_of(*oracle.regression(0, 40, 3)).assign(f=list("abcd") * 10, h=list("uvwxy") * 8)
+    blocks = [frame.x1, frame.x2, frame.x3, *(pd.get_dummies(frame[name], drop_first=True) for name in "fh")]
+    truth = oracle.solve(frame.y.to_numpy(), blocks, prior=prior)
+    problem = mpibvs.exact(frame, "y ~ .", prior=prior).subject.problem
+
+    model = np.array([True, False, True, True, False])
+    with_term = truth.log_bf[truth.places(model | np.eye(5, dtype=bool))]
+    without_term = truth.log_bf[truth.places(model & ~np.eye(5, dtype=bool))]
+    np.testing.assert_allclose(log_factors_for_terms(problem, model), with_term - without_term, atol=1e-6)
+
+
+def test_a_binding_size_limit_is_reported_by_every_command():
+    frame = oracle.frame_of(*oracle.regression(0, 300, 10, signal=1))  # four real terms
+    shards = [mpibvs.exact(frame, "y ~ .", max_size=2, shard=(part, 2)) for part in range(2)]
+    results = [
+        mpibvs.exact(frame, "y ~ .", max_size=2),
+        mpibvs.exact(frame, "y ~ .", max_size=2, tolerance=0.01),
+        mpibvs.merge(shards),
+        mpibvs.best(frame, "y ~ .", max_size=2),
+        mpibvs.sample(frame, "y ~ .", max_size=2, iterations=200, seed=0),
+    ]
+    for result in results:
+        assert "max_size=4" in result.cautions["model_prior"]
+    assert not mpibvs.exact(frame, "y ~ .", max_size=8).cautions
+
+
+def test_an_intercept_for_each_matched_pair_gets_a_caution_that_advises_no_flag():
+    random = np.random.default_rng(0)
+    exposure = random.normal(size=(60, 2))
+    first_is_case = random.random(60) < expit(0.6 * (exposure[:, 0] - exposure[:, 1]))
+    is_case = np.column_stack([first_is_case, ~first_is_case])
+    frame = pd.DataFrame({"y": is_case.ravel() * 1, "a": exposure.ravel(), "pair": np.arange(120) // 2})
+    caution = mpibvs.exact(frame, "y ~ a", family="binomial", always="C(pair)").cautions["dependence"]
+    assert "biases a logistic fit" in caution and "No flag cures that" in caution
+    assert not mpibvs.exact(frame.assign(pair=frame.pair % 3), "y ~ a", family="binomial", always="C(pair)").cautions
+
+
+def test_a_table_too_long_to_keep_is_checked_on_runs_of_its_rows(monkeypatch):
+    monkeypatch.setattr(row_sample, "MOST_ROWS", 1000)
+    random = np.random.default_rng(0)
+    frame = oracle.frame_of(*oracle.regression(0, 12_000, 3)).assign(site=np.arange(12_000) // 40)
+    frame.loc[::7, "x2"] = np.nan
+    assert not mpibvs.exact(frame, "y ~ . - site").cautions
+    frame["y"] += random.normal(size=300)[frame.site]
+    assert "cluster by 'site'" in mpibvs.exact(frame, "y ~ . - site").cautions["dependence"]
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e120])
+def test_no_check_depends_on_the_units(unit):
+    for name in ("time_series", "unequal_variance", "close_fit"):
+        frame = pd.read_csv(case(name))
+        scaled = frame.assign(y=frame.y * unit, a=frame.a / unit**0.1)
+        assert mpibvs.exact(scaled, "y ~ .").cautions == mpibvs.exact(frame, "y ~ .").cautions
+
+
+def test_what_only_looks_like_a_fault_gets_no_caution():
+    random = np.random.default_rng(0)
+    frame = oracle.frame_of(*oracle.regression(0, 400, 4))
+    weights = random.lognormal(0, 1.5, 400)
+    wave = np.arange(400) // 100
+    tables = {
+        "the response in classes": (frame.assign(grade=pd.qcut(frame.y, 5, labels=list("abcde"))), {}),
+        "a measure that was left out": (frame.assign(age=frame.x1.mul(5).round()).drop(columns="x1"), {}),
+        "a spread that the weights allow for": (
+            frame.assign(y=frame.x2 + random.normal(size=400) / np.sqrt(weights)),
+            {"weights": weights},
+        ),
+        "a panel, whose waves repeat some columns": (frame.assign(wave=wave, x4=np.tile(frame.x4[:100], 4)), {}),
+        "columns of anything": (frame.assign(day=pd.date_range("2020-01-01", periods=400), blank=None, one="a"), {}),
+    }
+    for description, (table, options) in tables.items():
+        assert mpibvs.exact(table, "y ~ x2 + x3 + x4", **options).cautions == {}, description
