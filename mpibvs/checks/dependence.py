@@ -101,7 +101,11 @@ def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -
         return bool((one_of_each[column.groups] != values).any())
 
     if not any(map(varies_within, sample.columns.values())):
-        return "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group."
+        summary = "mean" if design.observed is None else "total"
+        return (
+            "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group, "
+            f"and the {summary} of its responses."
+        )
     always = shlex.quote(",".join([*(term.name for term in design.always), f"C({column.in_formula})"]))
     return (
         f"If those are sites, subjects or the like, --always {always} judges the terms within them. No flag can "

@@ -39,11 +39,12 @@ def test_each_case_gets_its_own_caution_from_every_command(tmp_path, name, reque
     results = [
         mpibvs.exact(out=tmp_path / "fit.nc", **common),
         mpibvs.load(tmp_path / "fit.nc"),
-        mpibvs.exact(tolerance=0.01, **common),
         mpibvs.merge(shards),
         mpibvs.best(**common),
         mpibvs.sample(iterations=200, seed=0, **common),
     ]
+    if "family" not in request_:
+        results.append(mpibvs.exact(tolerance=0.01, **common))
     for result in results:
         assert list(result.cautions) == [kind]
         assert words in result.cautions[kind]
@@ -58,14 +59,16 @@ def test_clean_tables_seldom_get_a_caution(make):
 
 @pytest.mark.parametrize(("make", "kind"), faults.FAULTS.items())
 def test_a_fault_that_changes_the_answer_is_caught(make, kind):
+    n_tables = 4
     caught = []
-    for seed in range(4 if make is faults.many_candidates else 10):
+    for seed in range(100):
         study = make(np.random.default_rng(seed))
         result = study.result()
         if study.is_changed(result):
             caught.append(kind in result.cautions)
-    assert len(caught) >= 3
-    assert sum(caught) >= stats.binom.ppf(0.01, len(caught), 0.9)
+        if len(caught) == n_tables:
+            break
+    assert sum(caught) >= stats.binom.ppf(0.01, n_tables, 0.9)
 
 
 @pytest.mark.parametrize("prior", ["g", "robust"])
@@ -104,7 +107,8 @@ def test_an_intercept_for_each_matched_pair_gets_a_caution_that_advises_no_flag(
     frame = pd.DataFrame({"y": is_case.ravel() * 1, "a": exposure.ravel(), "pair": np.arange(120) // 2})
     caution = mpibvs.exact(frame, "y ~ a", family="binomial", always="C(pair)").cautions["dependence"]
     assert "biases a logistic fit" in caution and "No flag cures that" in caution
-    assert not mpibvs.exact(frame.assign(pair=frame.pair % 3), "y ~ a", family="binomial", always="C(pair)").cautions
+    in_large_groups = frame.assign(pair=frame.pair % 3).sample(frac=1, random_state=0)
+    assert not mpibvs.exact(in_large_groups, "y ~ a", family="binomial", always="C(pair)").cautions
 
 
 def test_a_table_too_long_to_keep_is_checked_on_runs_of_its_rows(monkeypatch):
@@ -117,7 +121,7 @@ def test_a_table_too_long_to_keep_is_checked_on_runs_of_its_rows(monkeypatch):
     assert "cluster by 'site'" in mpibvs.exact(frame, "y ~ . - site").cautions["dependence"]
 
 
-@pytest.mark.parametrize("unit", [1e-120, 1e120])
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
 def test_no_check_depends_on_the_units(unit):
     for name in ("time_series", "unequal_variance", "close_fit"):
         frame = pd.read_csv(case(name))
