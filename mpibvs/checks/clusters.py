@@ -28,31 +28,25 @@ class Clustering(NamedTuple):
 _NONE = Clustering(0.0, 1.0, 0.0)
 
 
-def _sums(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Over the rows of each group. `values` may have a column for each of several variables."""
-    order = np.argsort(groups, kind="stable")
-    starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-    return np.add.reduceat(values[order], starts, axis=0)
-
-
 def clustering(residuals: Residuals, groups: np.ndarray) -> Clustering:
     """`groups` numbers the group of each row, from 0 and with none left out."""
     weights = residuals.root_weights**2
     scores = residuals.values * residuals.root_weights
     totals = np.bincount(groups, weights)
-    squares = np.bincount(groups, scores**2)
+    squared = scores**2
+    squares = np.bincount(groups, squared)
     products = (np.bincount(groups, scores) ** 2 - squares) / totals
 
     # Fitting a model makes the residuals of similar rows negatively correlated. This is by how much.
-    absorbed = (_sums(groups, residuals.basis * residuals.root_weights[:, None]) ** 2).sum(axis=1) / totals
+    absorbed = sum(np.bincount(groups, one) ** 2 for one in residuals.basis.T * residuals.root_weights) / totals
     expected = -residuals.variance * (absorbed - np.bincount(groups, weights * residuals.leverages) / totals)
 
     has_pairs = np.bincount(groups) > 1
     n_contrasts = float((1 - absorbed[has_pairs]).sum())
     unabsorbed = has_pairs * (1 - absorbed).clip(0)
-    fourths = np.bincount(groups, scores**4)
+    fourths = np.bincount(groups, squared**2)
     over_pairs = (squares**2 - fourths).clip(0)
-    over_triples = (squares**3 - 3 * squares * fourths + 2 * np.bincount(groups, scores**6)).clip(0)
+    over_triples = (squares**3 - 3 * squares * fourths + 2 * np.bincount(groups, squared**2 * squared)).clip(0)
     variance = float(unabsorbed @ (2 * over_pairs / totals**2))
     third_moment = float(unabsorbed @ (8 * over_triples / totals**3))
     if n_contrasts < _FEWEST_CONTRASTS or not variance:

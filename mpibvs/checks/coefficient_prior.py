@@ -24,8 +24,9 @@ def prior_caution(subject: Subject, reference: np.ndarray, g_was_given: bool) ->
         return ""
 
     if subject.design.observed is None:
-        inflation = 1 + (1 - fit.unexplained) / (fit.unexplained * (1 + g))
-        error_variance = inflation * fit.unexplained / subject.problem.freedom
+        freedom = subject.problem.freedom
+        error_variance = (fit.unexplained + (1 - fit.unexplained) / (1 + g)) / freedom
+        inflation = error_variance / (fit.unexplained / max(freedom - len(fit.columns), 1))
     else:
         inflation = 1.0
         error_variance = subject.units.response**-2  # it is 1 in the surrogate's own units

@@ -51,7 +51,10 @@ def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
 
 def _could_group(column: TableColumn, sample: RowSample) -> bool:
     """Copies of one row of the table, under --frequency, make no pair."""
-    n_pairs = len(np.unique(sample.rows[column.is_known])) - column.n_values
+    n_rows = np.count_nonzero(np.diff(sample.rows[column.is_known], prepend=-1))
+    n_pairs = n_rows - column.n_values
+    if not column.could_be_labels and n_pairs < n_rows / 2:  # its ties come from rounding
+        return False
     fewest = _FEWEST_UNUSED_GROUPS if column.is_unused_label else _FEWEST_GROUPS
     return column.n_values >= fewest and n_pairs >= _FEWEST_PAIRS and not _is_made_from(sample.response, column)
 
@@ -81,7 +84,9 @@ def _strongest_cluster(residuals: Residuals, sample: RowSample, columns: Sequenc
     clusters = []
     for kind, chance in ((unused, _CHANCE_OF_UNUSED), (others, _CHANCE_OF_OTHERS)):
         for column in kind:
-            found = clustering(_without_trend(residuals, column), column.groups)
+            found = clustering(residuals, column.groups)
+            if found.chance < chance / len(kind):
+                found = clustering(_without_trend(residuals, column), column.groups)
             if found.chance < chance / len(kind) and matters(found, column.groups, sample.columns):
                 clusters.append(Cluster(column, found))
     # The subjects' ages cluster the rows too, but more weakly than the subjects do.

@@ -47,7 +47,7 @@ class Residuals:
 
 
 def _of_unit_length(columns: np.ndarray) -> np.ndarray:
-    lengths = np.hypot.reduce(columns, axis=1, keepdims=True)
+    lengths = np.linalg.norm(columns, axis=1, keepdims=True)
     return columns / np.where(lengths > 0, lengths, 1)
 
 

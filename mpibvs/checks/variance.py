@@ -79,7 +79,7 @@ def _spread_along(trend: Trend, errors: np.ndarray, scores: np.ndarray, chance: 
     direction = standardised(trend.values)
     n_rows = len(scores)
     z = float(direction @ scores) * math.sqrt(n_rows - 1)
-    skewness = float((direction**3).sum() * (scores**3).sum()) * math.sqrt(n_rows)
+    skewness = float((direction**2 @ direction) * (scores**2 @ scores)) * math.sqrt(n_rows)
     if 2 * upper_tail(abs(z), math.copysign(1, z) * skewness) >= chance:
         return None
     lowest, highest = _outer_quarters(trend.values)

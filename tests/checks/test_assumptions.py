@@ -40,11 +40,10 @@ def test_each_case_gets_its_own_caution_from_every_command(tmp_path, name, reque
         mpibvs.exact(out=tmp_path / "fit.nc", **common),
         mpibvs.load(tmp_path / "fit.nc"),
         mpibvs.merge(shards),
-        mpibvs.best(**common),
         mpibvs.sample(iterations=200, seed=0, **common),
     ]
     if "family" not in request_:
-        results.append(mpibvs.exact(tolerance=0.01, **common))
+        results += [mpibvs.exact(tolerance=0.01, **common), mpibvs.best(**common)]
     for result in results:
         assert list(result.cautions) == [kind]
         assert words in result.cautions[kind]

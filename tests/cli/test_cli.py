@@ -17,6 +17,7 @@ from oracle import frame_of, regression
 
 import mpibvs
 from mpibvs.cli import main
+from mpibvs.errors import InputError
 from mpibvs.report import output
 from mpibvs.report.progress import Voice
 
@@ -118,11 +119,35 @@ def test_compare_lists_each_replicate(cli):
         assert all({"inclusion", "hpm", "mpm", "log10_top_sum_bf"} <= run.keys() for run in method["replicates"])
 
 
-def test_the_summary_goes_to_standard_output_and_notes_to_standard_error(cli):
+def test_the_summary_goes_to_standard_output_and_has_the_notes(cli):
     status, out, err = cli("exact la-ozone --response ozone --columns wind,humidity --rows 2 --out fit.nc")
     assert status == 0 and out.startswith("Exact posterior") and "first 2 of 4" in " ".join(out.split())
-    assert "Note: 20 of 366 rows have a gap" in err
+    assert "20 of 366 rows have a gap" in out and "gap" not in err
     assert cli("show fit.nc --rows 2") == (0, out, "")
+
+
+@pytest.mark.parametrize("command", ["exact", "best", "sample --iterations 20", f"compare {SHORT}", "exact --dry-run"])
+@pytest.mark.parametrize("patience", [-1, 1000])
+def test_each_note_is_printed_once(cli, monkeypatch, command, patience):
+    monkeypatch.setattr("mpibvs.report.progress._PATIENCE", patience)
+    line = f"{command} la-ozone --response ozone --columns wind,humidity,temp_el_monte --heredity"
+    notes = cli(f"{line} --json").json()["notes"]
+    _, out, err = cli(line)
+    printed = " ".join(f"{err} {out}".split())
+    assert len(notes) >= 3
+    assert [printed.count(note) for note in notes if "seed" not in note] == [1 for note in notes if "seed" not in note]
+
+
+def test_a_model_prior_that_will_cost_hours_is_named_before_the_work(cli, monkeypatch, capsys):
+    def start_the_work(*_):
+        raise InputError(capsys.readouterr().err)
+
+    random = np.random.default_rng(0)
+    pd.DataFrame(random.normal(size=(200, 401))).add_prefix("x").to_csv("wide.csv", index=False)
+    monkeypatch.setattr("mpibvs.analyses.analysis.run_job", start_the_work)
+    _, _, err = cli("sample wide.csv --response x0")
+    said_before = err.partition("Error: ")[2]
+    assert "take hours" in said_before and "--model-prior bernoulli:0.02" in said_before
 
 
 def test_merge(cli):

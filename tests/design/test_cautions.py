@@ -53,7 +53,7 @@ def test_the_advice_can_be_typed_as_it_stands(tmp_path, capsys):
     frame.loc[1, "x1"], frame.loc[2, "x2"] = -999.9, -99
     frame.to_parquet(path := tmp_path / "d.parquet")
     assert main(line := ["exact", str(path), "--response", "y"]) == 0
-    assert "--missing '-99,-999.9'" in capsys.readouterr().err
+    assert "--missing '-99,-999.9'" in " ".join(capsys.readouterr().out.split())
     assert main([*line, "--missing", "-99,-999.9"]) == 0
     assert "98 rows used" in (out := capsys.readouterr().out) and "Caution" not in out
 
