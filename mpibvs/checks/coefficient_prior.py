@@ -23,17 +23,20 @@ def prior_caution(subject: Subject, reference: np.ndarray, g_was_given: bool) ->
     if math.isinf(g) or not len(fit.columns):
         return ""
 
+    freedom = subject.problem.freedom
+    residual_freedom = max(freedom - len(fit.columns), 1)
     if subject.design.observed is None:
-        freedom = subject.problem.freedom
         error_variance = (fit.unexplained + (1 - fit.unexplained) / (1 + g)) / freedom
-        inflation = error_variance / (fit.unexplained / max(freedom - len(fit.columns), 1))
+        inflation = error_variance / (fit.unexplained / residual_freedom)
     else:
         inflation = 1.0
         error_variance = subject.units.response**-2  # it is 1 in the surrogate's own units
     deviations = np.sqrt(error_variance * fit.variances * g / (1 + g))
     shrinkage = np.abs(fit.coefficients) / (1 + g) / deviations
 
-    if inflation >= _INFLATED:
+    # In a small table, least squares may be off by more than that: this is two of its standard errors.
+    by_chance = 1 + 2 * math.sqrt(2 / residual_freedom)
+    if inflation >= max(_INFLATED, by_chance):
         fault = (
             f"it makes the error's standard deviation {math.sqrt(inflation):,.3g} times that of least squares, "
             "which hides real terms and widens the intervals"

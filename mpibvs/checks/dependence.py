@@ -51,7 +51,7 @@ def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
 
 def _could_group(column: TableColumn, sample: RowSample) -> bool:
     """Copies of one row of the table, under --frequency, make no pair."""
-    n_rows = np.count_nonzero(np.diff(sample.rows[column.is_known], prepend=-1))
+    n_rows = int(np.count_nonzero(np.diff(sample.rows[column.is_known], prepend=-1)))
     n_pairs = n_rows - column.n_values
     if not column.could_be_labels and n_pairs < n_rows / 2:  # its ties come from rounding
         return False

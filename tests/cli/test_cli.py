@@ -126,7 +126,7 @@ def test_the_summary_goes_to_standard_output_and_has_the_notes(cli):
     assert cli("show fit.nc --rows 2") == (0, out, "")
 
 
-@pytest.mark.parametrize("command", ["exact", "best", "sample --iterations 20", f"compare {SHORT}", "exact --dry-run"])
+@pytest.mark.parametrize("command", ["exact", "best", "sample --iterations 20 --seed 1", f"compare {SHORT}", "exact --dry-run"])
 @pytest.mark.parametrize("patience", [-1, 1000])
 def test_each_note_is_printed_once(cli, monkeypatch, command, patience):
     monkeypatch.setattr("mpibvs.report.progress._PATIENCE", patience)
@@ -135,7 +135,7 @@ def test_each_note_is_printed_once(cli, monkeypatch, command, patience):
     _, out, err = cli(line)
     printed = " ".join(f"{err} {out}".split())
     assert len(notes) >= 3
-    assert [printed.count(note) for note in notes if "seed" not in note] == [1 for note in notes if "seed" not in note]
+    assert [printed.count(note) for note in notes] == [1] * len(notes)
 
 
 def test_a_model_prior_that_will_cost_hours_is_named_before_the_work(cli, monkeypatch, capsys):

@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from faults import OF_ASSUMPTIONS
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -68,12 +69,13 @@ def test_rows_that_are_far_only_from_the_fit_are_named():
     )
 
 
-def test_clean_tables_get_no_caution():
+def test_clean_tables_get_no_caution_about_their_values():
+    """The checks of the assumptions are tests of significance, and tests/checks has their rates."""
     for seed in range(40):
         generator = np.random.default_rng(seed)
         frame = table(n := int(generator.choice([12, 40, 300])), 4, seed)
         frame = frame.assign(rare=np.arange(n) < 2, skewed=generator.exponential(size=n), dose=3 ** (np.arange(n) % 3))
-        assert mpibvs.exact(frame, "y ~ . + x1:x2").cautions == {}
+        assert mpibvs.exact(frame, "y ~ . + x1:x2").cautions.keys() <= set(OF_ASSUMPTIONS)
 
 
 def test_gaps_lead_the_findings_with_what_would_be_won_back():
