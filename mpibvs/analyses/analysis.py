@@ -31,7 +31,7 @@ from mpibvs.parallel import checkpoint, driver, environment
 from mpibvs.parallel.placement import measure_rate, run_job
 from mpibvs.parallel.team import Team
 from mpibvs.report import output
-from mpibvs.report.progress import Voice
+from mpibvs.report.progress import LONG, Voice
 from mpibvs.results.estimates import Estimates
 from mpibvs.results.files import load
 from mpibvs.results.held import over_all
@@ -268,7 +268,8 @@ class Analysis:
             raise error
         return result
 
-    def dry_run(self, job: Job[Any], standing: checkpoint.Standing) -> Record:
+    def dry_run(self, job: Job[Any], standing: checkpoint.Standing, cure: str = "") -> Record:
+        """`cure` is advice for a job that would be long."""
         team, rate = self.place.team, measure_rate(job)
         ranks = self.settings.ranks or (environment.allowed_cores() if team is None else team.size)
         facts = {
@@ -282,5 +283,8 @@ class Analysis:
             pieces = job.most_ranks()
             speed_up = ranks if pieces is None else pieces / math.ceil(pieces / ranks)
             left = max(standing.total - standing.done, 0)
-            facts |= {"work": left, "expected_seconds": left / rate / speed_up}
+            seconds = left / rate / speed_up
+            facts |= {"work": left, "expected_seconds": seconds}
+            if seconds > LONG and cure:
+                self.tell([cure])
         return self.finish("dry-run", Estimates(self.subject, facts=facts))

@@ -115,9 +115,9 @@ def run_exact(settings: Exact, place: Place) -> Record:
         return _run_skipping(analysis, settings, job, settings.tolerance)
     identity: dict[str, Any] = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
     job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
-    if settings.dry_run:
-        return analysis.dry_run(job, standing)
     cure = SKIPPING_CURE if _can_skip(job.problem, settings) else ""
+    if settings.dry_run:
+        return analysis.dry_run(job, standing, cure)
     tally = analysis.execute(job, standing, cure).outcome
     if settings.shard is None:
         return analysis.finish("exact", exact_estimates(analysis.subject, tally, list(job.order), settings.top))

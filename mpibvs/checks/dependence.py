@@ -1,6 +1,5 @@
 """The caution `dependence`: every likelihood here takes the rows as independent."""
 
-import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.serial import Autocorrelation, autocorrelation_within, serial_dependence
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.design.design import Design
+from mpibvs.errors import quoted
 from mpibvs.limits import MAX_LEVELS
 
 # The chances of a false alarm. Each is shared among the columns of its kind.
@@ -111,7 +111,7 @@ def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -
             "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group, "
             f"and the {summary} of its responses."
         )
-    always = shlex.quote(",".join([*(term.name for term in design.always), f"C({column.in_formula})"]))
+    always = quoted(",".join([*(term.name for term in design.always), f"C({column.in_formula})"]))
     return (
         f"If those are sites, subjects or the like, --always {always} judges the terms within them. No flag can "
         "judge a term that is constant in each, and it then gets probability zero."

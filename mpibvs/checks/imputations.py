@@ -1,13 +1,13 @@
 """The caution `imputations`: a table that stacks imputed copies counts each row several times."""
 
 import re
-import shlex
 from collections.abc import Sequence
 
 import numpy as np
 
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
+from mpibvs.errors import quoted
 
 # What mice, Stata (mi and ice), SAS and SPSS call the number of the copy. R puts an X before a leading underscore.
 _USUAL_NAME = re.compile(r"\.imp|X?_mi_m|X?_mj|X?_?imputation_", re.IGNORECASE)
@@ -70,5 +70,5 @@ def imputations_caution(sample: RowSample, columns: Sequence[TableColumn], subse
     return (
         f"The table stacks imputed copies of the same rows, numbered by '{index.name}'. They are taken as separate "
         "rows, so the evidence is overstated. Analyse each imputed copy alone, as with "
-        f"--subset {shlex.quote(condition)}, and average the inclusion probabilities.{style}"
+        f"--subset {quoted(condition)}, and average the inclusion probabilities.{style}"
     )

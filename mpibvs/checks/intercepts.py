@@ -5,16 +5,16 @@ With m rows a group, log odds ratios come out about m / (m - 1) times too large:
 """
 
 from mpibvs.design.design import Design
+from mpibvs.design.group_intercepts import LARGE_GROUP
 
 _MANY_GROUPS = 10
-_LARGE_GROUP = 15  # trials, at which the bias is about 7%
 
 
 def intercepts_would_bias(design: Design, n_groups: int) -> bool:
     observed = design.observed
     if observed is None or not observed.family.has_trials:
         return False
-    return n_groups >= _MANY_GROUPS and observed.n_trials < _LARGE_GROUP * n_groups
+    return n_groups >= _MANY_GROUPS and observed.n_trials < LARGE_GROUP * n_groups
 
 
 def intercepts_caution(design: Design) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpibvs.report import numerals
 from mpibvs.report.numerals import count, counted, logarithm, significant
-from mpibvs.report.progress import LONG, SKIPPING_CURE, duration
+from mpibvs.report.progress import duration
 from mpibvs.report.text import listing
 from mpibvs.results.as_json import median_model
 from mpibvs.results.record import Model, Record
@@ -245,14 +245,7 @@ def _forecast(result: Record) -> Lines:
         return [*lines, ("Expected", "unknown, since the work shows only as it is done; --time-limit sets a bound")]
     time = f"{_time(facts['expected_seconds'])} on {counted(facts['ranks'], 'rank')}"
     lines.append(("Expected", f"{time} for {count(facts['work'])} {facts['unit']}, start-up aside"))
-    if facts["command"] == "exact" and facts["expected_seconds"] > LONG and _could_skip(result):
-        lines.append(("", SKIPPING_CURE))
     return lines
-
-
-def _could_skip(result: Record) -> bool:
-    """Whether --tolerance could be added. Its bounds come from least squares."""
-    return result.subject.design.observed is None and "tolerance" not in result.settings
 
 
 def outcome(result: Record) -> Lines:
