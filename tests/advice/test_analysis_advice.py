@@ -1,7 +1,6 @@
 """The advice that every command shares, and that of summaries, followed as typed."""
 
 import contextlib
-import dataclasses
 import io
 import shlex
 
@@ -61,17 +60,13 @@ def test_a_time_limit_with_a_checkpoint():
     assert_gives(run(command, *advised(refusal_of(command), "--checkpoint")), truth_of())
 
 
-def test_a_stopped_run_resumes_once_it_has_a_checkpoint(monkeypatch):
-    run_job = analysis.run_job
-
-    def stopped_at_once(job, standing, control, *others):
-        return run_job(job, standing, dataclasses.replace(control, deadline=0), *others)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(analysis, "run_job", stopped_at_once)
-        flags = advised(run(EXACT).saying("Nothing was saved"), "--checkpoint")
-        assert run(EXACT, *flags).saying("the same command resumes")
-    assert_gives(run(EXACT, *flags), truth_of())
+def test_a_stopped_run_resumes_once_it_has_a_checkpoint(stopping_every):
+    command = f"{SAMPLE} --iterations 1000"
+    stopping_every(2500)
+    flags = advised(run(command).saying("Nothing was saved"), "--checkpoint")
+    stopping_every(2500)
+    assert run(command, *flags).saying("the same command resumes")
+    assert_estimates(run(command, *flags), truth_of())
 
 
 def test_the_checkpoint_of_another_command():

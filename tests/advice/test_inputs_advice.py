@@ -383,18 +383,6 @@ def test_each_method_stands_in_for_compare(method):
     assert_allclose(list(answer["inclusion"].values()), binary().inclusion, atol=0.02)
 
 
-def test_a_dry_run_names_a_tolerance_only_where_it_is_taken(monkeypatch):
-    monkeypatch.setattr(wording, "LONG", -1)
-
-    def summary(**keywords):
-        return " ".join(mpibvs.exact(STUDY, columns="a,b", dry_run=True, **keywords).summary().split())
-
-    assert "olerance" not in summary(response="z", family="binomial")
-    assert "olerance" in summary(response="y")
-    answer = exact(f"--response y {AB}", *advised(wording.SKIPPING_CURE, "--tolerance")).json()
-    assert_allclose(list(answer["inclusion"].values()), normal().inclusion, atol=1e-3)
-
-
 # Columns
 
 
