@@ -20,12 +20,19 @@ _KERNEL_PACKAGES = ("compiled", "families", "model", "enumeration", "samplers", 
 _ROOM = 32 * 2**20  # bytes, several times what all kernels take
 
 
+def _host_features() -> str:
+    try:
+        from numba.core.codegen import get_host_cpu_features
+    except ImportError:  # a private part of numba. Claiming no features selects the code that runs on any processor.
+        return ""
+    return get_host_cpu_features()
+
+
 def cpu_features() -> set[str]:
     """The instruction sets that numba compiles for."""
     from numba import config
-    from numba.core.codegen import get_host_cpu_features
 
-    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    features = _host_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
     return {feature[1:] for feature in features.split(",") if feature.startswith("+")}
 
 

@@ -13,8 +13,7 @@ import numba
 from numba.extending import intrinsic
 from numba.types import unliteral
 
-from mpibvs.compiled import cache
-from mpibvs.compiled.linking import KernelCompiler, RoutineCompiler
+from mpibvs.compiled import cache, pipelines
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -31,17 +30,23 @@ def _own_cache() -> Iterator[bool]:
         numba.config.CACHE_DIR = users_folder
 
 
+def _tolerate_full_disk(dispatcher: Any) -> None:
+    """The disk may fill after the cache folder was chosen. The kernel is then used without being saved."""
+    save = dispatcher._cache.save_overload
+
+    def save_if_possible(*arguments: Any, **keywords: Any) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments, **keywords)
+
+    dispatcher._cache.save_overload = save_if_possible
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, always with the same types, and keep it on disk."""
     with _own_cache() as cached:
-        dispatcher = numba.njit(cache=cached, pipeline_class=KernelCompiler, **_OPTIONS)(function)
-    save = dispatcher._cache.save_overload
-
-    def save_if_possible(*arguments: Any) -> None:
-        with contextlib.suppress(OSError):  # the disk may fill after the folder was chosen
-            save(*arguments)
-
-    dispatcher._cache.save_overload = save_if_possible
+        dispatcher = numba.njit(cache=cached, **pipelines.FOR_KERNELS, **_OPTIONS)(function)
+    with contextlib.suppress(AttributeError):  # a private part of numba, which we can do without
+        _tolerate_full_disk(dispatcher)
     return dispatcher
 
 
@@ -57,13 +62,20 @@ def primitive(function: Callable[..., Any]) -> Any:
     return intrinsic(prefer_literal=True)(function)
 
 
-def _internal(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=RoutineCompiler, **{**_OPTIONS, **options})(
-        function
-    )
+def _ignore_constants(dispatcher: Any) -> None:
+    """numba would compile the function again for each constant that a caller passes, or starts a counter at."""
     template = dispatcher.get_call_template
-    # numba would compile the function again for each constant that a caller passes, or starts a counter at.
-    dispatcher.get_call_template = lambda arguments, keywords: template(tuple(map(unliteral, arguments)), keywords)
+
+    def for_plain_types(argument_types: Any, *others: Any, **keywords: Any) -> Any:
+        return template(tuple(map(unliteral, argument_types)), *others, **keywords)
+
+    dispatcher.get_call_template = for_plain_types
+
+
+def _internal(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **pipelines.FOR_ROUTINES, **(_OPTIONS | options))(function)
+    with contextlib.suppress(AttributeError):  # a private part of numba, which we can do without
+        _ignore_constants(dispatcher)
     return dispatcher
 
 

@@ -2,15 +2,15 @@
 
 numba does both for every function, together with all that it calls, so a routine five calls deep is compiled six times.
 Here a routine only hands its IR to its callers. In a kernel the routines are private, which lets LLVM drop the many
-words of their arguments that they do not use. Were numba to stop calling these hooks, it would only be slower.
+words of their arguments that they do not use.
+
+All of this rests on private parts of numba. `pipelines.py` tries it before use, and does without it if it fails.
 """
 
-import gc
 from typing import Any
 
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
 
 
 def _relink(module: Any, old: Linkage, new: Linkage) -> None:
@@ -19,39 +19,35 @@ def _relink(module: Any, old: Linkage, new: Linkage) -> None:
             function.linkage = new
 
 
-class _KernelLibrary(JITCodeLibrary):
+def _require_routines(module: Any) -> None:
+    """LLVM would abort the process on a call to a routine whose code was never linked in."""
+    for function in module.functions:
+        if function.is_declaration and function.name.startswith("_ZN6mpibvs"):  # as numba mangles our names
+            raise LookupError(f"{function.name} was not linked")
+
+
+class KernelLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
+        _require_routines(self._final_module)
         # Not internal: the JIT linker would bind other modules' weak symbols to those, whose arguments have changed.
         _relink(self._final_module, Linkage.linkonce_odr, Linkage.private)
         super()._optimize_final_module()
 
 
-class _RoutineLibrary(_KernelLibrary):
+class RoutineLibrary(KernelLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        """Forbid inlining unless it was asked for. A routine's many arguments would make it look worth inlining.
+
+        This cannot wait until LLVM has parsed the module: llvmlite before 0.48 would then mark the return value.
+        """
+        for function in module.functions:
+            is_own = not function.is_declaration and function.linkage in ("", "external")
+            if is_own and "alwaysinline" not in function.attributes:
+                function.attributes.add("noinline")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
-        for function in self._final_module.functions:
-            own = not function.is_declaration and function.linkage == Linkage.external
-            if own and not any(b"alwaysinline" in attributes for attributes in function.attributes):
-                function.add_function_attribute("noinline")  # its many arguments would make it look worth inlining
         self._shared_module = self._final_module.clone()
         _relink(self._shared_module, Linkage.external, Linkage.linkonce_odr)
         _relink(self._final_module, Linkage.external, Linkage.private)  # and so unused, and dropped
         super()._optimize_final_module()
-
-
-class KernelCompiler(Compiler):
-    library_class = _KernelLibrary
-
-    def compile_extra(self, function: Any) -> Any:
-        self.state.library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
-        self.state.library.enable_object_caching()
-        collecting = gc.isenabled()
-        gc.disable()  # the compiler makes millions of objects that stay alive, and collections would scan them all
-        try:
-            return super().compile_extra(function)
-        finally:
-            if collecting:
-                gc.enable()
-
-
-class RoutineCompiler(KernelCompiler):
-    library_class = _RoutineLibrary
