@@ -4,6 +4,7 @@ Names are imported when first used, so that `mpibvs --help` and worker ranks loa
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from mpibvs.errors import InputError, MpibvsError, MpibvsWarning, Stopped
@@ -31,6 +32,20 @@ __all__ = [
     "sample",
 ]
 
+
+def _refuse_windows() -> None:
+    """The command imports this package before any code of its own runs, so it too must end here."""
+    import ntpath
+
+    sentence = "mpibvs does not run on Windows itself, so install it in WSL (`wsl --install` sets that up)."
+    program = ntpath.basename(sys.argv[0]).lower()
+    if program in ("mpibvs", "mpibvs.exe", "mpibvs-script.py") or (program == "-m" and "mpibvs" in sys.orig_argv):
+        raise SystemExit(f"Error: {sentence}")
+    raise ImportError(sentence)
+
+
+if sys.platform == "win32":
+    _refuse_windows()
 
 if not TYPE_CHECKING:  # to a type checker this would make every misspelt name a member
 
