@@ -190,9 +190,9 @@ class SampleResult(Posterior):
 
     @names_keywords
     def to_arviz(self) -> Any:
-        """The stored Gibbs draws as InferenceData."""
+        """The stored Gibbs draws, as a DataTree under ArviZ 1, and as InferenceData under earlier versions."""
         if "ess" not in self.held_arrays:
-            raise Absent("Only Gibbs makes chains for ArviZ. Run it again with --method gibbs.")
+            raise Absent("Only Gibbs makes chains for ArviZ. Run `mpibvs sample` with --method gibbs.")
         included, labels = self.spread(self.held_arrays["draw_included"], ("chain", "draw", "term"))
         posterior = {"included": included.astype(np.int8), "size": included.sum(axis=2)}
         posterior |= {
@@ -200,9 +200,11 @@ class SampleResult(Posterior):
             for name in ("log10_score", "g")
             if f"draw_{name}" in self.held_arrays
         }
-        return optional("arviz").from_dict(
-            posterior=posterior, coords={"term": labels["term"]}, dims={"included": ["term"]}
-        )
+        arviz = optional("arviz")
+        axes = {"coords": {"term": labels["term"]}, "dims": {"included": ["term"]}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior, **axes)
+        return arviz.from_dict({"posterior": posterior}, sample_dims=["chain", "draw"], **axes)
 
 
 class CompareResult(SampleResult):
