@@ -11,14 +11,18 @@ import math
 import mmap
 import os
 import pickle
+import platform
 import secrets
+import sys
 import tempfile
 import weakref
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 _SMALL = 2**18  # bytes; a smaller array is copied to each process
+_MEMFD_CLOEXEC = 1  # the flag that keeps the file from programs that this one starts
+_MEMFD_SYSTEM_CALLS = {"x86_64": 319, "aarch64": 279, "ppc64le": 360}  # for a C library older than glibc 2.27
 _mapped: "weakref.WeakValueDictionary[str, NodeArray]" = weakref.WeakValueDictionary()
 
 
@@ -27,6 +31,10 @@ class Address(NamedTuple):
     path: str
     shape: tuple[int, ...]
     dtype: str
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
 def _view(descriptor: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -42,11 +50,28 @@ def writable(array: np.ndarray) -> np.ndarray:
     return np.frombuffer(memory, array.dtype).reshape(array.shape)
 
 
-def _new_file(token: str) -> tuple[Any, str]:
+def _memfd_create(name: str) -> int:
+    """conda's Python is built against a C library too old to have this call, though the system that runs it has."""
+    if hasattr(os, "memfd_create"):
+        return os.memfd_create(name)
+    library = ctypes.CDLL(None, use_errno=True)
+    if hasattr(library, "memfd_create"):
+        descriptor = library.memfd_create(name.encode(), _MEMFD_CLOEXEC)
+    elif number := _MEMFD_SYSTEM_CALLS.get(platform.machine()):
+        descriptor = library.syscall(ctypes.c_long(number), name.encode(), ctypes.c_long(_MEMFD_CLOEXEC))
+    else:
+        raise OSError("memfd_create is not available")
+    if descriptor < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return descriptor
+
+
+def _new_file(token: str) -> tuple[IO[bytes], str]:
     """And the path by which other processes open it."""
-    if not hasattr(os, "memfd_create"):
-        return (named := tempfile.NamedTemporaryFile(prefix=token)), named.name
-    file = open(os.memfd_create(token), "r+b")
+    if sys.platform != "linux":
+        named = tempfile.NamedTemporaryFile(prefix=token)
+        return named, named.name
+    file = open(_memfd_create(token), "r+b")
     return file, f"/proc/{os.getpid()}/fd/{file.fileno()}"
 
 
@@ -55,8 +80,17 @@ class NodeArray:
 
     def __init__(self, array: np.ndarray, address: Address | None = None) -> None:
         self.array, self.address = array, address
+        self.descriptor: int | None = None  # of the file that holds the array, if one does
         if address is not None:
             _mapped[address.token] = self
+
+    @staticmethod
+    def in_file(file: IO[bytes], address: Address) -> "NodeArray":
+        """The file stays open for as long as the array lives."""
+        made = NodeArray(_view(file.fileno(), address.shape, address.dtype), address)
+        made.descriptor = file.fileno()
+        weakref.finalize(made, file.close)
+        return made
 
     @staticmethod
     def zeros(shape: tuple[int, ...], dtype: Any = float, token: str = "") -> "NodeArray":
@@ -65,9 +99,7 @@ class NodeArray:
             if length >= _SMALL:
                 file, path = _new_file(token)
                 file.truncate(length)
-                made = NodeArray(_view(file.fileno(), shape, dtype), Address(token, path, shape, np.dtype(dtype).str))
-                weakref.finalize(made, file.close)
-                return made
+                return NodeArray.in_file(file, Address(token, path, shape, np.dtype(dtype).str))
         return NodeArray(_view(-1, shape, dtype), Address(token, "", shape, np.dtype(dtype).str))
 
     @staticmethod
@@ -83,8 +115,7 @@ class NodeArray:
             return known
         with contextlib.suppress(OSError):
             if address.token in os.path.realpath(address.path):
-                with open(address.path, "r+b") as file:
-                    return NodeArray(_view(file.fileno(), address.shape, address.dtype), address)
+                return NodeArray.in_file(open(address.path, "r+b"), address)
         return None
 
     def publish(self) -> Address:
@@ -92,6 +123,7 @@ class NodeArray:
         if self.address is None:
             self._copy = NodeArray.copy_of(self.array)
             self.array, self.address = self._copy.array, self._copy.address
+            self.descriptor = self._copy.descriptor
         assert self.address is not None
         return self.address
 
@@ -114,7 +146,7 @@ def detach(value: Any) -> tuple[bytes, list[NodeArray]]:
     return file.getvalue(), arrays
 
 
-def rejoin(payload: bytes, arrays: list[NodeArray]) -> Any:
+def rejoin(payload: bytes | bytearray, arrays: list[NodeArray]) -> Any:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> NodeArray:
             return arrays[place]

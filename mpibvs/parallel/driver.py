@@ -143,7 +143,7 @@ def follow(team: Team, job: Job[Any]) -> None:
     """What every rank but 0 does."""
     _warm_up(team, job, lambda event: None)
     engine = job.engine()
-    engine.add(team.scatter([]))
+    engine.add(team.deal([]))
     busy = True
     while True:
         ended, told = team.open_gate(), False
@@ -172,7 +172,7 @@ class _Stage:
         _warm_up(team, job, listen)
         self.engine = job.engine()
         self.engine.add(standing.tasks)
-        team.scatter([[], *self.engine.donate(team.size - 1)])
+        team.deal([[], *self.engine.donate(team.size - 1)])
         self.began = self.saved = time.monotonic()
         self.busy, self.working = True, team.size
 
@@ -254,6 +254,14 @@ class _Stage:
                     return Ending(outcome, pending, stopped, unsaved, done, seconds, team.size, standing.plan)
 
 
+def _copies_note(repeated_bytes: int) -> str:
+    return (
+        "Some ranks cannot map the memory of others on their machine, so they hold their own copies of the rows, which "
+        f"take {math.ceil(repeated_bytes / 2**20):,} MB more there. The answer is the same. If the ranks are in "
+        "separate containers, give those the host's network, or start all of a machine's ranks in one container."
+    )
+
+
 def lead(
     team: Team,
     job: Job[Any],
@@ -269,6 +277,8 @@ def lead(
         while True:
             team.meet()
             team.broadcast(job)
+            if team.repeated_bytes:
+                listen({"note": _copies_note(team.repeated_bytes)})
             ending = _Stage(team, job, standing, control, listen).run(interrupted)
             more = None if ending.pending else job.extend(ending.outcome)
             plan = None if ending.pending else job.sequel(ending.outcome)

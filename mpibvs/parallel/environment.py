@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from mpibvs.errors import InputError
-from mpibvs.parallel.launchers import OPEN_MPI, SRUN, Launch, fewest_ranks, stale_variables
+from mpibvs.parallel import shared_memory
+from mpibvs.parallel.launchers import OPEN_MPI, SRUN, Launch, fewest_ranks, ranks_here, stale_variables
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -53,6 +54,15 @@ def _mismatch(started: Launch) -> InputError:
     )
 
 
+def _make_room(library: str) -> None:
+    """This goes by the whole size of /dev/shm. Its free room changes while ranks start, and all must decide alike."""
+    ranks = ranks_here()
+    room = shared_memory.total_bytes()
+    if room is not None and shared_memory.ranks_that_fit(ranks, room, library) < ranks:
+        raise InputError(f"{shared_memory.shortage(ranks, room)}. {shared_memory.cure(ranks)}, or start fewer ranks.")
+    os.environ.update(shared_memory.variables(ranks, room))
+
+
 def join_world(started: Launch) -> Any:
     """The communicator of all launched ranks, or None for a lone one, which needs no MPI.
 
@@ -80,6 +90,7 @@ def join_world(started: Launch) -> Any:
     ):
         raise _mismatch(started)
     if not mpi.Is_initialized():
+        _make_room(mpi.get_vendor()[0])
         mpi.Init()
     if mpi.COMM_WORLD.size < max(fewest_ranks(started), started.rank + 1):
         raise _mismatch(started)

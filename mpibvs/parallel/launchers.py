@@ -78,7 +78,13 @@ def launch(environment: Mapping[str, str] = os.environ) -> Launch | None:
     return None
 
 
+def ranks_here() -> int:
+    """The ranks that were started on this machine, or one if the launcher does not say."""
+    names = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")
+    counts = [os.environ.get(name, "") for name in names]
+    return max((int(count) for count in counts if count.isdecimal()), default=1)
+
+
 def fewest_ranks(started: Launch) -> int:
     """As many as this process knows to have been started."""
-    here = [os.environ.get(name, "") for name in ("MPI_LOCALNRANKS", "PALS_LOCAL_SIZE", "PMI_LOCAL_SIZE")]
-    return started.size or max((int(count) for count in here if count.isdecimal()), default=1)
+    return started.size or ranks_here()

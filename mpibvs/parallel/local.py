@@ -22,7 +22,7 @@ from typing import Any
 from mpibvs import sharing
 from mpibvs.engine import Job
 from mpibvs.errors import MpibvsError
-from mpibvs.parallel import driver, environment, launchers, session, signals
+from mpibvs.parallel import driver, environment, launchers, session, shared_memory, signals
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import team_of
 
@@ -34,9 +34,10 @@ class LaunchFailed(Exception):
     """The ranks never started, so the job can still run in this process."""
 
 
-def _environment() -> dict[str, str]:
+def _environment(ranks: int) -> dict[str, str]:
     kept = {name: value for name, value in os.environ.items() if not name.startswith(_FOREIGN)}
-    return kept | dict.fromkeys(environment.THREAD_VARIABLES, "1")
+    one_thread = dict.fromkeys(environment.THREAD_VARIABLES, "1")
+    return kept | one_thread | shared_memory.variables(ranks, shared_memory.free_bytes())
 
 
 def _last_words(folder: Path) -> str:
@@ -94,7 +95,7 @@ def launch(
         )
         command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-c", start]
         process = subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=_environment(), start_new_session=True
+            command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=_environment(ranks), start_new_session=True
         )
         try:
             ending, running = None, True
@@ -116,12 +117,17 @@ def launch(
             return ending
         if not (folder / "started").exists():
             raise LaunchFailed(_last_words(folder))
-        cure = (
-            "The same command resumes from the checkpoint."
-            if control.checkpoint
-            else "--checkpoint would keep the work."
-        )
-        raise MpibvsError(f"A rank died ({_last_words(folder)}). {cure}")
+        raise MpibvsError(f"A rank died ({_last_words(folder)}). {_after_a_death(control)}")
+
+
+def _after_a_death(control: driver.Control) -> str:
+    if control.checkpoint is None:
+        work = "With --checkpoint FILE, a run that ends early keeps its work."
+    elif os.path.exists(control.checkpoint):
+        work = "The same command resumes from the checkpoint."
+    else:
+        work = "No checkpoint was saved yet, so the same command starts again."
+    return f"{work} If memory ran out, fewer ranks need less."
 
 
 def _is_released(path: Path) -> bool:

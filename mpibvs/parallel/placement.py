@@ -4,11 +4,23 @@ import time
 from typing import Any
 
 from mpibvs.engine import Job
-from mpibvs.parallel import driver, environment, launchers
+from mpibvs.parallel import driver, environment, launchers, shared_memory
 from mpibvs.parallel.checkpoint import Standing
 from mpibvs.parallel.team import Team
 
 _WORTH_LAUNCHING = 2.0  # seconds of one core; starting ranks takes about one
+
+
+def _within_shared_memory(ranks: int, listen: driver.Listener) -> int:
+    room = shared_memory.free_bytes()
+    library = environment.library_name()
+    if room is None or library is None:
+        return ranks
+    fitting = shared_memory.ranks_that_fit(ranks, room, library)
+    if fitting < ranks:
+        shortage = shared_memory.shortage(ranks, room)
+        listen({"note": f"{shortage}, so this runs on {fitting}. {shared_memory.cure(ranks)}."})
+    return fitting
 
 
 def run_job(
@@ -25,6 +37,8 @@ def run_job(
             # A process that a launcher started has siblings, which use the other cores.
             cores = 1 if launchers.launch() else environment.allowed_cores()
             ranks = min(cores, job.most_ranks() or cores) if job.rough_seconds() * left > _WORTH_LAUNCHING else 1
+        if ranks > 1:
+            ranks = _within_shared_memory(ranks, listen)
         if ranks > 1:
             from mpibvs.parallel import local
 

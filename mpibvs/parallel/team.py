@@ -5,21 +5,43 @@ import socket
 import sys
 import time
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
+
+from mpibvs.parallel import descriptors
 
 Value = TypeVar("Value")
 _IDLE, _GIFT, _PART = 1, 2, 3
 NAP = 0.002  # MPI spins while it waits, which steals a shared core from a rank that has work
-_MESSAGE_BYTES = 2**28
+_MESSAGE_BYTES = 2**28  # before MPI 4, no message may reach 2 GiB
 
 
 def _first_of(hosts: Sequence[str | None]) -> dict[str, int]:
     return {host: rank for rank, host in reversed(list(enumerate(hosts))) if host is not None}
 
 
+def machine() -> str:
+    """The same for all processes under one running kernel, even in containers that have host names of their own."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text()
+    except OSError:
+        return socket.gethostname()
+
+
+def _broadcast_bytes(communicator: Any, buffer: Any) -> None:
+    """Fill each rank's buffer from rank 0's, whatever its length."""
+    octets = memoryview(buffer)
+    for start in range(0, len(octets), _MESSAGE_BYTES):
+        communicator.Bcast(octets[start : start + _MESSAGE_BYTES])
+
+
 class Team:
+    """`gather` and `scatter` are for a few numbers. The other ways to talk take values of any size."""
+
     rank, size = 0, 1
+    repeated_bytes = 0  # on the worst machine, in further copies of the last broadcast's node arrays
 
     def close(self) -> None:
         pass
@@ -31,6 +53,10 @@ class Team:
         return [value]
 
     def scatter(self, values: list[Value]) -> Value:
+        return values[0]
+
+    def deal(self, values: list[Value]) -> Value:
+        """`scatter`, for values of any size."""
         return values[0]
 
     def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
@@ -83,35 +109,77 @@ class MpiTeam(Team):
         from mpibvs import sharing
 
         payload, arrays = sharing.detach(value) if self.rank == 0 else (b"", [])
-        payload, addresses = self.comm.bcast((payload, [array.publish() for array in arrays]))
-        shared = [self._share(address) for address in addresses]
-        return value if self.rank == 0 else sharing.rejoin(payload, shared)
+        length, addresses = self.comm.bcast((len(payload), [array.publish() for array in arrays]))
+        received = payload if self.rank == 0 else bytearray(length)
+        _broadcast_bytes(self.comm, received)
+        repeated: Counter[str] = Counter()
+        shared = [self._share(address, repeated) for address in addresses]
+        self.repeated_bytes = max(repeated.values(), default=0)
+        return value if self.rank == 0 else sharing.rejoin(received, shared)
 
-    def _share(self, address: Any) -> Any:
-        """On each host, one of the ranks that cannot map the array gets a copy, which the others then map."""
-        from mpi4py import MPI
+    def _share(self, address: Any, repeated: Counter[str]) -> Any:
+        """On each machine, one of the ranks that cannot map the array gets a copy, which the others then map.
 
+        Ranks that cannot map that either take further copies, whose bytes are added to `repeated` for their machine.
+        """
         from mpibvs.sharing import NodeArray
 
-        found, host = NodeArray.attach(address), socket.gethostname()
-        while takers := _first_of(self.comm.allgather(None if found else host)):
-            taking = self.rank in takers.values()
-            found = NodeArray.zeros(address.shape, address.dtype, address.token) if taking else found
-            part = self.comm.Split(0 if taking or self.rank == 0 else MPI.UNDEFINED)
-            if found and part != MPI.COMM_NULL:
-                octets = found.array.reshape(-1).view("u1")
-                for start in range(0, len(octets), _MESSAGE_BYTES):
-                    part.Bcast(octets[start : start + _MESSAGE_BYTES])
-                part.Free()
+        found = NodeArray.attach(address)
+        machines = self.comm.allgather(machine())
+        here = machines[self.rank]
+        holders = {machines[0]: 0}
+        supplied = set(holders)
+        while True:
+            found = self._hand_over(found, address, holders.get(here))
+            holders = _first_of(self.comm.allgather(None if found else here))
+            if not holders:
+                return found
+            taking = holders.get(here) == self.rank
+            if taking:
+                found = NodeArray.zeros(address.shape, address.dtype, address.token)
+            self._copy_from_rank_0(found if taking or self.rank == 0 else None)
             copies = self.comm.allgather(found.publish() if found and taking else None)
-            found = found or NodeArray.attach(copies[takers[host]])
-        return found
+            found = found or NodeArray.attach(copies[holders[here]])
+            repeated.update(dict.fromkeys(supplied & holders.keys(), address.nbytes))
+            supplied.update(holders)
+
+    def _copy_from_rank_0(self, array: Any) -> None:
+        """Ranks that want no copy pass None."""
+        from mpi4py import MPI
+
+        part = self.comm.Split(MPI.UNDEFINED if array is None else 0)
+        if array is not None:
+            _broadcast_bytes(part, array.array.reshape(-1).view("u1"))
+            part.Free()
+
+    def _hand_over(self, found: Any, address: Any, holder: int | None) -> Any:
+        """Ranks that have not found the array ask `holder`, a rank of their machine that has it, for its open file."""
+        from mpibvs.sharing import NodeArray
+
+        asking = found is None and holder is not None
+        with descriptors.mailbox() if asking else contextlib.nullcontext() as mailbox:
+            requests = list(filter(None, self.comm.allgather((holder, mailbox.recipient) if mailbox else None)))
+            if not requests:
+                return found
+            for asked, recipient in requests:
+                if asked == self.rank and found.descriptor is not None:
+                    descriptors.send(found.descriptor, recipient)
+            self.comm.Barrier()
+            descriptor = mailbox.collect() if mailbox else None
+        return found if descriptor is None else NodeArray.in_file(open(descriptor, "r+b"), address)
 
     def gather(self, value: Value) -> list[Value]:
         return self.comm.gather(value) or []
 
     def scatter(self, values: list[Value]) -> Value:
         return self.comm.scatter(values if self.rank == 0 else None)
+
+    def deal(self, values: list[Value]) -> Value:
+        if self.rank:
+            return self.take(0)
+        for rank in range(1, self.size):
+            self.give(values[rank], rank)
+        return values[0]
 
     def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
         """A binomial tree, so rank 0 takes log2(ranks) messages, one at a time, and ends with the whole."""
@@ -159,10 +227,10 @@ class MpiTeam(Team):
                 return count
 
     def give(self, value: Any, rank: int) -> None:
-        self.comm.send(value, rank, _GIFT)
+        self.bulk.send(value, rank, _GIFT)
 
     def take(self, rank: int) -> Any:
-        return self.comm.recv(source=rank, tag=_GIFT)
+        return self.bulk.recv(source=rank, tag=_GIFT)
 
     @contextlib.contextmanager
     def all_or_none(self) -> Iterator[None]:

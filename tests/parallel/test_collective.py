@@ -5,6 +5,7 @@ Rank 0 computes each reference alone, and every rank compares its own result wit
 
 import math
 import os
+import pickle
 import signal
 
 import numpy as np
@@ -251,6 +252,7 @@ def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
     if far:
         first, attach = f"/proc/{world.bcast(None)}/", NodeArray.attach
         monkeypatch.setattr("socket.gethostname", lambda: "far")
+        monkeypatch.setattr("mpibvs.parallel.team.machine", lambda: "far")
         monkeypatch.setattr(
             NodeArray, "attach", lambda at: attach(at._replace(path=at.path.replace(first, "/absent/")))
         )
@@ -262,6 +264,32 @@ def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
     assert len({place[:2] for place in held}) == len({place[1] for place in held}) == hosts
     assert len({place[2] for place in held}) == 1
     world.barrier()
+
+
+def test_no_message_grows_with_the_job_or_its_result(world, monkeypatch):
+    """Before MPI 4 a message must stay under 2 GiB. Here the limit is 4 kB, but for those that pkl5 cuts up itself."""
+    limit = 4096
+
+    class Limited(type(world)):
+        pass
+
+    def limited(name):
+        def call(self, value=None, *arguments, **keywords):
+            length = len(value) if name == "Bcast" else len(pickle.dumps(value))
+            assert length <= limit, f"{name} of {length} bytes"
+            return getattr(type(world), name)(self, value, *arguments, **keywords)
+
+        return call
+
+    for name in ("bcast", "Bcast", "scatter", "gather", "allgather", "send"):
+        setattr(Limited, name, limited(name))
+    monkeypatch.setattr("mpibvs.parallel.team._MESSAGE_BYTES", limit)
+    data, settings = table(30), CHAINS | {"method": "bas", "iterations": 3000}
+    reference = alone(world, mpibvs.sample, *data, **settings)
+    # The tasks of a resumed job are replicates that are part done, and so large.
+    assert on_first(world, 2, mpibvs.sample, *data, checkpoint="run.ckpt", time_limit=0, **settings) is None
+    assert len(pickle.dumps(saved(world).tasks)) > limit
+    assert_identical(mpibvs.sample(*data, comm=Limited(world), checkpoint="run.ckpt", **settings), reference)
 
 
 def test_a_failed_fit_on_any_rank_is_one_error_on_all(world, monkeypatch):

@@ -17,7 +17,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "chosen"),
     [
-        (2, "tiny or equals or samplers or single_chain or error or host"),
+        (2, "tiny or equals or samplers or single_chain or error or host or grows"),
         pytest.param(3, "test_", marks=slow),
         pytest.param(5, "test_", marks=[slow, pytest.mark.long]),
         pytest.param(16, "tiny or exact_resumes or best or compare or reduction", marks=slow),
