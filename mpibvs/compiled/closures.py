@@ -26,6 +26,19 @@ def new_closure(state: Any) -> np.ndarray:
     return np.frombuffer(room, np.int64)
 
 
+def _borrowed(context: Any, builder: Any, numba_type: Any, value: Any) -> Any:
+    """The value without its arrays' reference counts, which numba, if it keeps any, frees when the kernel returns."""
+    if isinstance(numba_type, types.Array):
+        array = context.make_array(numba_type)(context, builder, value)
+        array.meminfo = array.meminfo.type(None)
+        return array._getvalue()
+    if isinstance(numba_type, types.BaseTuple):
+        for place, member_type in enumerate(numba_type):
+            member = _borrowed(context, builder, member_type, builder.extract_value(value, place))
+            value = builder.insert_value(value, member, place)
+    return value
+
+
 @primitive
 def enclose(typing: Any, closure: Any, routine: Any, state: Any, example: Any) -> Any:
     """Make the closure stand for `routine(state, argument)`, a float, for arguments of the example's type."""
@@ -42,7 +55,8 @@ def enclose(typing: Any, closure: Any, routine: Any, state: Any, example: Any) -
         body.ret(context.call_internal_no_propagate(body, compiled.fndesc, inner, given)[1])
         words = context.make_array(closure)(context, builder, values[0]).data
         builder.store(builder.ptrtoint(thunk, INT64), words)
-        builder.store(values[2], builder.bitcast(builder.gep(words, [INT64(1)]), kinds[0].as_pointer()))
+        kept = _borrowed(context, builder, state, values[2])
+        builder.store(kept, builder.bitcast(builder.gep(words, [INT64(1)]), kinds[0].as_pointer()))
 
     return types.void(closure, routine, state, example), emit
 

@@ -17,7 +17,19 @@ from mpibvs.compiled import cache, pipelines
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_cfunc_wrapper": True}
+
+def _if_offered(**options: bool) -> dict[str, Any]:
+    """Those of these undocumented options that this numba has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
+_C_FUNCTION_OPTIONS = {"error_model": "numpy"} | _if_offered(_nrt=False)
+_OPTIONS = _C_FUNCTION_OPTIONS | {"fastmath": {"contract"}} | _if_offered(no_cfunc_wrapper=True)
+_ROUTINE_OPTIONS = _OPTIONS | _if_offered(no_cpython_wrapper=True)
 
 
 @contextlib.contextmanager
@@ -53,8 +65,8 @@ def kernel(function: Function) -> Function:
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile at once a function that compiled code calls by its `address`, and keep it on disk."""
     with _own_cache() as cached, contextlib.suppress(OSError):
-        return numba.cfunc(signature, cache=cached, error_model="numpy", _nrt=False)(function)
-    return numba.cfunc(signature, error_model="numpy", _nrt=False)(function)
+        return numba.cfunc(signature, cache=cached, **_C_FUNCTION_OPTIONS)(function)
+    return numba.cfunc(signature, **_C_FUNCTION_OPTIONS)(function)
 
 
 def primitive(function: Callable[..., Any]) -> Any:
@@ -73,7 +85,7 @@ def _ignore_constants(dispatcher: Any) -> None:
 
 
 def _internal(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **pipelines.FOR_ROUTINES, **(_OPTIONS | options))(function)
+    dispatcher = numba.njit(**pipelines.FOR_ROUTINES, **(_ROUTINE_OPTIONS | options))(function)
     with contextlib.suppress(AttributeError):  # a private part of numba, which we can do without
         _ignore_constants(dispatcher)
     return dispatcher

@@ -10,23 +10,24 @@ import pytest
 from mpibvs.compiled import pipelines
 
 # numba's own code must go on working, so a private name is renamed throughout the source of its modules.
+# What they take from llvmlite, as `ll.name`, keeps its name.
 RENAMING = """
 import importlib.machinery, re
 original = importlib.machinery.SourceFileLoader.get_code
 def renamed(loader, name):
-    if name.startswith("numba.") and {old!r} in (source := loader.get_source(name)):
-        return compile(re.sub(r"\\b{old}\\b", "{old}_renamed", source), loader.path, "exec")
+    if name.startswith("numba.") and re.search({old!r}, source := loader.get_source(name)):
+        return compile(re.sub(r"(?<!ll[.])\\b({old})\\b", r"\\1_renamed", source), loader.path, "exec")
     return original(loader, name)
 importlib.machinery.SourceFileLoader.get_code = renamed
 """
 NEW_ARGUMENT = """
-from numba.core.codegen import JITCodeLibrary, JITCPUCodegen
-class Stricter(JITCodeLibrary):
-    def __init__(self, codegen, name, kind):
-        super().__init__(codegen, name)
-JITCPUCodegen._library_class = staticmethod(lambda codegen, name: Stricter(codegen, name, "jit"))
-import numba.core.codegen
-numba.core.codegen.JITCodeLibrary = Stricter
+from numba.core import codegen
+class Stricter(codegen.JITCodeLibrary):
+    def __init__(self, generator, name, kind):
+        super().__init__(generator, name)
+codegen.JITCodeLibrary = Stricter
+codegen.JITCPUCodegen._library_class = Stricter
+codegen.JITCPUCodegen.create_library = lambda generator, name: Stricter(generator, name, "jit")
 """
 NESTED_CALLS = """
 import numpy as np
@@ -76,6 +77,8 @@ def test_the_installed_numba_links_quickly():
         pytest.param("_optimize_final_module", True, marks=pytest.mark.slow),
         pytest.param("get_call_template", True, marks=pytest.mark.slow),
         pytest.param("save_overload", True, marks=pytest.mark.slow),
+        pytest.param("_nrt|get_host_cpu_features", True, marks=pytest.mark.slow),
+        pytest.param("no_cpython_wrapper|no_cfunc_wrapper", False, marks=pytest.mark.slow),
     ],
 )
 def test_a_renamed_hook(name, links_quickly, tmp_path):
@@ -90,17 +93,15 @@ def test_a_hook_with_a_new_argument(tmp_path):
 @pytest.mark.long
 @pytest.mark.slow
 def test_analyses_with_the_ordinary_compiler(tmp_path):
-    """A Poisson enumeration also calls its fits through a closure."""
+    """Every hook is gone at once. The Poisson jobs also call their fits through a closure."""
+    script = Path(__file__).parents[2] / ".ci" / "check_jobs.py"
     source = f"""
-import sys
-sys.path.append({str(Path(__file__).parents[1])!r})
-import numpy as np, mpibvs, oracle
+import runpy
 from mpibvs.compiled import pipelines
-x, y = oracle.regression(1, 100, 8)
-counts = np.random.default_rng(2).poisson(np.exp(0.3 * x[:, 0]))
-np.testing.assert_allclose(mpibvs.exact(x, y, ranks=1).inclusion, oracle.solve(y, x.T).inclusion, atol=1e-10)
-fit = mpibvs.exact(x, counts, family="poisson", ranks=1)
-np.testing.assert_allclose(fit.inclusion, oracle.solve_fitted(counts, x.T, "poisson").inclusion, atol=1e-6)
+jobs = runpy.run_path({str(script)!r})
+for name in "exact", "best", "poisson":
+    jobs[name]()
 print(pipelines.links_quickly())
 """
-    assert run_after(RENAMING.format(old="_shared_module"), source, tmp_path).split() == ["False"]
+    hooks = "Compiler|JITCodeLibrary|CPUTargetOptions|get_call_template|save_overload|get_host_cpu_features"
+    assert run_after(RENAMING.format(old=hooks), source, tmp_path).split() == ["False"]
