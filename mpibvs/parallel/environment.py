@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mpibvs.errors import InputError
-from mpibvs.parallel import shared_memory
+from mpibvs.parallel import containers, shared_memory
 from mpibvs.parallel.launchers import OPEN_MPI, SRUN, Launch, fewest_ranks, ranks_here, stale_variables
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -91,6 +91,7 @@ def join_world(started: Launch) -> Any:
         raise _mismatch(started)
     if not mpi.Is_initialized():
         _make_room(mpi.get_vendor()[0])
+        os.environ.update(containers.variables())
         mpi.Init()
     if mpi.COMM_WORLD.size < max(fewest_ranks(started), started.rank + 1):
         raise _mismatch(started)

@@ -12,6 +12,7 @@ from mpibvs.parallel.launchers import OPEN_MPI
 _FOLDER = "/dev/shm"
 _MB = 2**20
 _USUAL_NEED = 8 * _MB  # for each rank, with a margin: MPICH 4.3 and 5.0 take 5.2 MB, and Open MPI 4.1 up to 4 MB
+_RESERVE = 16 * _MB  # a rank that finds less free gives up UCX's files, and then crashes beside those that did not
 _LEAST_NEED = 1.05 * _MB  # for each rank: MPICH's own queues of 1.01 MB, which cannot be moved
 _THROUGH_SYSTEM_V = {"UCX_TLS": "^posix", "OMPI_MCA_shmem": "sysv"}
 
@@ -28,9 +29,13 @@ def free_bytes() -> int | None:
     return None if total_bytes() is None else shutil.disk_usage(_FOLDER).free
 
 
+def _ample_bytes(ranks: int) -> int:
+    return _RESERVE + ranks * _USUAL_NEED
+
+
 def variables(ranks: int, room: int | None) -> dict[str, str]:
     """What to add to the environment of so many ranks, if `room` bytes are too few. The user's own choices stand."""
-    if room is None or ranks * _USUAL_NEED <= room:
+    if room is None or _ample_bytes(ranks) <= room:
         return {}
     return {name: value for name, value in _THROUGH_SYSTEM_V.items() if name not in os.environ}
 
@@ -47,4 +52,4 @@ def shortage(ranks: int, room: int) -> str:
 
 
 def cure(ranks: int) -> str:
-    return f"Give it more room, as with `docker run --shm-size={ranks * _USUAL_NEED // _MB}m`"
+    return f"Give it more room, as with `docker run --shm-size={_ample_bytes(ranks) // _MB}m`"

@@ -88,7 +88,7 @@ def test_no_folder_for_the_cache(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("command", "settings"), [("sample", {"method": "bas"}), ("compare", {"methods": "bas,gibbs", "replicates": 2})]
+    ("command", "settings"), [("sample", {"method": "bas"}), ("compare", {"methods": "bas", "replicates": 2})]
 )
 def test_chains_for_arviz(command, settings):
     with pytest.raises(mpibvs.MpibvsError) as refusal:

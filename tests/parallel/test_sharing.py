@@ -17,7 +17,7 @@ from mpibvs.parallel import descriptors
 from mpibvs.sharing import NodeArray
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems have no files without names")
-OWN_USERS_AND_PROCESSES = ["unshare", "--user", "--map-root-user", "--pid", "--fork", "--mount-proc"]
+OWN_PROCESSES = ["--pid", "--fork", "--mount-proc"]
 
 
 @pytest.mark.parametrize("in_c_library", [True, False])
@@ -56,29 +56,36 @@ def test_a_system_without_abstract_sockets_has_no_mailbox(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("own_network", "copies"), [(False, 1), (True, 3)])
-def test_ranks_in_rootless_containers(own_network, copies):
-    """Giving the containers the host's network, as the note advises, leads from the second case to the first."""
-    container = OWN_USERS_AND_PROCESSES + ["--net"] * own_network
-    if is_open_mpi() or run([*container, "true"]).returncode:
-        pytest.skip("needs MPICH, and the right to make namespaces")
+@pytest.mark.parametrize(("namespaces", "copies"), [([], 1), (OWN_PROCESSES, 1), (["--net"], 3)])
+def test_ranks_in_rootless_containers(namespaces, copies):
+    """Giving the containers the host's network, as the note advises, leads from the last case to the first."""
+    container = ["unshare", "--user", "--map-root-user", *namespaces]
+    if run([*container, "true"]).returncode:
+        pytest.skip("needs the right to make namespaces")
+    if namespaces and is_open_mpi():
+        pytest.skip("Open MPI needs the host's process IDs and network")
     x, y = table(3, n_obs=10_000)
-    np.savez("data.npz", x=x, y=y > 0)
+    oracle.frame_of(x, (y > 0).astype(int)).to_csv("data.csv", index=False)
     source = """
-import json, os, numpy, mpibvs
-from mpi4py import MPI
-data = numpy.load("data.npz")
-fit = mpibvs.exact(data["x"], data["y"], family="binomial", comm=MPI.COMM_WORLD)
-rows = fit.subject.design.observed.values
-held = MPI.COMM_WORLD.gather((os.fstat(rows.descriptor).st_ino, rows.array.sum()))
-if held:
-    print(json.dumps([held, list(fit.inclusion)]))
+import os, pathlib
+from mpibvs import sharing
+from mpibvs.cli import main
+from mpibvs.parallel import driver
+
+def noting_the_files(team, job, listen, warm_up=driver._warm_up):
+    files = [os.fstat(array.descriptor).st_ino for array in sharing.detach(job)[1]]
+    pathlib.Path(f"files-{team.rank}").write_text(str(files))
+    warm_up(team, job, listen)
+
+driver._warm_up = noting_the_files
+exit(main("exact data.csv --response y --family binomial --json".split()))
 """
-    # MPI itself must do without /proc and the network here.
-    ended = run([*mpiexec(3), *container, *program(source)], {"UCX_TLS": "sysv,self"})
-    assert ended.returncode == 0, ended
-    held, inclusion = json.loads(ended.stdout.splitlines()[-1])
-    files, sums = zip(*held, strict=True)
-    assert (len(set(files)), len(set(sums))) == (copies, 1)
+    without_network = {"UCX_TLS": "sysv,self"} if "--net" in namespaces else {}
+    ended = run([*mpiexec(3), *container, *program(source)], without_network)
+    assert ended.returncode == 0, ended.stderr
+    files = [Path(f"files-{rank}").read_text() for rank in range(3)]
+    assert "[]" not in files
+    assert len(set(files)) == copies
     assert ended.stderr.count("hold their own copies") == (copies > 1)
+    inclusion = list(json.loads(ended.stdout)["inclusion"].values())
     np.testing.assert_allclose(inclusion, oracle.solve_fitted(y > 0, x.T, "binomial").inclusion, atol=1e-6)

@@ -33,6 +33,7 @@ def test_only_a_small_folder_changes_the_environment(monkeypatch):
     monkeypatch.delenv("UCX_TLS", raising=False)
     assert shared_memory.variables(4, 64 * MB) == shared_memory.variables(1000, None) == {}
     assert shared_memory.variables(16, 64 * MB)["UCX_TLS"] == "^posix"
+    assert shared_memory.variables(3, 24 * MB)["UCX_TLS"] == "^posix"  # they fit, but UCX wants room to spare
     monkeypatch.setenv("UCX_TLS", "tcp")
     assert "UCX_TLS" not in shared_memory.variables(16, 64 * MB)
 
