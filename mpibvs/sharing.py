@@ -146,7 +146,7 @@ def detach(value: Any) -> tuple[bytes, list[NodeArray]]:
     return file.getvalue(), arrays
 
 
-def rejoin(payload: bytes | bytearray, arrays: list[NodeArray]) -> Any:
+def rejoin(payload: bytes, arrays: list[NodeArray]) -> Any:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> NodeArray:
             return arrays[place]

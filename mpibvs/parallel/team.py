@@ -1,6 +1,7 @@
 """The ranks of a job, and the few ways in which they talk. One process is a team of one, with no MPI."""
 
 import contextlib
+import io
 import socket
 import sys
 import time
@@ -110,12 +111,16 @@ class MpiTeam(Team):
 
         payload, arrays = sharing.detach(value) if self.rank == 0 else (b"", [])
         length, addresses = self.comm.bcast((len(payload), [array.publish() for array in arrays]))
-        received = payload if self.rank == 0 else bytearray(length)
-        _broadcast_bytes(self.comm, received)
+        if self.rank == 0:
+            _broadcast_bytes(self.comm, payload)
+        else:
+            received = io.BytesIO(bytes(length))  # which, unlike a bytearray, becomes bytes without a copy
+            _broadcast_bytes(self.comm, received.getbuffer())
+            payload = received.getvalue()
         repeated: Counter[str] = Counter()
         shared = [self._share(address, repeated) for address in addresses]
         self.repeated_bytes = max(repeated.values(), default=0)
-        return value if self.rank == 0 else sharing.rejoin(received, shared)
+        return value if self.rank == 0 else sharing.rejoin(payload, shared)
 
     def _share(self, address: Any, repeated: Counter[str]) -> Any:
         """On each machine, one of the ranks that cannot map the array gets a copy, which the others then map.
