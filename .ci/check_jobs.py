@@ -3,6 +3,7 @@
 `python .ci/check_jobs.py` runs them all, and `python .ci/check_jobs.py exact best` runs those two.
 """
 
+import os
 import sys
 import tempfile
 import time
@@ -94,6 +95,16 @@ def poisson() -> None:
     check_family("poisson", np.random.default_rng(3).poisson(np.exp(0.5 + 0.3 * X[:, 0] - 0.2 * X[:, 3])))
 
 
+def shared_rows() -> None:
+    """Two ranks map one copy of the rows, which is in no folder and so cannot outlive a kill."""
+    x, y = oracle.regression(seed=6, n=20_000, p=3)
+    events = (y > np.median(y)).astype(int)
+    fit = mpibvs.exact(x, events, family="binomial", ranks=2)
+    assert fit.facts["run"]["ranks"] == 2, "single-node mode did not start its ranks"
+    assert os.fstat(fit.subject.design.observed.values.descriptor).st_nlink == 0
+    assert_allclose(fit.inclusion, oracle.solve_fitted(events, x.T, "binomial").inclusion, atol=FIT_TOLERANCE)
+
+
 def wide() -> None:
     x = genotypes.linked(200, 5100, seed=4)
     y = genotypes.trait(x, {110: 0.6, 1500: 0.3}, seed=5)
@@ -146,6 +157,7 @@ JOBS: list[Callable[[], None]] = [
     best,
     binomial,
     poisson,
+    shared_rows,
     wide,
     files,
     arviz,
@@ -153,7 +165,7 @@ JOBS: list[Callable[[], None]] = [
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mpibvs.MpibvsWarning)
-    print(", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "pandas")), flush=True)
+    print(", ".join(f"{name} {version(name)}" for name in ("numba", "numpy", "pandas", "arviz")), flush=True)
     by_name = {job.__name__: job for job in JOBS}
     for name in sys.argv[1:] or by_name:
         began = time.monotonic()
