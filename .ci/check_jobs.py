@@ -24,6 +24,7 @@ import oracle
 
 STANDARD_ERRORS = 4.5  # a sound estimate is this far from the truth once in 150,000 times
 ROUNDING = 1e-9
+RARE = 0.01  # a chain enters a less probable term too seldom for its estimate to be normal, and may never do so
 FIT_TOLERANCE = 1e-6  # of Newton's method, for a binomial or Poisson response
 
 X, Y = oracle.regression(seed=1, n=120, p=10)
@@ -32,7 +33,8 @@ TRUTH = oracle.solve(Y, X.T)
 
 def assert_within_errors(fit: mpibvs.SampleResult, inclusion: np.ndarray) -> None:
     misses = np.abs(fit.inclusion.to_numpy() - inclusion)
-    assert (misses < STANDARD_ERRORS * fit.inclusion_se.to_numpy() + ROUNDING).all(), misses.max()
+    allowed = np.where(inclusion < RARE, RARE, STANDARD_ERRORS * fit.inclusion_se.to_numpy() + ROUNDING)
+    assert (misses < allowed).all(), misses.max()
 
 
 def assert_top_models(fit: mpibvs.BestResult, truth: oracle.Truth) -> None:
