@@ -14,9 +14,9 @@ MB = 2**20
 RANKS = 3
 
 
-def analysis(megabytes, launched):
-    command = [*MPIBVS, "exact", *write_table(6), "--json", "--ranks", str(RANKS)]
-    launcher = mpiexec(RANKS)
+def analysis(megabytes, launched, ranks=RANKS):
+    command = [*MPIBVS, "exact", *write_table(6), "--json", "--ranks", str(ranks)]
+    launcher = mpiexec(ranks)
     mount = ["-t", "tmpfs", "-o", f"size={megabytes}m", "tmpfs", "/dev/shm"]
     return run(in_own_mounts(mount, [*launcher, *command] if launched else command))
 
@@ -54,6 +54,12 @@ def test_all_ranks_run_in_less_room_than_mpi_usually_takes(launched):
     assert "/dev/shm" not in ended.stderr
 
 
+@pytest.mark.long
+@pytest.mark.slow
+def test_sixteen_ranks_in_dockers_64_mb():
+    assert ranks_of_right_answer(analysis(64, launched=False, ranks=16)) == 16
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("launched", [False, True])
 def test_the_size_that_is_advised_is_enough(launched):
@@ -62,6 +68,8 @@ def test_the_size_that_is_advised_is_enough(launched):
     ended = analysis(3, launched)
     if launched:
         assert (ended.returncode, ended.stdout) == (2, ""), ended
+        assert "or start fewer ranks" in ended.stderr
+        assert ranks_of_right_answer(analysis(3, launched, ranks=2)) == 2
     else:
         assert ranks_of_right_answer(ended) == 2
     (advised,) = re.findall(r"--shm-size=(\d+)m", ended.stderr)
