@@ -135,7 +135,7 @@ def files() -> None:
             assert_allclose(fit.predict(table)["mean"], expected, atol=ROUNDING, err_msg=table.name)
         fit.report(folder / "fit.html")
         page = (folder / "fit.html").read_text()
-    assert "<svg" in page
+    assert "image/svg+xml" in page
     assert f"{truth.inclusion[1]:.3f}" in page
 
 

@@ -267,8 +267,8 @@ def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
 
 
 def test_no_message_grows_with_the_job_or_its_result(world, monkeypatch):
-    """Before MPI 4 a message must stay under 2 GiB. Here the limit is 4 kB, but for those that pkl5 cuts up itself."""
-    limit = 4096
+    """Before MPI 4 a message must stay under 2 GiB. Here the limit is 512 bytes, but for those that pkl5 sends."""
+    limit = 512
 
     class Limited(type(world)):
         pass
