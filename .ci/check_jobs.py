@@ -146,7 +146,9 @@ def arviz() -> None:
     chains = fit.to_arviz()
     assert list(chains.posterior["term"].values) == fit.terms
     assert_allclose(chains.posterior["included"].mean(("chain", "draw")), fit.diagnostics["frequency"], atol=ROUNDING)
-    assert_allclose(arviz.rhat(chains, var_names="included", method="split")["included"], fit.diagnostics["r_hat"])
+    varying = fit.diagnostics.query("0 < frequency < 1")  # ArviZ has no R-hat for a constant
+    r_hat = arviz.rhat(chains, var_names="included", method="split")["included"]
+    assert_allclose(r_hat.sel(term=list(varying.index)), varying["r_hat"])
 
 
 JOBS: list[Callable[[], None]] = [
