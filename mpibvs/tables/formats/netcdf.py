@@ -30,11 +30,17 @@ def _values(variable: Any, rows: slice) -> np.ndarray:
     return np.ma.masked_array(unmasked, np.ma.getmaskarray(values) & ~sound)
 
 
+def _encoding(variable: Any) -> str:
+    declared = str(getattr(variable, "_Encoding", "none"))
+    return "utf-8" if declared.lower() in ("none", "bytes") else declared
+
+
 def _netcdf_cells(variable: Any, rows: slice) -> Cells:
+    variable.set_auto_chartostring(False)  # netCDF4 1.7.2 would shift every label that follows a letter such as ü
     values = _values(variable, rows)
     if values.dtype.kind == "S":
         characters = np.ma.filled(values, b"").reshape(len(values), -1)
-        return Words.of(b"".join(row).decode(errors="replace") for row in characters.tolist())
+        return Words.of(b"".join(row).decode(_encoding(variable), errors="replace") for row in characters.tolist())
     if values.dtype.kind not in "fiu":
         return Words.of(map(str, values))
     numbers = np.ma.filled(values.astype(float), np.nan)
