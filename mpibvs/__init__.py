@@ -37,7 +37,7 @@ def _refuse_windows() -> None:
     """The command imports this package before any code of its own runs, so it too must end here."""
     import ntpath
 
-    sentence = "mpibvs does not run on Windows itself, so install it in WSL (`wsl --install` sets that up)."
+    sentence = "mpibvs does not run on Windows itself, so install it in WSL, the Windows Subsystem for Linux."
     program = ntpath.basename(sys.argv[0]).lower()
     if program in ("mpibvs", "mpibvs.exe", "mpibvs-script.py") or (program == "-m" and "mpibvs" in sys.orig_argv):
         raise SystemExit(f"Error: {sentence}")
