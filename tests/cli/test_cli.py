@@ -126,7 +126,9 @@ def test_the_summary_goes_to_standard_output_and_has_the_notes(cli):
     assert cli("show fit.nc --rows 2") == (0, out, "")
 
 
-@pytest.mark.parametrize("command", ["exact", "best", "sample --iterations 20 --seed 1", f"compare {SHORT}", "exact --dry-run"])
+@pytest.mark.parametrize(
+    "command", ["exact", "best", "sample --iterations 20 --seed 1", f"compare {SHORT}", "exact --dry-run"]
+)
 @pytest.mark.parametrize("patience", [-1, 1000])
 def test_each_note_is_printed_once(cli, monkeypatch, command, patience):
     monkeypatch.setattr("mpibvs.report.progress._PATIENCE", patience)
