@@ -223,3 +223,40 @@ def regression(seed, n, p, signal=0.4, correlation=0.5):
 
 def frame_of(x, y):
     return pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(x.shape[1])]).assign(y=y)
+
+
+def separated_rows(x, y, trials, family):
+    """The rows whose fitted values go to 0 or 1, by linear programming (Albert and Anderson 1984)."""
+    from scipy.optimize import linprog
+
+    sides = np.where(y == 0, -1, (y == trials) * (family == "binomial"))
+    pure = sides != 0
+    count = int(pure.sum())
+    # A direction must leave the mixed rows alone, and move each pure row towards its outcome by that row's score.
+    solution = linprog(
+        np.append(np.zeros(x.shape[1]), -np.ones(count)),
+        A_ub=np.hstack([-sides[pure, None] * x[pure], np.eye(count)]),
+        b_ub=np.zeros(count),
+        A_eq=np.hstack([x[~pure], np.zeros((len(y) - count, count))]),
+        b_eq=np.zeros(len(y) - count),
+        bounds=[(None, None)] * x.shape[1] + [(0, 1)] * count,
+    )
+    assert solution.success, solution.message
+    found = np.zeros(len(y), bool)
+    found[pure] = solution.x[x.shape[1] :] > 0.5
+    return found
+
+
+def limiting_fit(x, y, family, trials=1):
+    """The supremum of the log likelihood; the estimate and its sds, NaN where not finite; and the separated rows."""
+    y, trials = np.asarray(y, float), np.zeros(len(y)) + trials
+    separated = separated_rows(x, y, trials, family)
+    if separated.all():
+        return 0.0, np.full(x.shape[1], np.nan), np.full(x.shape[1], np.nan), separated
+    rest = ~separated
+    _, lengths, directions = np.linalg.svd(x[rest], full_matrices=False)
+    basis = directions[lengths > 1e-9 * lengths[0]].T
+    beta, value, weighted = newton(x[rest] @ basis, y[rest], trials[rest], 0.0, family, steps=200)
+    identified = np.where((basis**2).sum(axis=1) > 1 - 1e-9, 1.0, np.nan)
+    sds = np.linalg.norm(basis @ np.linalg.pinv(weighted, rcond=1e-15), axis=1)
+    return value, basis @ beta * identified, sds * identified, separated

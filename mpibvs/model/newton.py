@@ -4,9 +4,9 @@ It starts from weighted least squares with the guide's weights, whose cross-prod
 pass over the rows. The information is computed again only while steps are long. A fit ends at a point where the
 gradient was measured and found small, never on a forecast of that.
 
-Where some rows are separated, the fit runs off in a direction in which the information vanishes. A pivot that is lost
-to rounding is held at a floor, which ends that run once the log likelihood has reached its limit. A fit that
-still struggles gets a small ridge, which damps its steps and does not move its end.
+Where some rows are separated, the fit runs off in directions in which the information vanishes, and rounding then
+rules Newton's steps. So once a pivot is lost, or the fit is slow, damped steps (Levenberg and Marquardt) take over.
+Damping shortens a step and does not move the end, so the log likelihood still reaches its limit.
 """
 
 import math
@@ -19,9 +19,15 @@ from mpibvs.compiled.lanes import load, splat, total
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.model.row_passes import Pass, take_pass
 
-_MOST_PASSES, _UNDAMPED, _RIDGE = 500, 60, 1e-13
+_MOST_PLAIN, _MOST_DAMPED = 40, 500  # passes. A fit with no separated rows seldom takes ten
 _FLOOR = 1e-14  # of a pivot, relative to its diagonal entry
-_RUN_OFF, _STALLED = 1e-13, 1e-8  # the tolerances where steps shrink slowly, and where the floor holds them back too
+_RIDGE = 5e-14  # the least damping, relative to a diagonal entry: above the rounding of a matrix of hundreds of columns
+_DAMPING = 1e-3  # of the last squared step. It holds back the directions with less than this share of what is to gain
+_RUN_OFF = 1e-13  # the tolerance where steps shrink slowly
+_STALLED = 1e-9  # and where rounding keeps them from shrinking
+_ALL_SEPARATED = -0.5  # a log likelihood above log(1/2) puts every row on the side of its outcome
+_CERTAIN = 32.0  # log odds that leave no trace in a log likelihood
+_CONVERGED, _UNFINISHED, _COMPLETE_SEPARATION = range(3)  # how a series of steps ends
 CURRENT = 2e-8  # information from within this squared step of the end is good to about 5e-5
 _MOST_CACHED = 2**20  # cross-products
 
@@ -197,68 +203,107 @@ def _reduce_margins(newton: Newton, count: int, fresh: bool) -> None:
             work.margins[n_fixed, n_fixed] += work.information[i, i] * along(newton, count, i) ** 2
 
 
+@inline
+def _step_back(newton: Newton, count: int, value: float) -> None:
+    """After a step that lowered the log likelihood to `value`."""
+    _move(newton, count, 1.0, 0.5 if value > newton.found.log_likelihood - 1000 else 0.1)
+
+
+@inline
+def _plain_steps(newton: Newton, count: int, tolerance: float, thorough: bool) -> int:
+    work, base, found = newton.work, newton.base, newton.found
+    previous = found.square
+    fresh = previous == math.inf
+    for _ in range(_MOST_PLAIN):
+        value = take_pass(work, count, fresh)
+        if not value >= found.log_likelihood - base.rounding:
+            _step_back(newton, count, value)
+            fresh, previous = True, math.inf
+            continue
+        found.log_likelihood = value
+        if base.is_separable and value > _ALL_SEPARATED:
+            return _COMPLETE_SEPARATION
+        if fresh and factorise(work.information, count, newton.step):
+            return _UNFINISHED
+        square = _solve(work.information, count, work.gradient, newton.step)
+        slow = square > 0.1 * previous
+        if fresh:
+            found.staleness = square
+        found.square = 0.0 if slow else square
+        if square < (tolerance if square < 1e-3 * previous < math.inf else _RUN_OFF):
+            _reduce_margins(newton, count, fresh)
+            _move(newton, count, 0.0, 1.0 if _longest(newton, count) > 10 else 0.0)
+            return _CONVERGED
+        # Steps that shrink by 1/e each time are the mark of separation, and each gains only one unit of log odds.
+        running_off = fresh and 0.33 * previous < square < min(0.41 * previous, 0.1)
+        _move(newton, count, 0.0, min(10.0 if running_off else 1.0, _longest(newton, count)))
+        rate = square / min(previous, 4 * base.information) * (1 + 3 * fresh)  # of the squares, with this information
+        fresh = slow or square > 5e-4 * base.information or (previous < math.inf and square * rate * rate > tolerance)
+        fresh = fresh or (thorough and square * rate < 10 * CURRENT < 10 * found.staleness)
+        previous = square
+    return _UNFINISHED
+
+
+@routine
+def _damped_steps(newton: Newton, count: int) -> int:
+    """The damping falls with the steps, and rises where one overshoots. The fit ends only once it is at its least."""
+    work, base, found = newton.work, newton.base, newton.found
+    damping, previous, stretch = _DAMPING, math.inf, 1.0
+    stalled = max(_STALLED, 1e-4 * base.rounding)
+    for _ in range(_MOST_DAMPED):
+        value = take_pass(work, count, True)
+        # The gain of a step this short may be lost in the rounding of a large estimate.
+        if not value >= found.log_likelihood - max(base.rounding, stalled if previous < stalled else -math.inf):
+            _step_back(newton, count, value)
+            damping = 10 * max(damping, _RIDGE * base.information)
+            continue
+        found.log_likelihood = value
+        if base.is_separable and value > _ALL_SEPARATED:
+            return _COMPLETE_SEPARATION
+        is_least = damping <= max(_RIDGE * work.information[0, 0], _RUN_OFF)
+        for i in range(count):
+            work.information[i, i] += damping + _RIDGE * work.information[i, i]
+        factorise(work.information, count, newton.step)
+        square = _solve(work.information, count, work.gradient, newton.step)
+        if is_least and (square < _RUN_OFF or 0.5 * previous < square < stalled):
+            take_pass(work, count, False)  # the margins, without the damping
+            _reduce_margins(newton, count, False)
+            found.square, found.staleness = 0.0, 0.0
+            return _CONVERGED
+        # A long step speeds the run of separated rows, and the next one mends what it did to the others.
+        stretch = 4.0 if stretch == 1 and 0.3 * previous < square < min(previous, 0.1) else 1.0
+        _move(newton, count, 0.0, min(stretch, _longest(newton, count)))
+        damping = min(damping, _DAMPING * square) if square < previous else damping
+        damping, previous = damping / 2, square
+    return _UNFINISHED
+
+
+@inline
+def _go_to_limit(newton: Newton, count: int) -> None:
+    """Under complete separation, a multiple of the estimate fits every row perfectly."""
+    work, found = newton.work, newton.found
+    least_log_odds = -math.log(math.expm1(max(-found.log_likelihood, 1e-300)))
+    for i in range(count):
+        work.estimate[i] *= max(_CERTAIN / least_log_odds, 1.0)
+    take_pass(work, count, False)
+    _reduce_margins(newton, count, False)
+    found.log_likelihood, found.square, found.staleness = 0.0, 0.0, math.inf
+
+
 @routine
 def maximise(newton: Newton, count: int, tolerance: float, thorough: bool) -> bool:
     """Go on from `start`, or from an earlier call, until the squared step in standard errors is below the tolerance.
 
     A `thorough` fit also tries to take the information close enough to the end that it need not be taken again.
     """
-    work, base, found = newton.work, newton.base, newton.found
-    reached, previous, floored, converged = found.log_likelihood, found.square, False, False
-    fresh = previous == math.inf
-    for passes in range(_MOST_PASSES):
-        damped = passes >= _UNDAMPED
-        value = take_pass(work, count, fresh)
-        if not value >= reached - base.rounding:
-            _move(newton, count, 1.0, 0.5 if value > reached - 1000 else 0.1)
-            fresh, previous = True, math.inf
-            continue
-        reached = value
-        if base.is_separable and value > -0.5:  # every row is on its own side, so doubling takes the fit to its limit
-            for i in range(count):
-                newton.step[i] = work.estimate[i]
-            converged = value > -1e-12
-            if converged and not fresh:
-                break
-            _move(newton, count, 0.0, 1.0 if value < -1e-3 else 4.0)
-            fresh = False
-            continue
-        if fresh:
-            for i in range(count * damped):
-                work.information[i, i] += _RIDGE * base.information * (1 + (passes - _UNDAMPED) // 20) ** 2
-            floored = factorise(work.information, count, newton.step)
-        square = _solve(work.information, count, work.gradient, newton.step)
-        slow, found.staleness = square > 0.1 * previous, square if fresh else found.staleness
-        # Steps that shrink by 1/e each time are the mark of separation, and each gains only one unit of log odds.
-        running_off = fresh and 0.33 * previous < square < min(0.41 * previous, 0.1)
-        limit = (
-            (_STALLED if floored else _RUN_OFF)
-            if slow
-            else tolerance
-            if square < 1e-3 * previous < math.inf
-            else _RUN_OFF
-        )
-        rate = square / min(previous, 4 * base.information) * (1 + 3 * fresh)  # of the squares, with this information
-        converged, found.square = square < (_STALLED / 10 if damped else limit), 0.0 if slow or damped else square
-        if converged and damped and fresh:  # the margins are then taken without the ridge
-            take_pass(work, count, False)
-            fresh, found.staleness = False, math.inf
-        if converged:
-            break
-        _move(newton, count, 0.0, min(10.0 if running_off else 1.0, _longest(newton, count)))
-        fresh = (
-            floored
-            or slow
-            or square > 5e-4 * base.information
-            or (previous < math.inf and square * rate * rate > tolerance)
-        )
-        fresh, previous = fresh or (thorough and square * rate < 10 * CURRENT < 10 * found.staleness), square
-    _reduce_margins(newton, count, fresh)
-    if base.is_separable and reached > -0.5:
-        found.square, found.staleness = 0.0, math.inf
-    elif converged:
-        _move(newton, count, 0.0, 1.0 if _longest(newton, count) > 10 else 0.0)
-    found.log_likelihood, newton.counts.drifted = reached, count * (newton.warm and converged)
+    work = newton.work
+    ending = _plain_steps(newton, count, tolerance, thorough)
+    if ending == _UNFINISHED:
+        ending = _damped_steps(newton, count)
+    if ending == _COMPLETE_SEPARATION:
+        _go_to_limit(newton, count)
+    converged = ending != _UNFINISHED
+    newton.counts.drifted = count * (newton.warm and converged)
     for i in range(newton.counts.drifted):
         newton.drift[i], newton.drifted[i] = work.estimate[i] - newton.plain[i], work.columns[i]
         if abs(newton.drift[i]) > 3:
