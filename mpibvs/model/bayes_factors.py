@@ -41,9 +41,11 @@ class Bayes(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2)  # so that the passes of a job fill one table of each kind
-def bayes_for(prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: int, wald: bool = False) -> Bayes:
+def bayes_for(
+    prior: CoefficientPrior, n_obs: int, n_fixed: int, max_columns: int, wald: bool = False, further_freedom: int = 0
+) -> Bayes:
     """With `wald` the variance is known, and a table takes 1 / (1 + W) for Q. A power then gives only its penalty."""
-    freedom = float(n_obs - n_fixed)
+    freedom = float(n_obs - n_fixed + further_freedom)
     kind = POWER if prior.is_power else MIXTURE if prior.name in MIXTURES else LOCAL
     if prior.name == "g":
         power = (freedom / 2 * math.log1p(1 / prior.g), math.log1p(prior.g) / 2, freedom / 2, 1 / prior.g)

@@ -281,6 +281,11 @@ def _tolerance(likelihood: Likelihood, prior: CoefficientPrior) -> float:
     return min(_PRECISION / reach, 1e-5) ** 2
 
 
+def largest_model(prior: CoefficientPrior, n_trials: int, n_fixed: int) -> int:
+    """In candidate columns. With no variance to estimate it may be saturated, but beta-prime has no density there."""
+    return n_trials - n_fixed - (1 if prior.name == "beta-prime" else 0)
+
+
 class Fit(NamedTuple):
     status: int
     lines: np.ndarray
@@ -311,10 +316,11 @@ class Fitting:
         work = new_pass(observed, n_fixed, most)
         base = likelihood.base._replace(estimate=np.array(likelihood.base.estimate))  # a loaded array may be read-only
         count, self.n_lines = n_fixed + most, len(likelihood.centre)
+        largest = largest_model(prior, observed.n_trials, n_fixed)
         self.scorer = Scorer(
             new_newton(work, base, likelihood.guide.array, light > 0),
             Terms(np.array(first, np.int64), np.array(likelihood.lines), models.size_weights + 0, models.log_odds + 0),
-            bayes_for(prior, observed.n_trials, n_fixed, min(most, observed.n_trials - n_fixed - 1), True),
+            bayes_for(prior, observed.n_trials, n_fixed, min(most, largest), True),
             prior.name == "bic",
             np.array(likelihood.base_pivots),
             np.array(likelihood.centre),

@@ -10,12 +10,13 @@ from mpibvs.compiled.closures import NO_CLOSURE
 from mpibvs.compiled.jit import inline
 from mpibvs.model.bayes_factors import Bayes, bayes_for
 from mpibvs.model.heap import has
-from mpibvs.model.laplace import Fitting, Likelihood
+from mpibvs.model.laplace import Fitting, Likelihood, largest_model
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.priors import CoefficientPrior
 
 DEPENDENT = 1e-14  # a unit column with a smaller squared residual depends on the others; R's lm draws the same line
 _REMEMBERED = 2**18  # fits
+LEAST_FREEDOM = 3  # for the variance of a linear model to have a posterior mean
 
 
 class Space(NamedTuple):
@@ -61,7 +62,17 @@ class Problem:
 
     @property
     def freedom(self) -> int:
-        return self.n_obs - self.n_fixed
+        """The null model's degrees of freedom. A guide estimates a variance, so it gets more if it would run out."""
+        if self.likelihood is None:
+            return self.n_obs - self.n_fixed
+        return max(self.n_obs - self.n_fixed, self.max_columns + 1, LEAST_FREEDOM)
+
+    @property
+    def column_limit(self) -> int:
+        """The most candidate columns that the rows can fit. A normal response keeps one row for its variance."""
+        if self.likelihood is None:
+            return self.n_obs - self.n_fixed - 1
+        return largest_model(self.prior, self.n_obs, self.n_fixed)
 
     @property
     def widths(self) -> np.ndarray:
@@ -80,11 +91,11 @@ class Problem:
     @property
     def max_size(self) -> int:
         allowed = np.flatnonzero(np.isfinite(self.models.size_weights))
-        return min(int(allowed[-1]), self.freedom - 1)
+        return min(int(allowed[-1]), self.column_limit)
 
     @property
     def max_columns(self) -> int:
-        return min(int(np.sort(self.widths)[::-1][: self.max_size].sum()), self.freedom - 1)
+        return min(int(np.sort(self.widths)[::-1][: self.max_size].sum()), self.column_limit)
 
     @property
     def has_gaps(self) -> bool:
@@ -147,7 +158,8 @@ class Problem:
             self.likelihood.check()
 
     def bayes(self) -> Bayes:
-        return bayes_for(self.prior, self.n_obs, self.n_fixed, self.max_columns)
+        further = self.freedom - (self.n_obs - self.n_fixed)
+        return bayes_for(self.prior, self.n_obs, self.n_fixed, self.max_columns, further_freedom=further)
 
     def space(self) -> Space:
         parents = self.models.parents

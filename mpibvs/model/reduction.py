@@ -12,7 +12,7 @@ from mpibvs.design.design import Design
 from mpibvs.errors import ExactFit, InputError
 from mpibvs.model.model_prior import ModelPrior
 from mpibvs.model.priors import CoefficientPrior
-from mpibvs.model.problem import DEPENDENT, Problem
+from mpibvs.model.problem import DEPENDENT, LEAST_FREEDOM, Problem
 
 _EPSILON = float(np.finfo(float).eps)
 _NEARLY_DEPENDENT = 1e-12
@@ -38,10 +38,11 @@ def listed(names: Iterable[str], most: int = 8) -> str:
 def _project(design: Design) -> tuple[np.ndarray, Units]:
     """Unit vectors, one a row, of the candidates and the response. One that the fixed columns explain is zero."""
     n_always = len(design.always_columns)
-    if design.n_obs - n_always < 4:
+    needed = 1 + n_always + (LEAST_FREEDOM if design.observed is None else 1)
+    if design.n_obs < needed:
         raise InputError(
             f"{design.n_obs} rows are too few for the intercept and {n_always} columns in every model. "
-            f"At least {n_always + 4} are needed; add rows or shorten --always."
+            f"At least {needed} are needed; add rows or shorten --always."
         )
     peaks = np.abs(design.root).max(axis=0)
     peaks[peaks == 0] = 1
@@ -105,11 +106,12 @@ def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior) -> tuple
 
 def independent_columns(problem: Problem) -> tuple[list[int], dict[int, float]]:
     """Independent columns from left to right, and the squared residual of each column that is dependent or nearly."""
-    span = np.zeros((min(problem.n_columns, problem.freedom), problem.vectors.shape[1]))
+    limit = problem.column_limit
+    span = np.zeros((min(problem.n_columns, limit), problem.vectors.shape[1]))
     basis: list[int] = []
     weak = {}
     for column, vector in enumerate(problem.vectors[:-1]):
-        if len(basis) >= problem.freedom - 1:
+        if len(basis) >= limit:
             break
         known = span[: len(basis)]
         for _ in range(2):
@@ -155,7 +157,7 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
         weak = {column: norm for column, norm in weak.items() if firsts[column] == column}
     if problem.n_columns > _MANY and len(weak) > _ONE_BY_ONE:
         notes += [f"Some columns depend on others, or nearly: {listed((names[c] for c in weak), 3)}."] * (
-            problem.n_columns < problem.freedom
+            problem.n_columns <= problem.column_limit
         )
         weak = {}
     for column, norm in list(weak.items())[:10]:
@@ -179,9 +181,9 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
             )
     if len(weak) > 10:
         notes.append(f"More columns are dependent or nearly so: {listed(names[c] for c in list(weak)[10:])}.")
-    if problem.n_columns >= problem.freedom == problem.max_columns + 1:
+    if problem.n_columns > problem.column_limit == problem.max_columns:
         notes.append(
             f"{problem.n_obs} rows cannot fit all {problem.n_columns} candidate columns ({listed(names, 3)}). "
-            f"Models with more than {problem.freedom - 1} of them get probability zero."
+            f"Models with more than {problem.column_limit} of them get probability zero."
         )
     return notes
