@@ -134,10 +134,11 @@ class Analysis:
     def _check_fits(self) -> list[str]:
         """Settle the dispersion. Returns notes."""
         with driver.compiling("fit", lambda event: self.place.voice.say(event["note"])):
-            self.subject, caution = with_dispersion(self.subject, self.settings.dispersion)
+            self.subject, caution, note = with_dispersion(self.subject, self.settings.dispersion)
             unbounded = np.array(self.subject.coefficient_names)[self.subject.unbounded_alone].tolist()
         self.cautions |= {"dispersion": caution} if caution else {}
-        return [unbounded_note(unbounded)] if unbounded else []
+        notes = [note] if note else []
+        return [*notes, unbounded_note(unbounded)] if unbounded else notes
 
     def _check_usage(self) -> None:
         settings, team = self.settings, self.place.team

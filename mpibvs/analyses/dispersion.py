@@ -2,12 +2,31 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
+from mpibvs.analyses.residual_spread import (
+    Residuals,
+    largest_variance_ratio,
+    leverages_of,
+    overdispersion_p_value,
+    residuals_of,
+)
+from mpibvs.design.observations import COUNT, TRIALS, Observations
 from mpibvs.errors import InputError
-from mpibvs.model.separation import pearson_ratio
+from mpibvs.model.guide import reference_of
+from mpibvs.model.separation import full_model
 from mpibvs.results.subject import Subject
 
-_OVERDISPERSED, _CHANCE = 1.2, 0.001
+_OVERDISPERSED = 1.2  # a smaller dispersion widens intervals by under a tenth
+_CHANCE = 0.001  # the level of the test
+_UNEVEN = 1.25  # a variance this many times too small takes the coverage of a 95% interval to 92%
+_FEWEST_ROWS = 30  # degrees of freedom, to judge by a selected model, or to see the variance outgrow the mean
+
+
+class Settled(NamedTuple):
+    subject: Subject  # with its dispersion
+    caution: str = ""
+    note: str = ""
 
 
 def given_dispersion(given: str | float | None) -> float | None:
@@ -21,25 +40,109 @@ def given_dispersion(given: str | float | None) -> float | None:
     return value
 
 
-def with_dispersion(subject: Subject, given: str | float | None) -> tuple[Subject, str]:
-    """Also returns a caution, if the counts call for a dispersion and none is given."""
-    from scipy.special import chdtrc
+def with_dispersion(subject: Subject, given: str | float | None) -> Settled:
+    if given is None:
+        return Settled(subject, caution=_overdispersion_caution(subject))
+    value = given_dispersion(given)
+    return _estimated(subject) if value is None else Settled(_dispersed(subject, value))
 
-    design, observed, value = subject.design, subject.design.observed, given_dispersion(given)
-    assert observed is not None
-    if given is None and observed.event is None:
-        ratio, freedom, full = pearson_ratio(subject.problem, design)
-        return subject, (
-            f"The counts of '{design.response}' are overdispersed: Pearson's statistic is {ratio:.3g} times its "
-            f"degrees of freedom, in {'the full' if full else 'a good'} model. The evidence for terms is then "
-            f"overstated, and intervals are too narrow. Give --dispersion {'auto' if full else f'{ratio:.3g}'}."
-        ) * bool(ratio > _OVERDISPERSED and chdtrc(freedom, ratio * freedom) < _CHANCE)
-    if value is None:
-        value, _, full = pearson_ratio(subject.problem, design)
-        if not (full and 1e-6 <= value <= 1e12):
-            raise InputError(
-                "--dispersion auto needs the residuals of the model with every term, which here is too large, fits "
-                "exactly or does not converge. Give a number, or fewer candidates."
-            )
-    changed = replace(design, observed=replace(observed, dispersion=value))
-    return subject if value == 1 else replace(subject, design=changed), ""
+
+def _observed(subject: Subject) -> Observations:
+    assert subject.design.observed is not None
+    return subject.design.observed
+
+
+def _dispersed(subject: Subject, value: float) -> Subject:
+    if value == 1:
+        return subject
+    return replace(subject, design=replace(subject.design, observed=replace(_observed(subject), dispersion=value)))
+
+
+def _is_zero_or_one(observed: Observations) -> bool:
+    """Whether each row is one trial, or has one event at most. Its mean then fixes its variance."""
+    most = observed.line(TRIALS if observed.family.has_trials else COUNT)
+    return bool((most <= observed.frequencies).all())
+
+
+def _residuals_to_judge(subject: Subject) -> tuple[Residuals | None, bool]:
+    """Those of the full model, and True; or those of a selected one, where the candidates are many and few can matter.
+
+    In a table that a few terms saturate, as in a log-linear model, overdispersion cannot be told from an interaction.
+    """
+    problem = subject.problem
+    full = full_model(problem, subject.design)
+    if full is not None and (residuals := residuals_of(problem, full)) is not None:
+        return residuals, True
+    if problem.n_terms < _FEWEST_ROWS and problem.n_fixed + problem.n_columns >= subject.design.n_obs:
+        return None, False
+    residuals = residuals_of(problem, reference_of(problem))
+    return (residuals if residuals is not None and residuals.freedom >= _FEWEST_ROWS else None), False
+
+
+def _needed_instead(subject: Subject, residuals: Residuals) -> float | None:
+    """A dispersion that is wide enough for every coefficient, if Pearson's is not."""
+    problem = subject.problem
+    assert problem.likelihood is not None
+    if residuals.freedom < _FEWEST_ROWS:
+        return None
+    leverages = leverages_of(problem.likelihood, residuals)
+    needed = largest_variance_ratio(problem.likelihood, residuals, leverages, problem.n_fixed)
+    return needed if needed > _UNEVEN * residuals.pearson_ratio else None
+
+
+def _as_for(subject: Subject) -> str:
+    return f"as it does for {'beta-binomial' if _observed(subject).family.has_trials else 'negative binomial'} counts"
+
+
+def _uneven_advice(subject: Subject, needed: float) -> str:
+    return (
+        f"The dispersion grows with the size of the counts, {_as_for(subject)}, so Pearson's estimate of it leaves "
+        f"intervals too narrow. Give --dispersion {needed:.3g}, which suits the coefficient that is most affected, "
+        "and is cautious for the others."
+    )
+
+
+def _overdispersion_caution(subject: Subject) -> str:
+    if _is_zero_or_one(_observed(subject)):
+        return ""
+    residuals, is_full = _residuals_to_judge(subject)
+    if residuals is None or residuals.pearson_ratio <= _OVERDISPERSED:
+        return ""
+    likelihood, ratio = subject.problem.likelihood, residuals.pearson_ratio
+    assert likelihood is not None
+    if overdispersion_p_value(residuals, leverages_of(likelihood, residuals)) >= _CHANCE:
+        return ""
+    where = "the full model" if is_full else "a good model, though terms that it lacks could do that too"
+    finding = (
+        f"The counts of '{subject.design.response}' are overdispersed: Pearson's statistic is {ratio:.3g} times its "
+        f"degrees of freedom, in {where}. The evidence for terms is then overstated, and intervals are too narrow."
+    )
+    if needed := _needed_instead(subject, residuals):
+        return f"{finding} {_uneven_advice(subject, needed)}"
+    return (
+        f"{finding} Give --dispersion {'auto' if is_full else f'{ratio:.3g}'}. It takes the dispersion as the same in "
+        f"every row, so intervals stay somewhat narrow if it grows with the size of the counts, {_as_for(subject)}."
+    )
+
+
+def _estimated(subject: Subject) -> Settled:
+    full = full_model(subject.problem, subject.design)
+    residuals = None if full is None else residuals_of(subject.problem, full)
+    if residuals is None or not 1e-6 <= residuals.pearson_ratio <= 1e12:
+        raise InputError(
+            "--dispersion auto needs the residuals of the model with every term, which here is too large or fits "
+            "exactly. Give a number that is known from elsewhere, or leave the flag out for a dispersion of 1. Leaving "
+            "out candidates would count their effects as dispersion."
+        )
+    ratio = residuals.pearson_ratio
+    dispersed = _dispersed(subject, ratio)
+    if ratio <= _OVERDISPERSED:
+        return Settled(dispersed)
+    if _is_zero_or_one(_observed(subject)):
+        caution = (
+            f"Each row of '{subject.design.response}' is 0 or 1, which cannot be overdispersed. The estimate of "
+            f"{ratio:.3g} comes from a few unlikely events, and understates the evidence. Drop --dispersion."
+        )
+        return Settled(dispersed, caution=caution)
+    needed = _needed_instead(subject, residuals)
+    return Settled(dispersed, note=_uneven_advice(subject, needed) if needed else "")

@@ -1,14 +1,15 @@
-"""What a binomial or Poisson regression is checked for before the work: separation and overdispersion."""
+"""What a binomial or Poisson regression is checked for before the work: separation of the outcomes."""
 
+import itertools
 import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from mpibvs.design.design import Design
-from mpibvs.design.observations import COUNT, TRIALS
+from mpibvs.design.observations import COUNT
 from mpibvs.errors import Separation
-from mpibvs.model.guide import fit_of, linear_predictor, reference_of
+from mpibvs.model.guide import fit_of, reference_of
 from mpibvs.model.laplace import DIVERGED, NOTHING_TOLERATED, SEPARATED
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import Problem, parents_first
@@ -18,29 +19,13 @@ from mpibvs.model.refit import refit
 _MOST_COLUMNS = 500  # of a full model that is fitted
 _PRUNING_WORK = 3e8  # rows times squared columns, over the fits
 _NEGLIGIBLE = 30.0  # nats
-_VANISHED = 1e-7  # a variance
+_MOST_TRIED = 5000  # small models that are fitted before a --max-size is advised
 
 
-def _full_model(problem: Problem, design: Design) -> np.ndarray | None:
-    fits = problem.n_columns <= _MOST_COLUMNS and problem.n_fixed + problem.n_columns < design.n_obs
+def full_model(problem: Problem, design: Design) -> np.ndarray | None:
+    """The model with every term, unless it has more columns than there are rows, or would take too long to fit."""
+    fits = problem.n_columns <= _MOST_COLUMNS and problem.n_fixed + problem.n_columns <= design.n_obs
     return np.ones(problem.n_terms, bool) if fits else None
-
-
-def pearson_ratio(problem: Problem, design: Design) -> tuple[float, int, bool]:
-    """Pearson's statistic over its degrees of freedom, those, and whether they are the full model's."""
-    likelihood, full = problem.likelihood, _full_model(problem, design)
-    assert likelihood is not None
-    model, observed = reference_of(problem) if full is None else full, likelihood.observed
-    rank = model @ problem.widths if full is None else len(independent_columns(problem)[0])
-    if (fit := fit_of(problem, model)).status == DIVERGED:
-        return math.nan, 0, False
-    eta, trials = linear_predictor(likelihood, fit.lines, fit.shape.estimate), observed.line(TRIALS)
-    separated = (observed.variances(eta) < _VANISHED) & (trials > 0) & fit.shape.lost.any()  # they tell nothing
-    rank -= int(fit.shape.lost.sum())
-    if (freedom := int(observed.frequencies[(trials > 0) & ~separated].sum() - problem.n_fixed - rank)) < 1:
-        return math.nan, 0, False
-    squares = observed.residuals(eta) ** 2 / np.maximum(observed.variances(eta), 1e-300)
-    return float(squares.sum()) / freedom, freedom, full is not None
 
 
 def _fewest(problem: Problem, design: Design, model: np.ndarray) -> np.ndarray:
@@ -63,12 +48,32 @@ def _names(design: Design, model: np.ndarray) -> str:
     return listed(np.array(design.term_names, object)[model], 12)
 
 
+def _safe_size(problem: Problem, design: Design, model: np.ndarray) -> tuple[int, np.ndarray]:
+    """A size up to which every model was fitted and none separates; and `model`, or a smaller one that separates."""
+    tried, work, widest = 0, 0.0, np.cumsum(np.sort(problem.widths)[::-1])
+    for size in range(1, int(model.sum())):
+        count = math.comb(problem.n_terms, size)
+        tried += count
+        work += count * design.n_obs * float(problem.n_fixed + widest[size - 1]) ** 2
+        if tried > _MOST_TRIED or work > _PRUNING_WORK:
+            return size - 1, model
+        fitting = problem.fitting(int(widest[size - 1]), CoefficientPrior("bic"))
+        for terms in itertools.combinations(range(problem.n_terms), size):
+            trial = np.zeros(problem.n_terms, bool)
+            trial[list(terms)] = True
+            if fitting.fit(trial).status == SEPARATED:
+                return size - 1, trial
+    return int(model.sum()) - 1, model
+
+
 def _separation(problem: Problem, design: Design, model: np.ndarray) -> Separation:
-    some = ", in all the rows or in all that one of the --always terms bears on" * bool(design.always)
-    smaller = f"set --max-size below {model.sum()}, " * bool(model.sum() > 2)
+    size, model = _safe_size(problem, design, model)
+    where = ", in all the rows or in all that one of the --always terms bears on" if design.always else ""
+    smaller = f" No model separates them under --max-size {size}." if size > 1 else ""
     return Separation(
-        f"The outcomes of '{design.response}' are completely separated by {_names(design, model)}{some}, so a g-prior "
-        f"gives no Bayes factor. Leave out a term that gives the outcome away, {smaller}or use --prior bic."
+        f"The outcomes of '{design.response}' are completely separated by {_names(design, model)}{where}, so a "
+        "g-prior gives no Bayes factor. Leave out any term that only records the outcome. Otherwise use --prior bic, "
+        f"which has a finite limit, though such models have no finite coefficients.{smaller}"
     )
 
 
@@ -79,7 +84,7 @@ def separation_by(problem: Problem, design: Design, columns: list[int]) -> Separ
 
 def check_separation(problem: Problem, design: Design, visits_all: bool) -> tuple[Problem, list[str]]:
     """Refuse complete separation, or describe it. A sampler may pass over models that separate only by their size."""
-    likelihood, full, reference = problem.likelihood, _full_model(problem, design), reference_of(problem)
+    likelihood, full, reference = problem.likelihood, full_model(problem, design), reference_of(problem)
     assert likelihood is not None
     observed, tried = likelihood.observed, [reference] + ([] if full is None else [full])
     found = next((model for model in tried if fit_of(problem, model).status == SEPARATED), None)
@@ -103,7 +108,7 @@ def check_separation(problem: Problem, design: Design, visits_all: bool) -> tupl
             raise _separation(problem, design, model)
     note = (
         "Models with very many terms can separate the outcomes by chance, and then have no Bayes factor. Those whose "
-        "BIC is negligible get probability zero, and any other stops the run. --max-size rules them out."
+        "BIC is negligible get probability zero, and any other stops the run. A small --max-size rules them out."
     )
     return problem.tolerating(tolerated), [note] * (not visits_all)
 
@@ -122,5 +127,5 @@ def unbounded_note(names: list[str]) -> str:
     return (
         f"There is no finite estimate of {listed(names)}, since some rows are separated, as by a level with no events "
         "or nothing but events. Bayes factors are the limits that they tend to, and those coefficients are left empty. "
-        "To estimate them, join such a level with another, or leave the term out."
+        "The others need no cure. To estimate these too, join such a level with another."
     )
