@@ -59,3 +59,57 @@ def sparse(generator, family):
     y = generator.poisson(np.exp(eta)) if family == "poisson" else generator.binomial(1, expit(1.5 * eta))
     y[:2] = [0, 1]
     return Table(frame.assign(y=y), family, [])
+
+
+class Study(NamedTuple):
+    """Counts whose dispersion is in question. In a regression, x1 has the slope `slope` and x2 has none."""
+
+    frame: pd.DataFrame
+    settings: dict
+    slope: float = np.nan
+
+
+def cells(generator, formula="y ~ A*B*D"):
+    """Poisson counts of a three-way table, in which A and B interact."""
+    levels = [list("abcde")[:count] for count in generator.integers(2, [6, 5, 4])]
+    frame = pd.MultiIndex.from_product(levels, names=list("ABD")).to_frame(index=False)
+    pair, third = frame.groupby(["A", "B"]).ngroup(), frame.groupby("D").ngroup()
+    eta = generator.uniform(1, 5) + generator.normal(0, 0.5, 20)[pair] + generator.normal(0, 0.3, 3)[third]
+    return Study(frame.assign(y=generator.poisson(np.exp(eta))), {"formula": formula, "family": "poisson"})
+
+
+def _regression(x, y, slope, family="poisson", **columns):
+    frame = pd.DataFrame(x, columns=["x1", "x2", "x3"]).assign(y=y, **columns)
+    return Study(frame, {"formula": "y ~ x1 + x2 + x3", "family": family} | {name: name for name in columns}, slope)
+
+
+def survival(generator, pooled=1):
+    """Events with their time at risk. A row is one person, or the total of several who are alike."""
+    x = generator.normal(size=(200, 3))
+    times = generator.exponential(size=(200, pooled)) / np.exp(0.5 * x[:, :1])
+    ends = generator.uniform(0, 2 / pooled, times.shape)
+    return _regression(x, (times < ends).sum(axis=1), 0.5, offset=np.log(np.minimum(times, ends).sum(axis=1)))
+
+
+def counts(generator, n_rows=200, level=1.0, slope=0.5, shape=np.inf):
+    """Negative binomial with the variance m + m^2 / shape, or Poisson."""
+    x = generator.normal(size=(n_rows, 3))
+    frailty = 1.0 if shape == np.inf else generator.gamma(shape, 1 / shape, n_rows)
+    return _regression(x, generator.poisson(np.exp(level + slope * x[:, 0]) * frailty), slope)
+
+
+def clumps(generator, dispersion=3.0):
+    """Counts whose variance is the same multiple of the mean in every row."""
+    x = generator.normal(size=(200, 3))
+    means = np.exp(1 + 0.5 * x[:, 0])
+    return _regression(x, generator.negative_binomial(means / (dispersion - 1), 1 / dispersion), 0.5)
+
+
+def litters(generator, correlation=0.0):
+    """Events among 2 to 60 trials, which are beta-binomial if those of a row are correlated."""
+    x, trials = generator.normal(size=(100, 3)), np.exp(generator.uniform(0.7, 4.1, 100)).astype(int)
+    chances = expit(0.5 * x[:, 0] - 1)
+    if correlation:
+        total = 1 / correlation - 1
+        chances = generator.beta(total * chances, total * (1 - chances))
+    return _regression(x, generator.binomial(trials, chances), 0.5, "binomial", trials=trials)

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from mpibvs.analyses.residual_spread import (
     Residuals,
     largest_variance_ratio,
@@ -61,22 +63,37 @@ def _dispersed(subject: Subject, value: float) -> Subject:
 def _is_zero_or_one(observed: Observations) -> bool:
     """Whether each row is one trial, or has one event at most. Its mean then fixes its variance."""
     most = observed.line(TRIALS if observed.family.has_trials else COUNT)
-    return bool((most <= observed.frequencies).all())
+    return bool(((most == 0) | (most == observed.frequencies)).all())
+
+
+def _is_saturated_table(subject: Subject) -> bool:
+    """Whether the terms give each row a parameter of its own, as those of a log-linear model give each cell.
+
+    Where empty cells are left out the columns outnumber the rows, and are told by being products of indicators.
+    """
+    problem, observed = subject.problem, _observed(subject)
+    surplus = problem.n_fixed + problem.n_columns - subject.design.n_obs
+    if surplus <= 0 or not any(term.parents for term in subject.design.terms):
+        return surplus == 0
+    columns = observed.values.array[1:COUNT, observed.line(TRIALS) > 0]
+    return all(len(np.unique(column)) <= 2 for column in columns)
 
 
 def _residuals_to_judge(subject: Subject) -> tuple[Residuals | None, bool]:
     """Those of the full model, and True; or those of a selected one, where the candidates are many and few can matter.
 
-    In a table that a few terms saturate, as in a log-linear model, overdispersion cannot be told from an interaction.
+    In a saturated table, overdispersion cannot be told from an interaction.
     """
+    if _is_saturated_table(subject):
+        return None, False
     problem = subject.problem
     full = full_model(problem, subject.design)
     if full is not None and (residuals := residuals_of(problem, full)) is not None:
         return residuals, True
-    if problem.n_terms < _FEWEST_ROWS and problem.n_fixed + problem.n_columns >= subject.design.n_obs:
-        return None, False
     residuals = residuals_of(problem, reference_of(problem))
-    return (residuals if residuals is not None and residuals.freedom >= _FEWEST_ROWS else None), False
+    if residuals is None or residuals.freedom < _FEWEST_ROWS:
+        return None, False
+    return residuals, False
 
 
 def _needed_instead(subject: Subject, residuals: Residuals) -> float | None:
@@ -112,16 +129,29 @@ def _overdispersion_caution(subject: Subject) -> str:
     assert likelihood is not None
     if overdispersion_p_value(residuals, leverages_of(likelihood, residuals)) >= _CHANCE:
         return ""
-    where = "the full model" if is_full else "a good model, though terms that it lacks could do that too"
+    where = "the full model" if is_full else "a good model"
     finding = (
         f"The counts of '{subject.design.response}' are overdispersed: Pearson's statistic is {ratio:.3g} times its "
         f"degrees of freedom, in {where}. The evidence for terms is then overstated, and intervals are too narrow."
     )
+    if not is_full or residuals.freedom < _FEWEST_ROWS:
+        finding += " A term that this model lacks, such as an interaction, would do the same, so first add any such."
     if needed := _needed_instead(subject, residuals):
         return f"{finding} {_uneven_advice(subject, needed)}"
     return (
         f"{finding} Give --dispersion {'auto' if is_full else f'{ratio:.3g}'}. It takes the dispersion as the same in "
         f"every row, so intervals stay somewhat narrow if it grows with the size of the counts, {_as_for(subject)}."
+    )
+
+
+def _needless_caution(subject: Subject, ratio: float) -> str:
+    """For rows of 0 or 1. A Poisson fit of risks overstates their variance, so there an estimate below 1 is right."""
+    is_low = ratio < 1 / _OVERDISPERSED and _observed(subject).family.has_trials
+    if ratio <= _OVERDISPERSED and not is_low:
+        return ""
+    return (
+        f"Each row of '{subject.design.response}' is 0 or 1, so it has no dispersion to estimate. The value of "
+        f"{ratio:.3g} {'overstates' if is_low else 'understates'} the evidence for terms. Drop --dispersion."
     )
 
 
@@ -136,13 +166,7 @@ def _estimated(subject: Subject) -> Settled:
         )
     ratio = residuals.pearson_ratio
     dispersed = _dispersed(subject, ratio)
-    if ratio <= _OVERDISPERSED:
-        return Settled(dispersed)
     if _is_zero_or_one(_observed(subject)):
-        caution = (
-            f"Each row of '{subject.design.response}' is 0 or 1, which cannot be overdispersed. The estimate of "
-            f"{ratio:.3g} comes from a few unlikely events, and understates the evidence. Drop --dispersion."
-        )
-        return Settled(dispersed, caution=caution)
-    needed = _needed_instead(subject, residuals)
+        return Settled(dispersed, caution=_needless_caution(subject, ratio))
+    needed = _needed_instead(subject, residuals) if ratio > _OVERDISPERSED else None
     return Settled(dispersed, note=_uneven_advice(subject, needed) if needed else "")
