@@ -57,12 +57,18 @@ def has_limits(table: Table, result: mpibvs.ExactResult, terms: list[str]) -> bo
     found = result.coefficient_table(terms)[["mean", "sd"]]
     found = found[[name.partition("[")[0] in ("(Intercept)", *table.always, *terms) for name in found.index]]
     errors = (found.to_numpy() - np.column_stack([beta, sds])) / sds[:, None]
-    predicted = result.predict(table.frame, model=terms, level=None)["mean"][separated]
+    predicted = result.predict(table.frame, model=terms)["mean"][separated]
     return bool(
         (found["mean"].isna() == np.isnan(beta)).all()
         and not (np.abs(errors) > 1e-3).any()
         and np.allclose(predicted, table.frame.y[separated], atol=1e-6)
     )
+
+
+def separates(table: Table) -> bool:
+    """Whether the largest model separates every row."""
+    y = table.frame.y.to_numpy()
+    return bool(oracle.separated_rows(table.matrix(table.terms), y, np.ones(len(y)), table.family).all())
 
 
 def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
@@ -77,6 +83,7 @@ def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
             mpibvs.exact(table.frame, draws=0, **settings)
         except Separation:
             tally["separated"] += 1
+            tally["failed"] += not separates(table)
     except mpibvs.InputError:
         tally["failed"] += 1
         return

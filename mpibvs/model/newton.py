@@ -102,7 +102,11 @@ def _product(newton: Newton, one: int, other: int) -> float:
 
 @routine
 def factorise(matrix: np.ndarray, count: int, scratch: np.ndarray) -> bool:
-    """L D L' in place of a lower triangle, with D on the diagonal. Returns whether a pivot is at the floor."""
+    """L D L' in place of a lower triangle, with D on the diagonal. Returns whether a pivot is at the floor.
+
+    Such a column is not eliminated from the later ones. That would divide rounding errors by the floor, and after a few
+    such columns they would swamp sound pivots.
+    """
     floored = False
     for i in range(count):
         row, floor = matrix[i], _FLOOR * matrix[i, i] + 1e-300
@@ -115,9 +119,13 @@ def factorise(matrix: np.ndarray, count: int, scratch: np.ndarray) -> bool:
         for j in range(i):
             ratio = row[j] * scratch[j]
             pivot, row[j] = pivot - ratio * row[j], ratio
-        floored |= not pivot > floor
-        row[i] = max(pivot, floor)
-        scratch[i] = 1 / row[i]
+        if pivot > floor:
+            row[i] = pivot
+            scratch[i] = 1 / pivot
+        else:
+            row[i] = floor
+            scratch[i] = 0.0
+            floored = True
     return floored
 
 
