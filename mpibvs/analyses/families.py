@@ -14,12 +14,12 @@ _LEADING = 20  # models that are searched for unbounded coefficients, where none
 
 def explain(fault: FailedFit, subject: Subject) -> InputError:
     (separated, columns), design = fault.args, subject.design
-    if separated:
+    if separated and columns:
         return separation_by(subject.problem, design, columns)
     return InputError(
         f"The fit of the model with {listed(design.columns[j] for j in columns) or 'no candidate'} did not converge, "
-        "so there is no answer. Look for nearly dependent columns and extreme values: center() the variables of a "
-        "product, take logarithms of skewed ones, or leave a term out."
+        "so there is no answer, and no flag cures that. Look in those terms for nearly dependent columns and for "
+        "extreme values."
     )
 
 
@@ -33,6 +33,9 @@ def finish_fits(found: Estimates) -> None:
     names = np.array(subject.coefficient_names, object)
     found.facts["unbounded"] = names[unbounded].tolist()
     told = subject.unbounded_alone | ((names == INTERCEPT) & subject.unbounded_alone.any())
-    if (further := names[unbounded & ~told]).size:
-        found.notes.append(unbounded_note(further.tolist()))
+    further = names[unbounded & ~told].tolist()
+    if further and told.any():
+        found.notes.append(f"Larger models separate more rows, and give no finite estimate of {listed(further)} either.")
+    elif further:
+        found.notes.append(unbounded_note(further))
     add_calibration(found)

@@ -35,14 +35,30 @@ def listed(names: Iterable[str], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + (f" and {len(quoted) - most} more" if len(quoted) > most else "")
 
 
+def _dependent_always(design: Design, root: np.ndarray, column: int) -> InputError:
+    """The term to leave out is one that the others span. It may come earlier, as a sex does before a person."""
+    owner = np.repeat(np.arange(len(design.always)), [len(term.columns) for term in design.always])
+    weights = np.linalg.lstsq(root[:, :column], root[:, column])[0]
+    involved = np.unique(owner[[*np.flatnonzero(np.abs(weights) > 1e-5), column]])
+    names = [design.always[term].name for term in involved]
+    cause = f"The --always column '{design.always_columns[column]}' depends linearly on those before it."
+    for term, name in zip(involved[::-1], names[::-1], strict=True):
+        own, others = root[:, owner == term], root[:, owner != term]
+        residuals = own - others @ np.linalg.lstsq(others, own, rcond=math.sqrt(DEPENDENT))[0]
+        if ((residuals**2).sum(axis=0) <= _NEARLY_DEPENDENT).all():
+            return InputError(f"{cause} Leave out '{name}', which adds nothing to the other terms in every model.")
+    return InputError(f"{cause} The terms {listed(names)} overlap in part, and no flag cures that. Recode them.")
+
+
 def _project(design: Design) -> tuple[np.ndarray, Units]:
     """Unit vectors, one a row, of the candidates and the response. One that the fixed columns explain is zero."""
     n_always = len(design.always_columns)
     needed = 1 + n_always + (LEAST_FREEDOM if design.observed is None else 1)
     if design.n_obs < needed:
+        cure = "Add rows, or shorten --always." if n_always else "No flag cures that."
         raise InputError(
             f"{design.n_obs} rows are too few for the intercept and {n_always} columns in every model. "
-            f"At least {needed} are needed; add rows or shorten --always."
+            f"At least {needed} are needed. {cure}"
         )
     peaks = np.abs(design.root).max(axis=0)
     peaks[peaks == 0] = 1
@@ -50,8 +66,7 @@ def _project(design: Design) -> tuple[np.ndarray, Units]:
     root = np.linalg.qr(design.root / lengths, mode="r")
     corner, rest = root[:n_always, :n_always], root[n_always:, n_always:].T
     if (weak := np.flatnonzero(np.diag(corner) ** 2 <= DEPENDENT)).size:
-        name = design.always_columns[weak[0]]
-        raise InputError(f"The --always column '{name}' depends linearly on those before it. Leave it out.")
+        raise _dependent_always(design, corner, int(weak[0]))
     left = np.linalg.norm(rest, axis=1)
     if left[-1] < 1e-12:
         raise InputError(
@@ -143,6 +158,13 @@ def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: l
         )
 
 
+def _saturation_cure(problem: Problem) -> str:
+    """Where the prior alone rules out the model with every term."""
+    if problem.likelihood is None or problem.n_fixed + problem.n_columns != problem.n_obs:
+        return ""
+    return " The saturated model has no Bayes factor under this prior, but it has one under --prior robust."
+
+
 def examine(design: Design, problem: Problem, units: Units) -> list[str]:
     """Refuse what has no answer, and describe the models that get probability zero."""
     names, notes = design.columns, []
@@ -184,6 +206,6 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
     if problem.n_columns > problem.column_limit == problem.max_columns:
         notes.append(
             f"{problem.n_obs} rows cannot fit all {problem.n_columns} candidate columns ({listed(names, 3)}). "
-            f"Models with more than {problem.column_limit} of them get probability zero."
+            f"Models with more than {problem.column_limit} of them get probability zero.{_saturation_cure(problem)}"
         )
     return notes

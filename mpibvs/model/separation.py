@@ -108,7 +108,7 @@ def check_separation(problem: Problem, design: Design, visits_all: bool) -> tupl
             raise _separation(problem, design, model)
     note = (
         "Models with very many terms can separate the outcomes by chance, and then have no Bayes factor. Those whose "
-        "BIC is negligible get probability zero, and any other stops the run. A small --max-size rules them out."
+        "BIC is negligible get probability zero, and any other stops the run. So a run that ends needs no cure."
     )
     return problem.tolerating(tolerated), [note] * (not visits_all)
 
@@ -127,5 +127,5 @@ def unbounded_note(names: list[str]) -> str:
     return (
         f"There is no finite estimate of {listed(names)}, since some rows are separated, as by a level with no events "
         "or nothing but events. Bayes factors are the limits that they tend to, and those coefficients are left empty. "
-        "The others need no cure. To estimate these too, join such a level with another."
+        "No flag gives them a value, but joining such a level with another does."
     )
