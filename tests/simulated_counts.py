@@ -23,21 +23,19 @@ class Table(NamedTuple):
 
 
 def grades(generator, family):
-    """Gradings of one hidden severity, as of cells under a microscope. The rare high grades have one outcome alone."""
-    n_rows, n_terms = generator.integers(60, 200), generator.integers(4, 8)
-    severity = generator.normal(size=n_rows)
-    scores = severity[:, None] + generator.uniform(0.4, 1.0) * generator.normal(size=(n_rows, n_terms))
-    levels = np.char.add("g", (1 + np.digitize(scores, [0.2, 0.9, 1.4, 1.8])).astype(str))
-    frame = pd.DataFrame(levels, columns=list("abcdefg")[:n_terms])
-    if family == "poisson":
-        return Table(frame.assign(y=generator.poisson(np.exp(-1.5 - 1.5 * severity))), family, [])
-    chances = expit(generator.uniform(2, 6) * (severity - 0.3))
-    return Table(frame.assign(y=generator.binomial(1, chances)), family, [])
+    """Seven gradings of a tumour, as under a microscope. High grades are all but confined to those with an event."""
+    n_rows = generator.integers(70, 160)
+    events = generator.random(n_rows) < 0.4
+    chances = np.where(events[:, None], [0.12, 0.38, 0.2, 0.14, 0.16], [0.83, 0.15, 0.014, 0.004, 0.002])
+    levels = (generator.random((n_rows, 7, 1)) > chances.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
+    frame = pd.DataFrame(np.char.add("g", (1 + levels).astype(str)), columns=list("abcdefg"))
+    sizes = generator.poisson(1, n_rows) if family == "poisson" else 1
+    return Table(frame.assign(y=events * sizes), family, [])
 
 
 def panel(generator, family):
     """Visits of people who each have an intercept. About half of them never have an event."""
-    n_people, n_visits = generator.integers(30, 121), generator.integers(3, 8)
+    n_people, n_visits = generator.integers(80, 161), generator.integers(3, 8)
     person = np.repeat(np.arange(n_people), n_visits)
     visit = np.tile(np.arange(n_visits), n_people)
     months = np.round(visit**1.4 + (visit > 0) * generator.normal(0, 0.2, len(visit)), 2)
