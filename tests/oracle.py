@@ -200,10 +200,11 @@ def solve_fitted(
         return level, beta, root, values / (1 + values), chances / chances.sum()
 
     null = weigh(np.arange(k0))[0]
+    widest = n - 1 if prior == "beta-prime" else n
     for index in np.flatnonzero(np.isfinite(truth.log_prior)):
         columns = np.append(np.arange(k0), k0 + np.flatnonzero(truth.models[index][owner]))
         used = x[trials > 0][:, columns]
-        if len(columns) >= n or np.linalg.matrix_rank(used / np.linalg.norm(used, axis=0), 1e-9) < len(columns):
+        if len(columns) > widest or np.linalg.matrix_rank(used / np.linalg.norm(used, axis=0), 1e-9) < len(columns):
             continue
         level, beta, root, s, chances = weigh(columns)
         inverse, truth.log_bf[index] = np.linalg.inv(root), level - null
