@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpibvs.design.new_rows import NewRows
+from mpibvs.model.laplace import Shape
 from mpibvs.results.fitted_mixture import fitted_mixture, normal_moments
 from mpibvs.results.quantiles import mixture_quantile
 from mpibvs.results.subject import Subject
@@ -24,6 +25,13 @@ def _offsets(subject: Subject, rows: NewRows, note: Callable[[str], None]) -> np
             f"The new rows lack the offset '{name}', so it is taken as 0, which for counts gives the rate of one unit."
         )
     return np.zeros(len(rows.matrix))
+
+
+def _limits(shape: Shape, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Each row goes the way that the fit has already taken it, or else that of the estimate's unbounded part."""
+    reached = rows @ shape.estimate + offsets
+    run_off = (np.linalg.solve(shape.root.T, shape.estimate) * shape.lost) @ shape.root
+    return np.copysign(_LIMIT, np.where(np.abs(reached) > _LIMIT / 2, reached, rows @ run_off))
 
 
 def fitted_predictions(
@@ -50,8 +58,7 @@ def fitted_predictions(
             centres += offsets[chunk]
             if shape.lost.any():
                 lost = (np.abs(values @ shape.root[shape.lost].T) > 1e-5).any(axis=1)
-                run_off = (np.linalg.solve(shape.root.T, shape.estimate) * shape.lost) @ shape.root
-                centres[:, lost] = np.copysign(_LIMIT, values[lost] @ run_off)
+                centres[:, lost] = _limits(shape, values[lost], offsets[chunk][lost])
                 spreads[:, lost], limiting[chunk] = 1e-3, limiting[chunk] + own.sum() * lost
             moments.append((centres, spreads))
         centres, spreads = (np.vstack(part) for part in zip(*moments, strict=True))

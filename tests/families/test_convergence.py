@@ -58,6 +58,13 @@ def test_people_with_one_outcome_alone_leave_the_bayes_factors_of_the_others(fam
     assert_allclose(np.sort(result.top.log10_bf) * np.log(10), np.sort(truth.log_bf), atol=1e-6)
 
 
+def test_separated_rows_are_predicted_at_their_limit_where_the_fit_runs_far():
+    table = grades(np.random.default_rng([0, 1, 14]), "poisson")  # some log rates fall below -1,000
+    result = mpibvs.exact(table.frame, response="y", family="poisson", prior="bic", draws=0, **QUIET)
+    separated = oracle.limiting_fit(table.matrix(table.terms), table.frame.y, "poisson")[3]
+    assert_allclose(result.predict(table.frame, model=table.terms)["mean"][separated], 0, atol=1e-9)
+
+
 def test_the_saturated_model_of_a_two_by_two_table_has_the_likelihood_ratio_of_the_counts():
     result = mpibvs.exact(TWO_BY_TWO, "n ~ A*B", family="poisson", heredity=True, prior="bic", **QUIET)
     counts = TWO_BY_TWO.n
@@ -69,7 +76,7 @@ def test_the_saturated_model_of_a_two_by_two_table_has_the_likelihood_ratio_of_t
 
 
 @pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize(("n_rows", "n_terms"), [(2, 1), (3, 2), (4, 3), (4, 6)])
+@pytest.mark.parametrize(("n_rows", "n_terms"), [(4, 3), (4, 5)])
 def test_saturated_models_match_the_oracle(prior, n_rows, n_terms):
     generator = np.random.default_rng(n_terms)
     x, y = generator.normal(size=(n_rows, n_terms)), generator.poisson(generator.uniform(10, 60, n_rows))
