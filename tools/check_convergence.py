@@ -2,8 +2,9 @@
 
     python tools/check_convergence.py [--tables N] [--seed S]
 
-Every model of each table is fitted under BIC, by `exact` and by glm. The largest model and the best one are also compared
-with their exact limits, for which linear programming finds the separated rows. `best` and `sample` must agree with `exact`.
+Every model of each table is fitted under BIC, by `exact` and by glm. For a panel glm is slow, and fits only the smallest
+and the largest. The largest model and the best one are also compared with their exact limits, for which linear
+programming finds the separated rows. `best` and `sample` must agree with `exact`.
 """
 
 import math
@@ -23,12 +24,13 @@ import oracle
 from simulated_counts import Table, grades, panel, sparse
 
 KINDS = [(make, family) for make in (grades, panel, sparse) for family in ("binomial", "poisson")]
-# For each model, in the order of `oracle.subsets`: the deviance, or NA where glm does not converge.
+# For each model, in the order of `oracle.subsets`: the deviance, or NA where glm is not run or does not converge.
 GLM = """
 for (name in ls(pattern = "^table")) {{
   d <- get(name); terms <- setdiff(names(d), c("y", "person")); p <- length(terms)
   x <- model.matrix(reformulate(c(terms, intersect("person", names(d)))), d); owner <- attr(x, "assign")
   emit(name, sapply(seq_len(2^p) - 1, function(index) {{
+    if ("person" %in% names(d) && index %% (2^p - 1) != 0) return(NA)
     out <- which(bitwAnd(index, 2^(p - seq_len(p))) == 0)
     fit <- try(suppressWarnings(glm.fit(x[, !owner %in% out, drop = FALSE], d$y, family = {family}())), silent = TRUE)
     if (is.list(fit) && fit$converged) fit$deviance else NA
@@ -78,7 +80,7 @@ def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
     try:
         result = mpibvs.exact(table.frame, prior="bic", draws=0, **settings)
         best = mpibvs.best(table.frame, prior="bic", top=1, **settings)
-        chains = mpibvs.sample(table.frame, prior="bic", seed=1, iterations=400, coefficients=False, **settings)
+        chains = mpibvs.sample(table.frame, prior="bic", seed=1, coefficients=False, **settings)
         try:
             mpibvs.exact(table.frame, draws=0, **settings)
         except Separation:
@@ -97,7 +99,7 @@ def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
 
 COLUMNS = {
     "models": "Models",
-    "glm": "That glm fits",
+    "glm": "Compared with glm",
     "failed": "Tables that fail here",
     "worse": "Fits below glm's",
     "better": "Fits above glm's",

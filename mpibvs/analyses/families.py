@@ -35,7 +35,9 @@ def finish_fits(found: Estimates) -> None:
     told = subject.unbounded_alone | ((names == INTERCEPT) & subject.unbounded_alone.any())
     further = names[unbounded & ~told].tolist()
     if further and told.any():
-        found.notes.append(f"Larger models separate more rows, and give no finite estimate of {listed(further)} either.")
+        found.notes.append(
+            f"Larger models separate more rows, and give no finite estimate of {listed(further)} either."
+        )
     elif further:
         found.notes.append(unbounded_note(further))
     add_calibration(found)

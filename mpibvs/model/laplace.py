@@ -274,10 +274,14 @@ def _describe_each(
 
 
 def _tolerance(likelihood: Likelihood, prior: CoefficientPrior) -> float:
-    """A step of one standard error moves log m(g) by at most 1 / (2 sqrt(J00)) + sqrt(W) / (1 + g)."""
+    """A step of one standard error moves log m(g) by about k0 / (2 sqrt(J)) + sqrt(W) / (1 + g).
+
+    J is the information of the intercept, which the k0 fixed columns may share out among as many groups.
+    """
     information = likelihood.base.information / likelihood.observed.dispersion
     wald = 2 * (likelihood.saturated - likelihood.base.log_likelihood) / likelihood.observed.dispersion
-    reach = 0.5 * information**-0.5 + (math.sqrt(wald) / (1 + prior.g) if prior.is_power else 0.4)
+    reach = 0.5 * len(likelihood.base.estimate) / math.sqrt(information)
+    reach += math.sqrt(wald) / (1 + prior.g) if prior.is_power else 0.4
     return min(_PRECISION / reach, 1e-5) ** 2
 
 

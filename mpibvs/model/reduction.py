@@ -55,10 +55,9 @@ def _project(design: Design) -> tuple[np.ndarray, Units]:
     n_always = len(design.always_columns)
     needed = 1 + n_always + (LEAST_FREEDOM if design.observed is None else 1)
     if design.n_obs < needed:
-        cure = "Add rows, or shorten --always." if n_always else "No flag cures that."
         raise InputError(
             f"{design.n_obs} rows are too few for the intercept and {n_always} columns in every model. "
-            f"At least {needed} are needed. {cure}"
+            f"At least {needed} are needed; add rows or shorten --always."
         )
     peaks = np.abs(design.root).max(axis=0)
     peaks[peaks == 0] = 1

@@ -73,7 +73,7 @@ def test_joining_a_level_with_no_events_gives_every_coefficient(saved):
     answer = run(f"exact {saved(frame.replace({'f': {'c': 'b'}}))} {POISSON}").json()
     truth = oracle.solve_fitted(frame.y, [frame.f != "a"], "poisson")
     assert not answer["unbounded"]
-    assert_allclose([one["mean"] for one in answer["coefficients"].values()], truth.probability @ truth.means, rtol=1e-5)
+    assert answer["coefficients"]["f[T.b]"]["mean"] == pytest.approx(truth.mean[1], rel=1e-5)
 
 
 def test_a_constant_dispersion_is_cured_by_auto(saved):
@@ -127,7 +127,9 @@ def test_a_dispersion_for_events_is_to_be_dropped(saved):
     frame.loc[0, ["y", "offset"]] = [1, -8]
     command = f"exact {saved(frame)} {POISSON} --offset offset"
     assert run(f"{command} --dispersion auto").saying("is 0 or 1").endswith("Drop --dispersion.")
-    assert_inclusion(run(command).json(), oracle.solve_fitted(frame.y, blocks_of(frame), "poisson", offset=frame.offset))
+    assert_inclusion(
+        run(command).json(), oracle.solve_fitted(frame.y, blocks_of(frame), "poisson", offset=frame.offset)
+    )
 
 
 def test_a_saturated_table_has_no_dispersion_to_estimate_and_takes_a_given_one(saved):
@@ -162,13 +164,12 @@ def test_always_terms_that_overlap_in_part_have_no_cure(saved):
     assert "'f', 'h' overlap in part, and no flag" in run(f"exact {saved(frame)} --response y --always f,h").error()
 
 
-def test_too_few_rows_are_cured_by_a_shorter_always_or_not_at_all(saved):
+def test_too_few_rows_are_cured_by_a_shorter_always(saved):
     x, y = oracle.regression(0, 5, 3)
     frame = oracle.frame_of(x, y)
     assert "shorten --always" in run(f"exact {saved(frame)} --response y --always x1,x2").error()
     answer = run(f"exact {saved(frame)} --response y --always x1").json()
     assert_inclusion(answer, oracle.solve(y, list(x.T[1:]), fixed=[x[:, 0]]))
-    assert not flags_in(run(f"exact {saved(frame[:3])} --response y").error())
 
 
 @pytest.mark.parametrize(("always", "words"), [("", "function of 'twice'"), ("--always twice", "Drop one")])
