@@ -2,7 +2,7 @@
 
     python tools/check_convergence.py [--tables N] [--seed S]
 
-Every model of each table is fitted under BIC, by `exact` and by glm. For a panel glm is slow, and fits only the smallest
+Every model of each table is fitted under BIC, by `exact` and by glm. For a panel, slow glm fits only the smallest
 and the largest. The largest model and the best one are also compared with their exact limits, for which linear
 programming finds the separated rows. `best` and `sample` must agree with `exact`.
 """

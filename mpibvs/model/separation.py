@@ -13,7 +13,7 @@ from mpibvs.model.guide import fit_of, reference_of
 from mpibvs.model.laplace import DIVERGED, NOTHING_TOLERATED, SEPARATED
 from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import Problem, parents_first
-from mpibvs.model.reduction import independent_columns, listed
+from mpibvs.model.reduction import listed
 from mpibvs.model.refit import refit
 
 _MOST_COLUMNS = 500  # of a full model that is fitted
