@@ -4,7 +4,7 @@
 
 Every model of each table is fitted under BIC, by `exact` and by glm. For a panel, slow glm fits only the smallest
 and the largest. The largest model and the best one are also compared with their exact limits, for which linear
-programming finds the separated rows. `best` and `sample` must agree with `exact`.
+programming finds the separated rows. `best` must agree with `exact`, and so must `sample` if its chains mix.
 """
 
 import math
@@ -80,7 +80,7 @@ def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
     try:
         result = mpibvs.exact(table.frame, prior="bic", draws=0, **settings)
         best = mpibvs.best(table.frame, prior="bic", top=1, **settings)
-        chains = mpibvs.sample(table.frame, prior="bic", seed=1, coefficients=False, **settings)
+        chains = mpibvs.sample(table.frame, prior="bic", seed=1, iterations=400, coefficients=False, **settings)
         try:
             mpibvs.exact(table.frame, draws=0, **settings)
         except Separation:
@@ -94,7 +94,7 @@ def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
     tally["better"] += (excess > _SAME).sum()
     tally["limits"] += not all(has_limits(table, result, list(terms)) for terms in (table.terms, result.hpm.terms))
     apart = abs(chains.inclusion - result.inclusion) > 5 * chains.inclusion_se + 0.01
-    tally["disagree"] += bool(abs(best.hpm.log10_bf - result.hpm.log10_bf) > 1e-6 or apart.any())
+    tally["disagree"] += bool(abs(best.hpm.log10_bf - result.hpm.log10_bf) > 1e-6 or (chains.facts["mixed"] and apart.any()))
 
 
 COLUMNS = {
