@@ -115,7 +115,7 @@ def _uneven_advice(subject: Subject, needed: float) -> str:
     return (
         f"The dispersion grows with the size of the counts, {_as_for(subject)}, so Pearson's estimate of it leaves "
         f"intervals too narrow. Give --dispersion {needed:.3g}, which suits the coefficient that is most affected, "
-        "and is cautious for the others."
+        "and is cautious for the others. With only some dozens of rows, its interval stays a little narrow even so."
     )
 
 
