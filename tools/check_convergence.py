@@ -94,7 +94,9 @@ def examine(table: Table, deviances: np.ndarray, tally: Counter[str]) -> None:
     tally["better"] += (excess > _SAME).sum()
     tally["limits"] += not all(has_limits(table, result, list(terms)) for terms in (table.terms, result.hpm.terms))
     apart = abs(chains.inclusion - result.inclusion) > 5 * chains.inclusion_se + 0.01
-    tally["disagree"] += bool(abs(best.hpm.log10_bf - result.hpm.log10_bf) > 1e-6 or (chains.facts["mixed"] and apart.any()))
+    tally["disagree"] += bool(
+        abs(best.hpm.log10_bf - result.hpm.log10_bf) > 1e-6 or (chains.facts["mixed"] and apart.any())
+    )
 
 
 COLUMNS = {

@@ -111,9 +111,10 @@ def _as_for(subject: Subject) -> str:
     return f"as it does for {'beta-binomial' if _observed(subject).family.has_trials else 'negative binomial'} counts"
 
 
-def _uneven_advice(subject: Subject, needed: float) -> str:
+def _uneven_advice(subject: Subject, needed: float, pearsons: str = "auto") -> str:
+    """`pearsons` is the value of --dispersion that gives Pearson's estimate."""
     return (
-        f"The dispersion grows with the size of the counts, {_as_for(subject)}, so Pearson's estimate of it leaves "
+        f"The dispersion grows with the size of the counts, {_as_for(subject)}, so --dispersion {pearsons} leaves "
         f"intervals too narrow. Give --dispersion {needed:.3g}, which suits the coefficient that is most affected, "
         "and is cautious for the others. With only some dozens of rows, its interval stays a little narrow even so."
     )
@@ -136,10 +137,11 @@ def _overdispersion_caution(subject: Subject) -> str:
     )
     if not is_full or residuals.freedom < _FEWEST_ROWS:
         finding += " A term that this model lacks, such as an interaction, would do the same, so first add any such."
+    pearsons = "auto" if is_full else f"{ratio:.3g}"
     if needed := _needed_instead(subject, residuals):
-        return f"{finding} {_uneven_advice(subject, needed)}"
+        return f"{finding} {_uneven_advice(subject, needed, pearsons)}"
     return (
-        f"{finding} Give --dispersion {'auto' if is_full else f'{ratio:.3g}'}. It takes the dispersion as the same in "
+        f"{finding} Give --dispersion {pearsons}. It takes the dispersion as the same in "
         f"every row, so intervals stay somewhat narrow if it grows with the size of the counts, {_as_for(subject)}."
     )
 
