@@ -45,7 +45,7 @@ def test_the_event_is_said(capsys, tmp_path):
     FRAME.assign(y=pd.Categorical.from_codes(Y, ["well", "ill"])).to_parquet(tmp_path / "table")
     assert main(["exact", str(tmp_path / "table"), "--response", "y", "--family", "binomial"]) == 0
     printed = capsys.readouterr()
-    assert "the event is ill" in printed.out and "The event is 'ill', against 'well'. --event" in printed.err
+    assert "the event is ill" in printed.out and "The event is 'ill', against 'well'. --event" in printed.out
 
 
 def test_a_calculated_response_and_trials_in_each_form():
