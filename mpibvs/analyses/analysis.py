@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpibvs import limits
-from mpibvs.analyses.assumptions import check_result
+from mpibvs.analyses.assumptions import check_result, with_cautions
 from mpibvs.analyses.dispersion import with_dispersion
 from mpibvs.analyses.families import explain, finish_fits
 from mpibvs.analyses.reading import open_reading
@@ -185,11 +185,8 @@ class Analysis:
                 self.place.voice.note(note)
 
     def caution(self, cautions: dict[str, str]) -> None:
-        """Those that have a text. Of each kind, the first stands."""
-        for kind, text in cautions.items():
-            if text and kind not in self.cautions:
-                self.cautions[kind] = text
-                self.tell([text])
+        self.cautions = with_cautions(self.cautions, cautions)
+        self.tell([text for text in cautions.values() if text])
 
     def companion(self, flag: str, given: Any) -> Record:
         """Another result, or its file, which must be about the same data and priors."""
@@ -203,6 +200,11 @@ class Analysis:
     @property
     def deadline(self) -> float:
         return math.inf if self.settings.time_limit is None else self.place.began + self.settings.time_limit
+
+    def saturated_models(self) -> dict[str, str]:
+        """For the identity of a job that has some. Stored work without this key left them out, so it is not joined."""
+        problem = self.problem
+        return {"saturated models": "counted"} if problem.n_fixed + problem.max_columns == problem.n_obs else {}
 
     def resume(self, job: SomeJob, identity: dict[str, Any]) -> tuple[SomeJob, checkpoint.Standing]:
         """Where to start: at the beginning, or where a checkpoint of this very job left off."""

@@ -21,6 +21,12 @@ class Findings(NamedTuple):
     notes: list[str]
 
 
+def with_cautions(cautions: dict[str, str], more: dict[str, str]) -> dict[str, str]:
+    """Two of one kind are joined, and an empty one is left out."""
+    texts = {kind: f"{cautions.get(kind, '')} {more.get(kind, '')}".strip() for kind in cautions | more}
+    return {kind: text for kind, text in texts.items() if text}
+
+
 def _pass_over_rows(found: Estimates, reading: Reading, reference: np.ndarray, stopped: bool) -> tuple[RowSample, str]:
     """For a normal response. Adds the residuals to a finished result. Returns the sample, and a caution of outliers."""
     design = found.subject.design
@@ -56,7 +62,7 @@ def check_result(found: Estimates, reading: Reading, settings: Common, stopped: 
         else:
             sample = sample_of_counts(subject, reference)
         if sample is not None:
-            cautions |= cautions_from_rows(design, sample, reading.table, settings)
+            cautions |= cautions_from_rows(design, reading, sample, settings)
     except InputError as error:
         return Findings(cautions, [f"The residuals are left out, since the rows could not be read again. {error}"])
     return Findings(cautions, [])

@@ -82,7 +82,8 @@ def run_best(settings: Best, place: Place) -> Record:
     problem = analysis.subject.problem
     analysis.check_search("use `sample`")
     normaliser = _normaliser(analysis, settings)
-    job, standing = analysis.resume(BranchAndBound(problem, settings.top, -math.inf, TIE_ROOM), {"top": settings.top})
+    identity = {"top": settings.top, **analysis.saturated_models()}
+    job, standing = analysis.resume(BranchAndBound(problem, settings.top, -math.inf, TIE_ROOM), identity)
     scouted = _scout(analysis, job)
     known = [scouted.keys, *([standing.finished["top"]["keys"]] if standing.finished else [])]
     job = replace(job, bar=max(map(job.bar_from, known)))

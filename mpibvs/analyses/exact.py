@@ -8,6 +8,7 @@ from typing import Any
 
 from mpibvs import limits
 from mpibvs.analyses.analysis import Analysis, Place
+from mpibvs.analyses.assumptions import with_cautions
 from mpibvs.analyses.families import finish_fits
 from mpibvs.checks.model_prior import size_limit_caution
 from mpibvs.enumeration.job import MOST_AVERAGED, Enumeration
@@ -114,6 +115,7 @@ def run_exact(settings: Exact, place: Place) -> Record:
     if settings.tolerance is not None:
         return _run_skipping(analysis, settings, job, settings.tolerance)
     identity: dict[str, Any] = {"top": settings.top, "draws": job.draws, "coefficients": job.moments, "seed": job.seed}
+    identity |= analysis.saturated_models()
     job, standing = analysis.resume(job, identity | {"shard": "{}/{}".format(*job.shard)})
     cure = SKIPPING_CURE if _can_skip(job.problem, settings) else ""
     if settings.dry_run:
@@ -178,11 +180,8 @@ def merge_shards(shards: Iterable[Record | str | os.PathLike[str]]) -> Record:
     if first.subject.design.observed:
         finish_fits(found)
     run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
-    notes = first.facts["notes"] + found.notes
-    cautions = dict(first.cautions)
     binding = size_limit_caution(first.settings.get("max_size"), first.subject.design.n_candidates, found.arrays)
-    if binding and "model_prior" not in cautions:
-        cautions["model_prior"] = binding
-        notes.append(binding)
+    notes = first.facts["notes"] + found.notes + ([binding] if binding else [])
+    cautions = with_cautions(first.cautions, {"model_prior": binding})
     facts = {"settings": first.settings, "notes": notes, "cautions": cautions}
     return Record(first.subject, found.arrays, found.facts | facts | {"run": run}, kind="exact")

@@ -281,7 +281,7 @@ def _tolerance(likelihood: Likelihood, prior: CoefficientPrior) -> float:
     information = likelihood.base.information / likelihood.observed.dispersion
     wald = 2 * (likelihood.saturated - likelihood.base.log_likelihood) / likelihood.observed.dispersion
     reach = 0.5 * len(likelihood.base.estimate) / math.sqrt(information)
-    reach += math.sqrt(wald) / (1 + prior.g) if prior.is_power else 0.4
+    reach += math.sqrt(max(wald, 0)) / (1 + prior.g) if prior.is_power else 0.4
     return min(_PRECISION / reach, 1e-5) ** 2
 
 
