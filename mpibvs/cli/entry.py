@@ -50,6 +50,15 @@ def _lead(arguments: Sequence[str] | None, team: Team | None, voice: Voice) -> i
     return 0
 
 
+def _reports(error: MpibvsError, started: launchers.Launch) -> bool:
+    """Whether this is the rank to say why MPI cannot start."""
+    if isinstance(error, environment.NoRoom) and launchers.is_first_here():
+        return True
+    # Where the launcher gives no count, rank 0 cannot know that it is not alone.
+    speaker = 1 if launchers.fewest_ranks(started) == 1 else 0
+    return started.rank == speaker
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.update(dict.fromkeys(environment.THREAD_VARIABLES, "1"))
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")  # a finished file is renamed into place
@@ -65,11 +74,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             team = team_of(environment.join_world(started))
         except MpibvsError as error:
-            # Where the launcher gives no count, rank 0 cannot know that it is not alone.
-            if started.rank != (launchers.fewest_ranks(started) == 1):
-                time.sleep(3)  # the launcher may end the rank that speaks, once another exits
-            else:
+            if _reports(error, started):
                 voice.say(f"Error: {error}")
+            else:
+                time.sleep(3)  # the launcher may end the rank that speaks, once another exits
             return error.status
         if team.rank:
             status = session.serve(team)

@@ -54,12 +54,16 @@ def _mismatch(started: Launch) -> InputError:
     )
 
 
+class NoRoom(InputError):
+    """A fault of this machine alone, which rank 0 may not share."""
+
+
 def _make_room(library: str) -> None:
     """This goes by the whole size of /dev/shm. Its free room changes while ranks start, and all must decide alike."""
     ranks = ranks_here()
     room = shared_memory.total_bytes()
     if room is not None and shared_memory.ranks_that_fit(ranks, room, library) < ranks:
-        raise InputError(f"{shared_memory.shortage(ranks, room)}. {shared_memory.cure(ranks)}, or start fewer ranks.")
+        raise NoRoom(f"{shared_memory.shortage(ranks, room)}. {shared_memory.cure(ranks)}, or start fewer ranks.")
     os.environ.update(shared_memory.variables(ranks, room))
 
 

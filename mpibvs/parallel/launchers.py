@@ -85,6 +85,11 @@ def ranks_here() -> int:
     return max((int(count) for count in counts if count.isdecimal()), default=1)
 
 
+def is_first_here() -> bool:
+    """Whether the launcher says that this is the first rank on its machine."""
+    return any(os.environ.get(name) == "0" for name in ("MPI_LOCALRANKID", "PALS_LOCAL_RANKID", "PMI_LOCAL_RANK"))
+
+
 def fewest_ranks(started: Launch) -> int:
     """As many as this process knows to have been started."""
     return started.size or ranks_here()
