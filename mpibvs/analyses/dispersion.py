@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.analyses.residual_spread import (
-    Residuals,
+    CountResiduals,
     largest_variance_ratio,
     leverages_of,
     overdispersion_p_value,
@@ -79,7 +79,7 @@ def _is_saturated_table(subject: Subject) -> bool:
     return all(len(np.unique(column)) <= 2 for column in columns)
 
 
-def _residuals_to_judge(subject: Subject) -> tuple[Residuals | None, bool]:
+def _residuals_to_judge(subject: Subject) -> tuple[CountResiduals | None, bool]:
     """Those of the full model, and True; or those of a selected one, where the candidates are many and few can matter.
 
     In a saturated table, overdispersion cannot be told from an interaction.
@@ -96,7 +96,7 @@ def _residuals_to_judge(subject: Subject) -> tuple[Residuals | None, bool]:
     return residuals, False
 
 
-def _needed_instead(subject: Subject, residuals: Residuals) -> float | None:
+def _needed_instead(subject: Subject, residuals: CountResiduals) -> float | None:
     """A dispersion that is wide enough for every coefficient, if Pearson's is not."""
     problem = subject.problem
     assert problem.likelihood is not None

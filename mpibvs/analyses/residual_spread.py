@@ -20,7 +20,7 @@ _VANISHED = 1e-7  # the variance of a separated row
 _BLOCK_CELLS = 2**20
 
 
-class Residuals(NamedTuple):
+class CountResiduals(NamedTuple):
     """Of the rows that have trials and are not separated. Values are those of one copy of a row."""
 
     fit: Fit
@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
         return float(self.frequencies @ (self.values**2 / self.variances)) / self.freedom
 
 
-def residuals_of(problem: Problem, model: np.ndarray) -> Residuals | None:
+def residuals_of(problem: Problem, model: np.ndarray) -> CountResiduals | None:
     """None if the model leaves no degrees of freedom, or has no fit."""
     likelihood, fit = problem.likelihood, fit_of(problem, model)
     assert likelihood is not None
@@ -55,7 +55,7 @@ def residuals_of(problem: Problem, model: np.ndarray) -> Residuals | None:
     freedom = int(frequencies.sum()) - rank
     if freedom < 1:
         return None
-    return Residuals(
+    return CountResiduals(
         fit,
         rows,
         frequencies,
@@ -67,7 +67,7 @@ def residuals_of(problem: Problem, model: np.ndarray) -> Residuals | None:
     )
 
 
-def _whitened(likelihood: Likelihood, residuals: Residuals) -> Iterator[tuple[slice, np.ndarray]]:
+def _whitened(likelihood: Likelihood, residuals: CountResiduals) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of rows, as [direction, row], in the coordinates in which the estimate has unit variance."""
     lines, shape = residuals.fit.lines, residuals.fit.shape
     root = shape.root[~shape.lost] / math.sqrt(likelihood.observed.dispersion)
@@ -78,13 +78,13 @@ def _whitened(likelihood: Likelihood, residuals: Residuals) -> Iterator[tuple[sl
         yield part, root @ (columns + likelihood.centre[lines, None])
 
 
-def leverages_of(likelihood: Likelihood, residuals: Residuals) -> np.ndarray:
+def leverages_of(likelihood: Likelihood, residuals: CountResiduals) -> np.ndarray:
     """The diagonal of the hat matrix."""
     squares = np.concatenate([(block**2).sum(axis=0) for _, block in _whitened(likelihood, residuals)])
     return np.minimum(squares * residuals.variances, 1.0)
 
 
-def _excesses(residuals: Residuals, leverages: np.ndarray) -> np.ndarray:
+def _excesses(residuals: CountResiduals, leverages: np.ndarray) -> np.ndarray:
     """Each row's squared residual, less an estimate of its variance that is exact for a row of one trial.
 
     The mean is zero in the family, and also for the times to an event. The leverage restores what fitting took away.
@@ -95,7 +95,7 @@ def _excesses(residuals: Residuals, leverages: np.ndarray) -> np.ndarray:
     return plain + leverages * residuals.variances * (1 - residuals.inverse_trials)
 
 
-def overdispersion_p_value(residuals: Residuals, leverages: np.ndarray) -> float:
+def overdispersion_p_value(residuals: CountResiduals, leverages: np.ndarray) -> float:
     """The excesses are summed over 1 + variance, which gives Pearson's test for large counts, and bounds a row's say.
 
     The sum is referred to the shifted chi-squared distribution with its first three moments.
@@ -116,7 +116,9 @@ def overdispersion_p_value(residuals: Residuals, leverages: np.ndarray) -> float
     return float(chdtrc(freedom, max(freedom + statistic / scale, 0.0)))
 
 
-def largest_variance_ratio(likelihood: Likelihood, residuals: Residuals, leverages: np.ndarray, n_fixed: int) -> float:
+def largest_variance_ratio(
+    likelihood: Likelihood, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int
+) -> float:
     """The most by which the family understates the variance of a candidate's coefficient, by the sandwich formula.
 
     A row's variance is taken as v (a + b v), where v is the family's. So b = 0 is a constant dispersion, and a = 1 is

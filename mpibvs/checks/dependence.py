@@ -13,6 +13,7 @@ from mpibvs.checks.serial import Autocorrelation, autocorrelation_within, serial
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.design.design import Design
 from mpibvs.errors import quoted
+from mpibvs.formulas.notation import backticked
 from mpibvs.limits import MAX_LEVELS
 
 # The chances of a false alarm. Each is shared among the columns of its kind.
@@ -95,7 +96,7 @@ def _strongest_cluster(residuals: Residuals, sample: RowSample, columns: Sequenc
 
 def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -> str:
     n_groups = column.n_values
-    if intercepts_would_bias(design, n_groups):
+    if intercepts_would_bias(design, n_added=n_groups - 1):
         return "No flag allows for that: an intercept for each of so many small groups would bias the fit."
     if n_groups > MAX_LEVELS or len(np.unique(sample.rows)) < design.n_table_rows // 2:
         return "No flag allows for that in a table of this size."
@@ -111,7 +112,7 @@ def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -
             "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group, "
             f"and the {summary} of its responses."
         )
-    always = quoted(",".join([*(term.name for term in design.always), f"C({column.in_formula})"]))
+    always = quoted(",".join([*(term.name for term in design.always), f"C({backticked(column.name)})"]))
     return (
         f"If those are sites, subjects or the like, --always {always} judges the terms within them. No flag can "
         "judge a term that is constant in each, and it then gets probability zero."

@@ -8,6 +8,7 @@ import numpy as np
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.errors import quoted
+from mpibvs.formulas.notation import backticked
 
 # What mice, Stata (mi and ice), SAS and SPSS call the number of the copy. R puts an X before a leading underscore.
 _USUAL_NAME = re.compile(r"\.imp|X?_mi_m|X?_mj|X?_?imputation_", re.IGNORECASE)
@@ -62,7 +63,7 @@ def imputations_caution(sample: RowSample, columns: Sequence[TableColumn], subse
     if index is None:
         return ""
     last = np.unique(index.values[index.is_known])[-1]
-    condition = f'{index.in_formula} == "{last}"' if index.is_text else f"{index.in_formula} == {last:.0f}"
+    condition = f'{backticked(index.name)} == "{last}"' if index.is_text else f"{backticked(index.name)} == {last:.0f}"
     if subset is not None:
         condition = f"({subset}) & {condition}"
     # In Stata's style mlong, a copy has only the rows that were incomplete.

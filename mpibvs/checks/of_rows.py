@@ -7,18 +7,18 @@ from mpibvs.checks.residuals import regress
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import table_columns
 from mpibvs.checks.variance import variance_caution
+from mpibvs.design.build import Reading
 from mpibvs.design.design import Design
 from mpibvs.settings import Common
-from mpibvs.tables.table import RawTable
 
 _LEAST_FREEDOM = 8  # fewer residuals show nothing
 
 
-def cautions_from_rows(design: Design, sample: RowSample, table: RawTable, settings: Common) -> dict[str, str]:
+def cautions_from_rows(design: Design, reading: Reading, sample: RowSample, settings: Common) -> dict[str, str]:
     """By their keys. The text is empty where a check finds nothing."""
     if len(sample.rows) <= _LEAST_FREEDOM:
         return {}
-    columns = table_columns(design, table, settings, sample)
+    columns = table_columns(reading, settings, sample)
     # Copies of a row cluster too, and their own caution has the cure.
     if not design.frequency and (caution := imputations_caution(sample, columns, settings.subset)):
         return {"imputations": caution}

@@ -1,6 +1,5 @@
 """The table's own columns in the sampled rows, whether or not the analysis uses them."""
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,14 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from mpibvs.checks.row_sample import RowSample
-from mpibvs.design.design import Design
+from mpibvs.design.build import Reading
+from mpibvs.design.rounding import is_fractional
 from mpibvs.errors import InputError
+from mpibvs.formulas.variables import columns_used
 from mpibvs.tables.cells import CellReader
 from mpibvs.tables.options import ReadOptions
 from mpibvs.tables.table import Piece, RawTable
 
 _MOST_READ = 100  # columns. Those that name a site, a subject or a copy come first or last in a table
-_WHOLE = 1e-6  # how far from a whole number rounding may have moved one
 
 
 @dataclass(frozen=True)
@@ -48,21 +48,11 @@ class TableColumn:
     def could_be_labels(self) -> bool:
         if self.is_text:
             return True
-        known = self.values[self.is_known]
-        return bool((np.abs(known - known.round()) < _WHOLE).all())
+        return not is_fractional(self.values[self.is_known]).any()
 
     @property
     def is_unused_label(self) -> bool:
         return self.could_be_labels and not self.is_used
-
-    @property
-    def in_formula(self) -> str:
-        """Its name, as a formula must write it."""
-        return self.name if self.name.isidentifier() else f"`{self.name}`"
-
-
-def is_named_in(name: str, expression: str) -> bool:
-    return re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", expression) is not None
 
 
 def _cells(reader: CellReader, name: str, piece: Piece) -> np.ndarray:
@@ -81,6 +71,8 @@ def _read(table: RawTable, options: ReadOptions, names: list[str], rows: np.ndar
         if (kept := np.isin(piece.rows, rows)).any():
             for name in names:
                 parts[name].append(_cells(reader, name, piece)[kept])
+    if sum(map(len, parts[names[0]])) != len(rows):
+        raise InputError(f"{table.name} has changed since it was first read.")
     columns = {}
     for name, pieces in parts.items():
         is_text = any(piece.dtype == object for piece in pieces)
@@ -88,28 +80,20 @@ def _read(table: RawTable, options: ReadOptions, names: list[str], rows: np.ndar
     return columns
 
 
-def _describing_response(design: Design) -> list[str]:
-    """Its own expression, and those of its frequencies, trials and offset."""
-    expressions: list[str | None] = [design.response]
-    if design.frequency:
-        expressions.append(design.frequency.name)
-    if design.observed:
-        expressions += [design.observed.trials, design.observed.offset]
-    return [expression for expression in expressions if expression]
-
-
-def table_columns(design: Design, table: RawTable, options: ReadOptions, sample: RowSample) -> list[TableColumn]:
+def table_columns(reading: Reading, options: ReadOptions, sample: RowSample) -> list[TableColumn]:
     """All but those that describe the response. Those that the sample lacks take one more pass."""
-    apart = _describing_response(design)
-    terms = " ".join(term.name for term in (*design.always, *design.terms))
+    table = reading.table
     names = [name for name in table.names if not table.is_genotype(name)]
     if len(names) > _MOST_READ:
         names = names[: _MOST_READ // 2] + names[-_MOST_READ // 2 :]
-    names = [name for name in names if not any(is_named_in(name, expression) for expression in apart)]
+    names = [name for name in names if name not in reading.response_columns]
 
     columns = [TableColumn(name, sample.columns[name], True) for name in names if name in sample.columns]
     if unread := [name for name in names if name not in sample.columns]:
+        used = set(columns_used(reading.design.load_recipe().terms))
+        if reading.wide is not None:
+            used.update(reading.wide.names)
         rows, copies = np.unique(sample.rows, return_inverse=True)
         read = _read(table, options, unread, rows)
-        columns += [TableColumn(name, values[copies], is_named_in(name, terms)) for name, values in read.items()]
+        columns += [TableColumn(name, values[copies], name in used) for name, values in read.items()]
     return columns

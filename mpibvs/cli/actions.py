@@ -44,6 +44,14 @@ def _is_saved_apart() -> bool:
     return stat.S_ISREG(output.st_mode) and not os.path.samestat(output, errors)
 
 
+def _is_discarded() -> bool:
+    """Whether standard output goes nowhere, as in a script that keeps only the file of --out."""
+    try:
+        return os.path.samestat(os.fstat(sys.stdout.fileno()), os.stat(os.devnull))
+    except (OSError, AttributeError):  # the stream is not a file
+        return False
+
+
 def _deliver(result: Any, out: str | None, wants_json: bool, rows: int, said: Collection[str] = ()) -> None:
     """Save, then print; neither's failure prevents the other."""
     from mpibvs.report import output, terminal
@@ -68,7 +76,7 @@ def analyse(options: Options, team: Team | None) -> None:
     with signals.exiting() if "checkpoint" in options else contextlib.nullcontext():
         from mpibvs.analyses.commands import run
 
-        voice = (Voice if wants_json else SummaryVoice)(options.get("progress", True))
+        voice = (Voice if wants_json or _is_discarded() else SummaryVoice)(options.get("progress", True))
         try:
             result, stopped = run(command, options, voice, team)
         except BaseException:  # there will be no summary

@@ -56,6 +56,7 @@ class Reading(NamedTuple):
     design: Design
     table: RawTable
     blocks: Callable[[], Iterator[Rows]]  # one more pass over the table
+    response_columns: list[str]  # of the response, and of its frequencies, trials and offset
     wide: WideTable | None = None  # the design then has no candidates
 
 
@@ -230,7 +231,8 @@ def _build(
         event = plan.event.label if plan.event else None
         observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, event)
         design = replace(design, observed=observed)
-    reading = Reading(design, table, lambda: (rows for _, rows in read_again()))
+    of_response = (plan.response, *(variable for role, variable in plan.quantities.items() if role != "weights"))
+    reading = Reading(design, table, lambda: (rows for _, rows in read_again()), columns_used([of_response]))
     if not plan.wide:
         return reading
     wide = read_wide(reader, design, reading.blocks(), recipe, plan.wide, doubtful_columns(table))

@@ -94,13 +94,11 @@ def _goes_up_and_down(moments: np.ndarray, level: float) -> bool:
 
 def _rising_fit(means: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Isotonic regression: at each place, the largest over starts of the smallest over ends of the mean between."""
-    totals = np.append(0, np.cumsum(weights))
-    sums = np.append(0, np.cumsum(weights * means))
-    fit = np.empty(len(means))
-    for place in range(len(means)):
-        starts, ends = slice(place + 1), slice(place + 1, None)
-        between = (sums[ends] - sums[starts, None]) / (totals[ends] - totals[starts, None])
-        fit[place] = between.min(axis=1).max()
+    fit = np.full(len(means), -np.inf)
+    for start in range(len(means)):
+        between = np.cumsum((weights * means)[start:]) / np.cumsum(weights[start:])
+        smallest_from_here = np.minimum.accumulate(between[::-1])[::-1]
+        fit[start:] = np.maximum(fit[start:], smallest_from_here)
     return fit
 
 

@@ -1,21 +1,13 @@
 """Pieces of expressions that a message asks the user to type."""
 
-import re
-
-from mpibvs.formulas.notation import is_call
+from mpibvs.formulas.notation import backticked, is_call
 from mpibvs.formulas.variables import Variable
-
-_PLAIN_NAME = re.compile(r"[^\W\d][\w.]*")
-
-
-def column_text(name: str) -> str:
-    return name if _PLAIN_NAME.fullmatch(name) else f"`{name}`"
 
 
 def operand(variable: Variable) -> str:
     """The variable as it must be written beside * or >, so that it stays whole."""
     if variable.column is not None:
-        return column_text(variable.column)
+        return backticked(variable.column)
     text = variable.name
     if is_call(text):
         return text.removeprefix("I") if text.startswith("I(") else text

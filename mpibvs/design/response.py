@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.design.event_labels import event_caution
-from mpibvs.design.expression_text import column_text, operand
+from mpibvs.design.expression_text import operand
 from mpibvs.design.fractions import cure_for_proportions, cure_for_rates, percentage_advice
 from mpibvs.design.learning import ordered_levels
 from mpibvs.design.rounding import is_fractional
 from mpibvs.errors import InputError, as_known, quoted, suggestion
 from mpibvs.families import NORMAL, family
+from mpibvs.formulas.notation import backticked
 from mpibvs.formulas.transforms import level_number
 from mpibvs.formulas.variables import Variable
 from mpibvs.tables.cells import CellReader
@@ -67,13 +68,13 @@ def _not_binary(name: str, labels: list[str], profile: Profile) -> InputError:
     if not all(value.is_integer() for value in profile.values):
         what, divisor = ("proportion", "") if max(profile.values) <= 1 else ("percentage", " / 100")
         cure = (
-            f"For a {what} of n trials, use the response I({column_text(name)}{divisor} * n), and give --trials 'n'. "
+            f"For a {what} of n trials, use the response I({backticked(name)}{divisor} * n), and give --trials 'n'. "
             "Without the numbers of trials, this family does not suit it."
         )
     if profile.kind == "text" and profile.words:
         cure = (
             "Correct the cells, name those that mark gaps with --missing, or set one value against the rest with "
-            f"""a response such as I({column_text(name)} == "{profile.words.most_common(1)[0][0]}")."""
+            f"""a response such as I({backticked(name)} == "{profile.words.most_common(1)[0][0]}")."""
         )
     return InputError(f"A binomial response has two values, but '{name}' has {found}. {cure}")
 

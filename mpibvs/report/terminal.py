@@ -12,6 +12,13 @@ _LABEL = 11
 _FURTHER = "The tables 'top', 'dimension' and 'coefficients' are in the report, and `export` writes them."
 
 
+def _without(caution: str, notes: Collection[str]) -> str:
+    """A caution may be made of several notes."""
+    for note in notes:
+        caution = caution.replace(note, "").strip()
+    return caution
+
+
 def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str, said: Collection[str] = ()) -> str:
     """`rows` top models are shown, and at least as many terms. Sentences go through `reword`.
 
@@ -22,11 +29,12 @@ def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str, s
     def labelled(lines: wording.Lines) -> list[str]:
         return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]
 
-    cautions = list(result.cautions.values())
     unsettled = wording.unsettled(result)
-    notes = [note for note in result.notes if note not in (*cautions, *unsettled, *said)]
-    doubts = [("Caution", text) for text in cautions if text not in said]
-    if earlier := [kind for kind, text in result.cautions.items() if text in said]:
+    elsewhere = [*result.cautions.values(), *unsettled, *said]
+    notes = [note for note in result.notes if not any(note in text for text in elsewhere)]
+    unsaid = {kind: _without(text, said) for kind, text in result.cautions.items()}
+    doubts = [("Caution", text) for text in unsaid.values() if text]
+    if earlier := [kind for kind, text in result.cautions.items() if text != unsaid[kind]]:
         doubts.append(("Caution", f"See the notes at the start of this run, on: {', '.join(earlier)}."))
     doubts += [("Unsettled", text) for text in unsettled]
     blocks = [

@@ -11,8 +11,10 @@ from scipy import stats
 from scipy.special import expit
 
 import mpibvs
+from mpibvs.analyses.analysis import Analysis
 from mpibvs.checks import row_sample
 from mpibvs.checks.reference import log_factors_for_terms
+from mpibvs.tables import cells
 
 CASES = Path(__file__).parents[1] / "cases" / "assumptions"
 MORTALITY = {"formula": "deaths ~ age + male", "family": "poisson", "offset": "log(people)"}
@@ -145,3 +147,59 @@ def test_what_only_looks_like_a_fault_gets_no_caution():
     }
     for description, (table, options) in tables.items():
         assert mpibvs.exact(table, "y ~ x2 + x3 + x4", **options).cautions == {}, description
+
+
+def binary_sites(n_sites, n_covariates):
+    random = np.random.default_rng(0)
+    site = np.arange(200) % n_sites
+    x = random.normal(size=(200, 2 + n_covariates))
+    events = random.random(200) < expit(x[:, 0] + 2 * random.normal(size=n_sites)[site])
+    return oracle.frame_of(x, events * 1).assign(site=site).sample(frac=1, random_state=0)
+
+
+def test_covariates_are_not_taken_for_the_intercepts_of_groups():
+    frame = binary_sites(8, 12)
+    cautions = mpibvs.exact(frame, "y ~ x1 + x2", family="binomial", always=list(frame.columns[2:14])).cautions
+    assert "cluster by 'site'" in cautions["dependence"]
+
+
+def test_groups_that_come_as_columns_of_0_and_1_are_known():
+    frame = pd.get_dummies(binary_sites(25, 0), columns=["site"], drop_first=True, dtype=int)
+    cautions = mpibvs.exact(frame, "y ~ x1 + x2", family="binomial", always=list(frame.columns[3:])).cautions
+    assert "each of 25 groups, of about 8 trials" in cautions["dependence"]
+
+
+def test_intercepts_are_advised_only_where_they_get_no_caution():
+    common = {"data": binary_sites(10, 1), "formula": "y ~ x1 + x2", "family": "binomial"}
+    assert "always='x3,C(site)'" in mpibvs.exact(always="x3", **common).cautions["dependence"]
+    assert not mpibvs.exact(always="x3,C(site)", **common).cautions
+
+
+def test_a_column_is_checked_though_the_name_of_the_response_holds_its_name():
+    frame = pd.read_csv(case("sites")).rename(columns={"y": "site score"})
+    cautions = mpibvs.exact(frame, response="site score", columns=list("abcdef")).cautions
+    assert "cluster by 'site'" in cautions["dependence"]
+
+
+def test_two_cautions_of_one_kind_are_both_given_and_printed_once():
+    frame = oracle.frame_of(*oracle.regression(0, 14, 20, signal=0))
+    result = mpibvs.exact(frame, "y ~ .", max_size=7)
+    summary = " ".join(result.summary().split())
+    for words in ("fills the models with terms of noise", "of the largest size that"):
+        assert words in result.cautions["model_prior"] and summary.count(words) == 1
+        assert result._repr_html_().count(words) == 1
+
+
+def test_a_file_that_is_cut_short_during_a_logistic_run_costs_only_the_checks(tmp_path, monkeypatch):
+    monkeypatch.setattr(cells, "CACHE_CELLS", 0)
+    frame = pd.concat([binary_sites(8, 0)] * 100)
+    frame.to_csv(path := tmp_path / "d.csv", index=False)
+    execute = Analysis.execute
+
+    def cut_short(*arguments):
+        frame[:5000].to_csv(path, index=False)
+        return execute(*arguments)
+
+    monkeypatch.setattr(Analysis, "execute", cut_short)
+    result = mpibvs.exact(path, "y ~ x1 + x2", family="binomial")
+    assert "has changed since it was first read" in result.notes[-1] and result.inclusion["x1"] > 0.99

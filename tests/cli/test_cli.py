@@ -1,5 +1,6 @@
 """Every command, its output and its refusals, run in this process."""
 
+import contextlib
 import io
 import json
 import os
@@ -138,6 +139,12 @@ def test_each_note_is_printed_once(cli, monkeypatch, command, patience):
     printed = " ".join(f"{err} {out}".split())
     assert len(notes) >= 3
     assert [printed.count(note) for note in notes] == [1] * len(notes)
+
+
+def test_notes_outlive_a_summary_that_is_thrown_away(cli):
+    with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+        _, _, err = cli("exact la-ozone --response ozone --out fit.nc")
+    assert err.count("Gaps leave only") == 1
 
 
 def test_a_model_prior_that_will_cost_hours_is_named_before_the_work(cli, monkeypatch, capsys):
