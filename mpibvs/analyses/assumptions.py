@@ -49,7 +49,7 @@ def check_result(found: Estimates, reading: Reading, settings: Common, stopped: 
     reference = reference_model(subject.problem, best)
     cautions = {
         "prior": prior_caution(subject, reference, g_was_given=settings.g is not None),
-        "model_prior": size_limit_caution(settings.max_size, design.n_candidates, found.arrays),
+        "model_prior": size_limit_caution(subject, settings.max_size, found.arrays),
     }
     # A run that was told to stop may have only seconds left.
     if stopped and design.n_table_rows > MOST_ROWS:

@@ -180,7 +180,7 @@ def merge_shards(shards: Iterable[Record | str | os.PathLike[str]]) -> Record:
     if first.subject.design.observed:
         finish_fits(found)
     run = {"ranks": ranks, "seconds": seconds, "work": tally.n_models, "unit": "models", "shards": len(names)}
-    binding = size_limit_caution(first.settings.get("max_size"), first.subject.design.n_candidates, found.arrays)
+    binding = size_limit_caution(first.subject, first.settings.get("max_size"), found.arrays)
     notes = first.facts["notes"] + found.notes + ([binding] if binding else [])
     cautions = with_cautions(first.cautions, {"model_prior": binding})
     facts = {"settings": first.settings, "notes": notes, "cautions": cautions}

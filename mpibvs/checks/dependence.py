@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.checks.clusters import Clustering, clustering, matters
+from mpibvs.checks.group_level import residuals_given_groups
 from mpibvs.checks.intercepts import intercepts_would_bias
 from mpibvs.checks.residuals import Residuals, standardised
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.serial import Autocorrelation, autocorrelation_within, serial_dependence
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.design.design import Design
+from mpibvs.design.rounding import is_fractional
 from mpibvs.errors import quoted
 from mpibvs.formulas.notation import backticked
 from mpibvs.limits import MAX_LEVELS
@@ -26,6 +28,8 @@ _VALUES_A_DEGREE = 6
 _HIGHEST_DEGREE = 3
 _FEWEST_PAIRS = 5
 _MOST_CLASSES = 10  # into which a response is usually cut
+_FEWEST_SETS = 20  # by chance, a pair has one event half of the time, and 18 pairs of 20 once in 5,000 times
+_MOSTLY_COMPLETE = 0.9  # missing values break some sets
 _HARM = "The rows are taken as independent, so noise can get high probabilities."
 
 
@@ -37,6 +41,12 @@ class Cluster(NamedTuple):
 def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
     """Whether the column is the response under another name, or cut into classes. Its residuals cluster, of course."""
     groups, response = column.groups[column.is_known], response[column.is_known]
+    n_responses = len(np.unique(response))
+    if column.n_values > n_responses:
+        return False
+    # A measured response that has one value for each label was measured once for each subject.
+    if column.n_values == n_responses < len(response) / 2 and column.could_be_labels and is_fractional(response).any():
+        return False
     lowest = np.full(column.n_values, np.inf)
     highest = np.full(column.n_values, -np.inf)
     np.minimum.at(lowest, groups, response)
@@ -78,40 +88,59 @@ def _one_for_each_grouping(columns: Sequence[TableColumn]) -> list[TableColumn]:
     return list(by_grouping.values())
 
 
-def _strongest_cluster(residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]) -> Cluster | None:
+def _clustering_by(column: TableColumn, residuals: Residuals, chance: float) -> Clustering | None:
+    """None unless it is significant at that level, both with a trend in the column and without."""
+    if clustering(residuals, column.groups).chance >= chance:
+        return None
+    found = clustering(_without_trend(residuals, column), column.groups)
+    return found if found.chance < chance else None
+
+
+def _strongest_cluster(
+    design: Design, residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]
+) -> Cluster | None:
     columns = _one_for_each_grouping([column for column in columns if _could_group(column, sample)])
     unused = [column for column in columns if column.is_unused_label]
     others = [column for column in columns if not column.is_unused_label]
-    clusters = []
-    for kind, chance in ((unused, _CHANCE_OF_UNUSED), (others, _CHANCE_OF_OTHERS)):
-        for column in kind:
-            found = clustering(residuals, column.groups)
-            if found.chance < chance / len(kind):
-                found = clustering(_without_trend(residuals, column), column.groups)
-            if found.chance < chance / len(kind) and matters(found, column.groups, sample.columns):
-                clusters.append(Cluster(column, found))
+    findings = [_clustering_by(column, residuals, _CHANCE_OF_OTHERS / len(others)) for column in others]
+    for column in unused:
+        judged = residuals
+        if design.n_candidates >= column.n_values and len(sample.model_columns) > sample.n_always:
+            judged = residuals_given_groups(sample, column.groups, design.n_candidates).without_outliers()
+        findings.append(_clustering_by(column, judged, _CHANCE_OF_UNUSED / len(unused)))
+    clusters = [
+        Cluster(column, found)
+        for column, found in zip([*others, *unused], findings, strict=True)
+        if found and matters(found, column.groups, sample.columns)
+    ]
     # The subjects' ages cluster the rows too, but more weakly than the subjects do.
     return max(clusters, key=lambda one: (one.column.could_be_labels, one.found.correlation), default=None)
 
 
 def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -> str:
-    n_groups = column.n_values
-    if intercepts_would_bias(design, n_added=n_groups - 1):
-        return "No flag allows for that: an intercept for each of so many small groups would bias the fit."
-    if n_groups > MAX_LEVELS or len(np.unique(sample.rows)) < design.n_table_rows // 2:
-        return "No flag allows for that in a table of this size."
-
     def varies_within(values: np.ndarray) -> bool:
         one_of_each = np.zeros(column.groups.max() + 1)
         one_of_each[column.groups] = values
         return bool((one_of_each[column.groups] != values).any())
 
+    n_groups = column.n_values
+    if not varies_within(sample.response):
+        return (
+            "No flag allows for that, as the response is constant within groups. Analyse a table with one row a "
+            "group, and the means of its predictors."
+        )
     if not any(map(varies_within, sample.columns.values())):
         summary = "mean" if design.observed is None else "total"
         return (
             "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group, "
             f"and the {summary} of its responses."
         )
+    if not column.could_be_labels:
+        return "No flag allows for that. Rows that share a value may be of one subject, or be copies of one row."
+    if intercepts_would_bias(design, n_added=n_groups - 1):
+        return "No flag allows for that: an intercept for each of so many small groups would bias the fit."
+    if n_groups > MAX_LEVELS or len(np.unique(sample.rows)) < design.n_table_rows // 2:
+        return "No flag allows for that in a table of this size."
     always = quoted(",".join([*(term.name for term in design.always), f"C({backticked(column.name)})"]))
     return (
         f"If those are sites, subjects or the like, --always {always} judges the terms within them. No flag can "
@@ -145,9 +174,28 @@ def _about_both(cluster: Cluster, found: Autocorrelation) -> str:
     )
 
 
+def _about_matching(design: Design, sample: RowSample, columns: Sequence[TableColumn]) -> str:
+    """Of a column whose groups each have exactly one case, and some controls."""
+    if design.observed is None or not design.observed.family.has_trials or not design.observed.is_single:
+        return ""
+    for column in columns:
+        if column.could_be_labels and column.n_values >= _FEWEST_SETS:
+            sizes = np.bincount(column.groups)
+            cases = np.bincount(column.groups, sample.response > 0)
+            if np.mean((cases == 1) & (sizes > 1)) >= _MOSTLY_COMPLETE:
+                return (
+                    f"The groups of '{column.name}' look like matched sets, with one event each. A fit that ignores "
+                    "the matching can bias odds ratios towards 1, and an intercept for each set biases them away. "
+                    "No flag cures that. Matched sets need conditional logistic regression, which is not here."
+                )
+    return ""
+
+
 def dependence_caution(design: Design, residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]) -> str:
+    if matched := _about_matching(design, sample, columns):
+        return matched
     residuals = residuals.without_outliers()
-    cluster = _strongest_cluster(residuals, sample, columns)
+    cluster = _strongest_cluster(design, residuals, sample, columns)
     # The copies that a frequency stands for have no order.
     serial = None if design.frequency else serial_dependence(residuals, sample, columns)
     if cluster is None:

@@ -11,6 +11,10 @@ import numpy as np
 from scipy.special import expit
 
 from mpibvs.checks.reference import log_factors_for_terms, reference_model
+from mpibvs.model.guide import fit_of
+from mpibvs.model.laplace import SEPARATED
+from mpibvs.model.model_prior import ModelPrior
+from mpibvs.model.separation import full_model
 from mpibvs.results.subject import Subject
 
 # The noise is counted in terms a model: those that the uniform prior expects, less those that the beta-binomial does.
@@ -35,8 +39,8 @@ class Noise(NamedTuple):
 
 
 def sparse_prior(n_obs: int, n_terms: int) -> str:
-    """It expects ten terms, or fewer where the rows could not bear so many."""
-    expected = min(max(n_obs / 25, 1), 10)
+    """It expects ten terms, or fewer where the rows or the candidates could not bear so many."""
+    expected = min(max(n_obs / 25, 1), 10, n_terms / 5)
     return f"bernoulli:{np.format_float_positional(expected / n_terms, 2, fractional=False)}"
 
 
@@ -57,11 +61,17 @@ def _log_factors_of_free_terms(subject: Subject) -> np.ndarray:
     return log_factors_for_terms(problem, reference)[reference | has_parents]
 
 
+def _gives_even_odds(models: ModelPrior) -> bool:
+    """To most terms: a few may have probabilities of their own."""
+    allowed = models.size_weights[np.isfinite(models.size_weights)]
+    return bool(np.ptp(allowed) == 0 and np.mean(models.log_odds == 0) > 0.5)
+
+
 def noise_from_prior(subject: Subject) -> Noise:
     """Judged before the work, from the Bayes factor for each term beside the reference model."""
     problem, n_obs = subject.problem, subject.design.n_obs
     n_terms = subject.design.n_candidates
-    if not problem.models.is_uniform or n_terms < _FEWEST_TERMS:
+    if not _gives_even_odds(problem.models) or n_terms < _FEWEST_TERMS:
         return Noise("", is_slow=False)
 
     log_factors = _log_factors_of_free_terms(subject)
@@ -71,11 +81,12 @@ def noise_from_prior(subject: Subject) -> Noise:
     noise = min(uniform.sum(), problem.max_size) - adaptive.sum()
 
     moves_a_term = n_free > _MANY_TERMS and noise >= _SOME_NOISE and (uniform - adaptive).max() >= _MOVED
-    fills_the_rows = problem.n_columns >= problem.freedom and problem.max_size == problem.freedom - 1
+    fills_the_rows = problem.n_columns > problem.column_limit == problem.max_size
     if not (noise >= _MUCH_NOISE or moves_a_term or fills_the_rows):
         return Noise("", is_slow=False)
 
-    if n_terms >= max(_TERMS_FOR_BERNOULLI, n_obs / 2):
+    # Probabilities of single terms do not go with the beta-binomial prior.
+    if n_terms >= max(_TERMS_FOR_BERNOULLI, n_obs / 2) or problem.models.log_odds.any():
         cure = f"--model-prior {sparse_prior(n_obs, n_terms)}, which expects few real terms"
     else:
         cure = "--model-prior beta-binomial, which allows for the number of candidates"
@@ -89,8 +100,17 @@ def noise_from_prior(subject: Subject) -> Noise:
     return Noise(caution, is_slow)
 
 
-def size_limit_caution(max_size: int | None, n_terms: int, arrays: dict[str, np.ndarray]) -> str:
+def _larger_models_are_refused(subject: Subject) -> bool:
+    """Only BIC can weigh a model that separates the outcomes."""
+    if subject.design.observed is None or subject.prior.name == "bic":
+        return False
+    full = full_model(subject.problem, subject.design)
+    return full is not None and fit_of(subject.problem, full).status == SEPARATED
+
+
+def size_limit_caution(subject: Subject, max_size: int | None, arrays: dict[str, np.ndarray]) -> str:
     """From the arrays of a result. `best` has no posterior of the size, and is judged by its best model."""
+    n_terms = subject.design.n_candidates
     if max_size is None or not 0 < max_size < n_terms:
         return ""
     if "dimension" in arrays:
@@ -102,7 +122,8 @@ def size_limit_caution(max_size: int | None, n_terms: int, arrays: dict[str, np.
         found = "The best model is one"
     if not binds:
         return ""
-    return (
-        f"{found} of the largest size that --max-size allows, so the limit may keep real terms out. Try "
-        f"--max-size {min(2 * max_size, n_terms)}, and raise it until the answer stops changing."
-    )
+    fault = f"{found} of the largest size that --max-size allows, so the limit may keep real terms out."
+    larger = f"--max-size {min(2 * max_size, n_terms)}"
+    if _larger_models_are_refused(subject):
+        larger = f"{larger} with --prior bic, since larger models can separate the outcomes"
+    return f"{fault} Try {larger}, and raise the limit until the answer stops changing."

@@ -20,7 +20,7 @@ def cautions_from_rows(design: Design, reading: Reading, sample: RowSample, sett
         return {}
     columns = table_columns(reading, settings, sample)
     # Copies of a row cluster too, and their own caution has the cure.
-    if not design.frequency and (caution := imputations_caution(sample, columns, settings.subset)):
+    if caution := imputations_caution(design, sample, columns, settings.subset):
         return {"imputations": caution}
 
     residuals = regress(sample.working_response, sample.model_columns, sample.weights)

@@ -45,7 +45,7 @@ def least_squares(problem: Problem, model: np.ndarray) -> LeastSquares:
 
 
 def reference_model(problem: Problem, best: np.ndarray | None = None) -> np.ndarray:
-    """The terms that forward selection takes, and those of the best model if it is known.
+    """The terms that forward selection takes, and those of the best model if it is known and fits far better.
 
     The best model alone would not do, since a poor prior or a limit on the size may keep real terms out of it.
     """
@@ -55,7 +55,10 @@ def reference_model(problem: Problem, best: np.ndarray | None = None) -> np.ndar
 
     model = on_path & (problem.widths == 1)
     if best is not None and (model | best) @ problem.widths <= most_columns:
-        model |= best
+        # Under a lax prior the best model is full of noise. Its terms must pay for being chosen among so many.
+        price_of_choice = 2 * math.log(problem.n_terms) * (best & ~model).sum()
+        if _bic(problem, model | best) + price_of_choice < _bic(problem, model):
+            model |= best
     # Forward selection takes single columns. A factor must earn all of its own.
     for term in np.flatnonzero(on_path & ~model):
         larger = model.copy()

@@ -39,6 +39,9 @@ class Residuals:
         values = self.values.clip(-limit, limit)
         return replace(self, values=values - self.basis @ (values @ self.basis))
 
+    def in_order(self, rows: np.ndarray) -> "Residuals":
+        return Residuals(self.values[rows], self.fitted[rows], self.root_weights[rows], self.basis[rows])
+
     def given(self, columns: np.ndarray) -> "Residuals":
         """Of the model that also has these columns, which are [column, row]."""
         columns = _of_unit_length(columns * self.root_weights).T

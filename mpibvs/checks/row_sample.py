@@ -30,7 +30,9 @@ class RowSample:
     working_response: np.ndarray
     weights: np.ndarray
     model_columns: np.ndarray  # [column, row] of --always and of the reference model
+    n_always: int  # of those columns, which come first
     columns: dict[str, np.ndarray]  # some of the design's, by name
+    log_times: np.ndarray | None = None  # the offsets, if each row has one event at most: the end of its time at risk
 
 
 def _spread_runs(n_rows: int, most: int) -> np.ndarray:
@@ -55,7 +57,7 @@ class _Choice:
 
     def __init__(self, subject: Subject, reference: np.ndarray) -> None:
         design, problem = subject.design, subject.problem
-        n_always = len(design.always_columns)
+        self.n_always = n_always = len(design.always_columns)
         self.of_model = np.append(np.arange(n_always), n_always + np.flatnonzero(reference[problem.owner]))
 
         correlations = np.abs(problem.vectors[:-1] @ problem.vectors[-1])
@@ -98,7 +100,7 @@ class NormalRowSampler:
         n_model = len(choice.of_model)
         *named, response, weights, rows = values[n_model:]
         columns = dict(zip(choice.names, named, strict=True))
-        return RowSample(rows.astype(np.int64), response, response, weights, values[:n_model], columns)
+        return RowSample(rows.astype(np.int64), response, response, weights, values[:n_model], choice.n_always, columns)
 
 
 def sample_of_counts(subject: Subject, reference: np.ndarray) -> RowSample | None:
@@ -116,6 +118,7 @@ def sample_of_counts(subject: Subject, reference: np.ndarray) -> RowSample | Non
     kept = choice.places[variances[choice.places] > _LEAST_VARIANCE]
     kept = kept[_copies(observed.frequencies[kept], choice.most_rows)]
     offsets = observed.line(OFFSET)[kept]
+    is_time_to_event = observed.offset is not None and observed.line(COUNT).max() <= 1
 
     def in_own_units(columns: np.ndarray) -> np.ndarray:
         standardised = observed.values.array[np.ix_(1 + columns, kept)]
@@ -127,5 +130,7 @@ def sample_of_counts(subject: Subject, reference: np.ndarray) -> RowSample | Non
         working_response=eta[kept] - offsets + observed.residuals(eta)[kept] / variances[kept],
         weights=variances[kept] / observed.frequencies[kept],
         model_columns=in_own_units(choice.of_model),
+        n_always=choice.n_always,
         columns=dict(zip(choice.names, in_own_units(choice.named), strict=True)),
+        log_times=offsets if is_time_to_event else None,
     )

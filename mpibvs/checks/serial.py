@@ -12,12 +12,13 @@ from mpibvs.checks.residuals import Residuals, regress, standardised
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 
-# The false alarms that each of the two tests may give.
+# The false alarms that each test may give.
 _CHANCE_OF_NEIGHBOURS = 0.008
 _CHANCE_OF_STRETCHES = 0.002
+_CHANCE_IN_PANEL = 0.002
 _STRONG = 0.1  # a weaker autocorrelation changes a coefficient's variance by a fifth at most
 _SHORTEST_RUNS = 4  # rows, on average. A response often rises all through shorter runs by chance
-_MOSTLY_DISTINCT = 0.9
+_MANY_VALUES = 20  # of a sorted response. Fewer are too coarse for a smooth curve
 
 
 class Autocorrelation(NamedTuple):
@@ -63,6 +64,16 @@ def _drifts(residuals: Residuals, sample: RowSample) -> bool:
     return found.chance < _CHANCE_OF_STRETCHES and matters(found, stretches, sample.columns)
 
 
+def _in_a_panel(residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]) -> Autocorrelation | None:
+    """Series that are interleaved, as countries are when sorted by year. The model has a factor that names them."""
+    factors = [one for one in columns if one.is_used and one.could_be_labels and one.name not in sample.columns]
+    for factor in factors:
+        found = autocorrelation(residuals.in_order(np.argsort(factor.groups, kind="stable")))
+        if found.chance < _CHANCE_IN_PANEL / len(factors) and found.correlation >= _STRONG:
+            return found
+    return None
+
+
 def _is_monotone(steps: np.ndarray) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
@@ -101,14 +112,18 @@ def serial_dependence(
     Sorting independent rows by their response does no harm, but it correlates their residuals. Such a table differs
     from a series that only rises in this: given the response, the predictors of neighbouring rows are unrelated.
     """
+    if sample.log_times is not None and _is_monotone(np.diff(sample.log_times)):
+        return None
     steps = np.diff(sample.response)
     if _is_monotone(steps):
         has_fit = residuals.basis.shape[1] > 1
-        if not has_fit or np.mean(steps != 0) < _MOSTLY_DISTINCT:
+        if not has_fit or np.count_nonzero(steps) < _MANY_VALUES:
             return None
         of_predictors = autocorrelation(_fit_given_response(residuals, sample.response))
         return autocorrelation(residuals) if of_predictors.is_plain else None
     if any(_is_sorted_within(steps, inside_a_run) for inside_a_run in _runs(columns)):
         return None
     found = autocorrelation(residuals)
-    return found if found.is_plain or _drifts(residuals, sample) else None
+    if found.is_plain or _drifts(residuals, sample):
+        return found
+    return _in_a_panel(residuals, sample, columns)

@@ -57,6 +57,8 @@ def _trends_of(values: np.ndarray, name: str) -> Iterator[Trend]:
 def _trends_of_rows(residuals: Residuals, sample: RowSample) -> Iterator[Trend]:
     if residuals.basis.shape[1] > 1:
         yield from _trends_of(residuals.fitted, "the fitted value")
+    if np.ptp(sample.weights):
+        yield Trend(_tamed(np.log(sample.weights)), "where the weights are high", "where they are low")
     sizes = np.mean([_tamed(values) ** 2 for values in sample.columns.values()], axis=0)
     yield Trend(_tamed(np.sqrt(sizes)), "in rows whose predictors are extreme", "in the most typical")
 
@@ -120,6 +122,12 @@ def _logarithm_cures(design: Design, sample: RowSample) -> bool:
     return _unequal_spread(residuals, replace(sample, response=logarithm)) is None
 
 
+def _is_even_without_weights(sample: RowSample) -> bool:
+    """The weights stay as something that the spread might follow."""
+    residuals = regress(sample.response, sample.model_columns, np.ones(len(sample.rows)))
+    return _unequal_spread(residuals, sample) is None
+
+
 def variance_caution(design: Design, residuals: Residuals, sample: RowSample) -> str:
     spread = _unequal_spread(residuals, sample)
     if spread is None:
@@ -127,7 +135,11 @@ def variance_caution(design: Design, residuals: Residuals, sample: RowSample) ->
     factor = max(spread.ratio, _UNEQUAL)
     size = f"{factor:.2g}" if factor < 100 else "over 100"
     comparison = f"{size} times {'larger' if spread.z > 0 else 'smaller'}"
-    if _logarithm_cures(design, sample):
+    if design.weights and _is_even_without_weights(sample):
+        cure = (
+            "Without --weights it looks even. They must be in proportion to 1 / variance, and survey weights are not."
+        )
+    elif _logarithm_cures(design, sample):
         cure = f"With log({design.response}) as the response the spread looks even, and effects are then ratios."
     elif design.weights:
         cure = "The weights should be in proportion to 1 / variance. If no such are known, no flag cures this."
