@@ -132,6 +132,29 @@ def counts(random):
     return Study(_frame(columns, random.poisson(means)), {"family": "poisson"})
 
 
+def precision_weights(random):
+    columns = _normal_columns(random, *_shape(random))
+    weights = random.lognormal(0, 0.8, len(columns))
+    errors = random.normal(size=len(columns)) / np.sqrt(weights * np.mean(1 / weights))
+    return Study(_frame(columns, _signal(random, columns) + errors), {"weights": weights})
+
+
+def _in_batches(random, correlation):
+    """The batches differ in every column, as in an assay. Returns the study, and each row's batch."""
+    batch = np.repeat(np.arange(random.choice([15, 20, 30])), 10)
+    p = int(random.integers(30, 120))
+    columns = random.normal(size=(batch.max() + 1, p))[batch] + random.normal(size=(len(batch), p))
+    errors = np.sqrt(correlation) * random.normal(size=batch.max() + 1)[batch]
+    errors += np.sqrt(1 - correlation) * random.normal(size=len(batch))
+    frame = _frame(columns, _signal(random, columns) + errors)
+    options = {"columns": list(frame.columns[:-1]), "model_prior": f"bernoulli:{3 / p}"}
+    return Study(frame.assign(batch=batch), options), batch
+
+
+def wide_with_harmless_batches(random):
+    return _in_batches(random, 0)[0]
+
+
 CLEAN = (
     plain,
     skewed_columns,
@@ -141,6 +164,8 @@ CLEAN = (
     heavy_or_skewed_errors,
     binary,
     counts,
+    precision_weights,
+    wide_with_harmless_batches,
 )
 
 
@@ -201,8 +226,14 @@ def time_series(random):
     return Study(frame, {}, lambda: analyse((frame - correlation * frame.shift()).dropna()).inclusion)
 
 
+def _whitened(frame, group, correlation):
+    """The right analysis of equal groups takes from each row a share of its group's mean."""
+    share = 1 - np.sqrt((1 - correlation) / (1 - correlation + np.bincount(group)[0] * correlation))
+    return frame - share * frame.groupby(group).transform("mean")
+
+
 def clustered(random):
-    """The right analysis takes from each row a share of its site's mean. Half of the tables are shuffled."""
+    """Half of the tables are shuffled."""
     size = int(random.choice([3, 5, 10, 30]))
     n_sites = max(int(random.choice([10, 20, 50])), 90 // size)
     site = np.repeat(np.arange(n_sites), size)
@@ -215,12 +246,24 @@ def clustered(random):
     errors += np.sqrt(1 - correlation) * random.normal(size=len(site))
     frame = _frame(columns, _signal(random, columns) + errors)
 
-    share = 1 - np.sqrt((1 - correlation) / (1 - correlation + size * correlation))
-    whitened = frame - share * frame.groupby(site).transform("mean")
+    whitened = _whitened(frame, site, correlation)
     labelled = frame.assign(site=site if random.integers(2) else [f"s{label}" for label in site])
     if random.integers(2):
         labelled = labelled.sample(frac=1, random_state=random)
     return Study(labelled, {"columns": list(frame.columns[:-1])}, lambda: analyse(whitened).inclusion)
+
+
+def wide_with_batch_effects(random):
+    correlation = random.uniform(0.2, 0.8)
+    study, batch = _in_batches(random, correlation)
+    study.right_inclusion = lambda: analyse(_whitened(study.frame, batch, correlation), **study.options).inclusion
+    return study
+
+
+def wrong_weights(random):
+    """As survey weights are: the errors have one variance."""
+    frame = _regression(random, _normal_columns(random, *_shape(random, (100, 300, 1000))))
+    return _against(frame, {"weights": random.lognormal(0, random.uniform(0.7, 1.5), len(frame))}, weights=None)
 
 
 def unequal_variance(random):
@@ -270,6 +313,8 @@ FAULTS = {
     tight_size_limit: "model_prior",
     time_series: "dependence",
     clustered: "dependence",
+    wide_with_batch_effects: "dependence",
     unequal_variance: "variance",
+    wrong_weights: "variance",
     stacked_imputations: "imputations",
 }

@@ -28,6 +28,7 @@ _VALUES_A_DEGREE = 6
 _HIGHEST_DEGREE = 3
 _FEWEST_PAIRS = 5
 _MOST_CLASSES = 10  # into which a response is usually cut
+_ROWS_A_SUBJECT = 2  # on average. A measure that the rows were sorted by has fewer for each value
 _FEWEST_SETS = 20  # by chance, a pair has one event half of the time, and 18 pairs of 20 once in 5,000 times
 _MOSTLY_COMPLETE = 0.9  # missing values break some sets
 _HARM = "The rows are taken as independent, so noise can get high probabilities."
@@ -39,10 +40,12 @@ class Cluster(NamedTuple):
 
 
 def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
-    """Whether the column is the response under another name, or cut into classes. Its residuals cluster, of course."""
+    """Whether it is the response under another name, or one is the other cut into classes. That explains clusters."""
     groups, response = column.groups[column.is_known], response[column.is_known]
     n_responses = len(np.unique(response))
-    if column.n_values > n_responses:
+    # Subjects may be numbered with the controls first. Each then has a run of several rows.
+    n_runs = 1 + np.count_nonzero(np.diff(groups))
+    if n_responses < column.n_values == n_runs <= len(groups) / _ROWS_A_SUBJECT:
         return False
     # A measured response that has one value for each label was measured once for each subject.
     if column.n_values == n_responses < len(response) / 2 and column.could_be_labels and is_fractional(response).any():
@@ -55,7 +58,7 @@ def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
     def rise_apart(order: np.ndarray | slice) -> bool:
         return bool((highest[order][:-1] <= lowest[order][1:]).all())
 
-    if column.n_values <= _MOST_CLASSES:
+    if column.n_values <= min(_MOST_CLASSES, n_responses):
         return rise_apart(np.argsort(lowest + highest))
     return not column.is_text and (rise_apart(slice(None)) or rise_apart(slice(None, None, -1)))
 

@@ -1,7 +1,7 @@
 """Residuals in which clusters show, even where the candidates outnumber the groups.
 
-Selection then finds noise that fits the groups' means, and leaves residuals that hardly cluster. So here the model keeps
-only the columns that would be significant if the groups did differ.
+Selection then finds noise that fits the groups' means, and leaves residuals that hardly cluster. So here the model
+keeps only the columns that would be significant if the groups did differ.
 """
 
 import math
@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from mpibvs.checks.residuals import Residuals, regress, standardised
 from mpibvs.checks.row_sample import RowSample
 
-_PLAIN_WITHIN = 3.0  # standard errors
+_PLAIN_WITHIN = 2.0  # standard errors. Noise that was selected for its groups' means seldom has so many
 _CHANCE = 0.05  # that some candidate of noise is significant between the groups
 _CONSTANT = 1e-9  # the share of a column's spread that rounding may leave within groups
 

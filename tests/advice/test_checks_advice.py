@@ -163,3 +163,49 @@ def test_the_mean_over_the_imputed_copies_taken_one_by_one(saved, name):
     means = np.mean([inclusion(answer, list("abcdef")) for answer in answers], axis=0)
     assert_allclose(means, [1, 0.5638, 0.9992, 0.4002, 0.1788, 0.2100], atol=1e-4)
     assert not any(answer["cautions"] for answer in answers)
+
+
+def test_short_copies_from_stata_are_converted_before_any_is_analysed(saved):
+    stack = pd.read_csv(CASES / "stacked_imputations.csv").rename(columns={".imp": "_mi_m"})
+    is_complete = (stack.groupby(".id").transform("nunique").drop(columns="_mi_m") == 1).all(axis=1)
+    original = stack[is_complete & (stack["_mi_m"] == 1)].assign(_mi_m=0)
+    request = "--response y --columns a,b,c,d,e,f"
+
+    mlong = run(f"exact {saved(pd.concat([original, stack[~is_complete]]))} {request}").json()
+    assert "mi convert flong" in mlong["cautions"]["imputations"] and not flags_in(mlong["cautions"]["imputations"])
+    line = f"exact {saved(pd.concat([original, stack]))} {request}"
+    answer = run(line, *advised(run(line).json()["cautions"]["imputations"], "--subset")).json()
+    assert_allclose(inclusion(answer), solved(stack[stack["_mi_m"] == 5], "abcdef").inclusion, atol=1e-9)
+
+
+def test_one_row_a_subject_where_the_response_is_the_subjects(saved):
+    random = np.random.default_rng(0)
+    mouse = np.arange(600) // 30
+    cells = oracle.frame_of(random.normal(size=(20, 3))[mouse] + random.normal(size=(600, 3)), (mouse >= 10) * 1)
+    request = "--formula 'y ~ x1 + x2 + x3' --family binomial"
+    caution = run(f"exact {saved(cells.assign(mouse=mouse))} {request}").json()["cautions"]["dependence"]
+    assert "cluster by 'mouse'" in caution and "one row a group" in caution and not flags_in(caution)
+    means = cells.groupby(mouse).mean()
+    truth = oracle.solve_fitted(means.y, means.to_numpy().T[:-1], "binomial")
+    assert_allclose(inclusion(run(f"exact {saved(means)} {request}").json()), truth.inclusion, atol=1e-5)
+
+
+def test_weights_that_are_no_precisions_are_dropped(saved):
+    frame = oracle.frame_of(*oracle.regression(0, 400, 4)).assign(w=np.random.default_rng(1).lognormal(0, 1, 400))
+    line = f"exact {saved(frame)} --formula 'y ~ . - w'"
+    assert "Without --weights it looks even" in run(line, "--weights", "w").json()["cautions"]["variance"]
+    answer = run(line).json()
+    assert_allclose(inclusion(answer), solved(frame, answer["terms"]).inclusion, atol=1e-9)
+    assert not answer["cautions"]
+
+
+def test_a_larger_size_limit_comes_with_bic_where_larger_models_separate(saved):
+    x = np.random.default_rng(0).normal(size=(40, 4))
+    frame = oracle.frame_of(x, (x.sum(axis=1) > 0) * 1)
+    line = f"exact {saved(frame)} --response y --family binomial"
+    caution = run(line, "--max-size", 2).json()["cautions"]["model_prior"]
+    answer = run(line, *advised(caution, "--max-size"), *advised(caution, "--prior")).json()
+    # The best model fits perfectly, and so has a log likelihood of 0.
+    penalty = len(answer["hpm"]["terms"]) / 2 * np.log(40)
+    null = np.log(np.where(frame.y, frame.y.mean(), 1 - frame.y.mean())).sum()
+    assert answer["hpm"]["log10_bf"] == pytest.approx((-null - penalty) / np.log(10), abs=1e-4)

@@ -203,3 +203,42 @@ def test_a_file_that_is_cut_short_during_a_logistic_run_costs_only_the_checks(tm
     monkeypatch.setattr(Analysis, "execute", cut_short)
     result = mpibvs.exact(path, "y ~ x1 + x2", family="binomial")
     assert "has changed since it was first read" in result.notes[-1] and result.inclusion["x1"] > 0.99
+
+
+def test_matched_sets_are_named_wherever_their_rows_stand():
+    frame = oracle.frame_of(np.random.default_rng(0).normal(size=(120, 2)), np.arange(120) % 3 == 0)
+    frame = frame.assign(set=np.arange(120) // 3).sample(frac=1, random_state=0)
+    caution = mpibvs.exact(frame, "y ~ x1 + x2", family="binomial").cautions["dependence"]
+    assert "'set' look like matched sets" in caution
+
+
+def test_the_measure_that_a_binary_response_was_cut_from_is_no_cluster():
+    frame = oracle.frame_of(*oracle.regression(0, 200, 3))
+    frame["grams"] = (3000 + 100 * frame.y).round()
+    for table in (frame, frame.sort_values("grams")):
+        assert not mpibvs.exact(table, "y > 0 ~ x1 + x2 + x3", family="binomial").cautions
+
+
+def test_times_to_an_event_may_be_sorted():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(300, 3))
+    times = random.exponential(np.exp(-0.5 * x[:, 0]))
+    frame = oracle.frame_of(x, (times < 1.5) * 1).assign(time=times.clip(max=1.5)).sort_values("time")
+    assert not mpibvs.exact(frame, "y ~ x1 + x2 + x3", family="poisson", offset="log(time)").cautions
+
+
+def test_series_that_only_rise_or_are_interleaved_are_caught():
+    random = np.random.default_rng(0)
+    totals = oracle.frame_of(random.exponential(size=(100, 3)).cumsum(axis=0), random.poisson(1, 100).cumsum())
+    assert "order of the rows" in mpibvs.exact(totals, "y ~ .").cautions["dependence"]
+
+    walks = random.normal(size=(30, 8, 4)).cumsum(axis=0).reshape(-1, 4)
+    panel = oracle.frame_of(walks[:, :3], walks[:, 3]).assign(year=np.arange(240) // 8, country=np.arange(240) % 8)
+    result = mpibvs.exact(panel, "y ~ x1 + x2 + x3", always="C(country),C(year)")
+    assert "order of the rows" in result.cautions["dependence"]
+
+
+def test_one_term_with_its_own_probability_leaves_the_others_at_even_odds():
+    frame = oracle.frame_of(*oracle.regression(0, 100, 60, signal=0))
+    caution = mpibvs.sample(frame, "y ~ .", term_prior="x1=0.6", dry_run=True).cautions["model_prior"]
+    assert "model_prior='bernoulli:0.067'" in caution

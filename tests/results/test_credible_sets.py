@@ -77,4 +77,5 @@ def test_real_linkage_is_within_a_hundredth_by_default(shared):
     fit = mpibvs.sample(shared / "data/n3_finemapping.csv.gz", **settings, **QUIET)
     assert (fit.inclusion - truth).abs().max() < 0.01 and fit.facts["mixed"] and fit.facts["iterations"] == 10_000
     assert fit.inclusion["snp20"] == fit.inclusion["snp22"]
-    assert len(str(fit).splitlines()) <= 50 and not fit.cautions
+    assert len(str(fit).splitlines()) <= 50
+    assert list(fit.cautions) == ["model_prior"]  # three variants are causal, so the limit of three binds
