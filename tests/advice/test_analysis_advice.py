@@ -20,13 +20,14 @@ from advice.study import (
     truth_of,
 )
 from numpy.testing import assert_allclose
-from oracle import solve
+from oracle import solve, solve_fitted
 
 import mpibvs
 from mpibvs.analyses import analysis
 from mpibvs.cli import main
 from mpibvs.errors import InputError
 from mpibvs.report import progress
+from mpibvs.report.findings import findings
 
 
 def summary_of(line):
@@ -146,6 +147,22 @@ def test_a_time_limit_bounds_a_job_of_unknown_length():
     command = f"{EXACT} --tolerance 0.001"
     assert "--time-limit sets a bound" in summary_of(f"{command} --dry-run --ranks 1")
     assert_gives(run(command, "--time-limit", 60), truth_of(), 0.001)
+
+
+def test_a_dry_run_is_repeated_for_an_answer():
+    assert "Run it again without --dry-run" in findings(mpibvs.exact(STUDY, "y ~ .", dry_run=True))[-1]
+    assert_gives(run(EXACT), truth_of())
+
+
+def test_a_dispersion_within_the_range():
+    counts = STUDY.assign(y=np.exp(STUDY.y).round())
+    counts.to_csv("study.csv", index=False)
+    command = f"{EXACT} --family poisson --dispersion"
+    assert "Give auto, or a number" in refusal_of(f"{command} 0")
+    for given in ("auto", "2"):
+        ending = run(f"{command} {given}")
+        truth = solve_fitted(counts.y, counts.to_numpy().T[:-1], "poisson", dispersion=ending.json()["dispersion"])
+        assert_gives(ending, truth, 1e-6)
 
 
 @pytest.mark.slow
