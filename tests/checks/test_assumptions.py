@@ -58,6 +58,7 @@ def test_clean_tables_seldom_get_a_caution(make):
     assert cautioned <= stats.binom.ppf(0.99, n_tables, 0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "kind"), faults.FAULTS.items())
 def test_a_fault_that_changes_the_answer_is_caught(make, kind):
     n_tables = 4
