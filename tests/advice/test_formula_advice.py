@@ -20,6 +20,8 @@ from scipy.special import expit
 import mpibvs
 from mpibvs.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 
 def make_table():
     random = np.random.default_rng(3)

@@ -19,6 +19,8 @@ from mpibvs.errors import InputError
 from mpibvs.report import repeat, wording
 from mpibvs.tables.options import ReadOptions
 
+pytestmark = pytest.mark.slow
+
 
 def make_study():
     """Its effects are so weak that a wrong reading moves their probabilities."""
@@ -562,7 +564,6 @@ def test_zero_as_a_phenotype_of_plink(tmp_path):
     assert_gives(ending, solve(STUDY.d % 3, genotypes.T))
 
 
-@pytest.mark.slow
 def test_a_wide_table_is_read_as_told():
     """Its answer follows from the matrix that is read, which tests/wide checks against brute force."""
     x = np.random.default_rng(0).integers(0, 3, (20, 10_010))
@@ -585,7 +586,6 @@ def test_a_wide_table_is_read_as_told():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spoil", "cure"),
     [

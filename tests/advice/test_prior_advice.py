@@ -22,6 +22,8 @@ from mpibvs.cli import parser
 from mpibvs.errors import suggestion
 from mpibvs.model.priors import NAMES
 
+pytestmark = pytest.mark.slow
+
 
 def independent(*chances):
     return {"model_weight": lambda model: np.prod(np.where(model, chances, 1 - np.array(chances)))}

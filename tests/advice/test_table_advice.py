@@ -32,6 +32,8 @@ from oracle import solve
 import mpibvs
 from mpibvs.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 TEXT = STUDY.to_csv(index=False)
 BODY = STUDY.to_csv(index=False, header=False)
 NOTED = STUDY.assign(note="x").to_csv(index=False)

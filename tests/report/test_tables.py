@@ -14,6 +14,7 @@ from mpibvs.errors import InputError, MpibvsError
 from mpibvs.report import catalogue, export, latex
 
 
+@pytest.mark.slow
 def test_every_table_survives_csv(made, any_name, tmp_path):
     result = made(any_name)
     for name in catalogue.offered(result, catalogue.SHEETS):

@@ -55,6 +55,7 @@ def gappy():
 @pytest.mark.parametrize(
     "form", ["csv", "bed", *(pytest.param(one, marks=pytest.mark.slow) for one in ("frame", "coded", "parquet", "npy"))]
 )
+@pytest.mark.slow
 def test_every_source_gives_the_same_bytes_with_gaps_filled(gappy, tmp_path, form):
     (x, y), path, options = gappy, tmp_path / f"t.{form}", {}
     frame, phenotypes = (
