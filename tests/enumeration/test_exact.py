@@ -189,4 +189,5 @@ def test_all_of_ozone35(shared):
     assert found["models_above_mpm"] == expected["mpm"]["models_above_it"]
     assert found["log10_top_sum_bf"] == pytest.approx(expected["top_1000"]["log10_sum_bf"], abs=1e-8)
     assert found["top"][999]["log10_bf"] == pytest.approx(expected["top_1000"]["last_log10_bf"], abs=1e-8)
-    assert found["notes"] == []
+    assert list(found["cautions"]) == ["model_prior", "variance"]
+    assert found["notes"] == list(found["cautions"].values())
