@@ -25,6 +25,7 @@ from mpibvs.errors import FailedFit, InputError, Interrupted, MpibvsError, Stopp
 from mpibvs.formulas.term_lists import split_terms
 from mpibvs.model.model_prior import ModelPrior, model_prior, term_probabilities
 from mpibvs.model.priors import coefficient_prior
+from mpibvs.model.problem import Problem
 from mpibvs.model.reduction import examine, listed
 from mpibvs.model.separation import check_separation, unbounded_note
 from mpibvs.parallel import checkpoint, driver, environment
@@ -42,6 +43,10 @@ from mpibvs.storage import check_output
 
 SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms
+
+
+def is_small_enough_to_search(problem: Problem) -> bool:
+    return problem.n_columns**2 * problem.max_size <= limits.MAX_SEARCH_CELLS
 
 
 @dataclass
@@ -171,7 +176,7 @@ class Analysis:
 
     def check_search(self, otherwise: str) -> None:
         problem = self.subject.problem
-        if problem.n_columns**2 * problem.max_size > limits.MAX_SEARCH_CELLS:
+        if not is_small_enough_to_search(problem):
             most = limits.MAX_SEARCH_CELLS // problem.n_columns**2
             raise InputError(
                 f"Models of up to {problem.max_size} of {problem.n_columns} columns are beyond a proof. Set --max-size "

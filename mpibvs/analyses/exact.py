@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from mpibvs import limits
-from mpibvs.analyses.analysis import Analysis, Place
+from mpibvs.analyses.analysis import Analysis, Place, is_small_enough_to_search
 from mpibvs.analyses.assumptions import with_cautions
 from mpibvs.analyses.families import finish_fits
 from mpibvs.checks.model_prior import size_limit_caution
@@ -50,7 +50,7 @@ def _shard(settings: Exact) -> tuple[int, int]:
 def _can_search(problem: Problem) -> bool:
     """Whether `best` takes this problem."""
     has_bounds = problem.likelihood is None or problem.prior.name == "bic"
-    return has_bounds and problem.n_columns**2 * problem.max_size <= limits.MAX_SEARCH_CELLS
+    return has_bounds and is_small_enough_to_search(problem)
 
 
 def _can_skip(problem: Problem, settings: Exact) -> bool:
