@@ -13,15 +13,6 @@ from scipy.special import beta, expit
 CASES = Path(__file__).parents[1] / "cases" / "assumptions"
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(frame):
-        frame.to_csv(tmp_path / "data.csv", index=False)
-        return tmp_path / "data.csv"
-
-    return save
-
-
 def inclusion(answer, terms=None):
     return [answer["inclusion"][term] for term in terms or answer["terms"]]
 

@@ -16,15 +16,6 @@ import mpibvs
 POISSON = "--response y --family poisson"
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(frame):
-        frame.to_csv(tmp_path / "table.csv", index=False)
-        return tmp_path / "table.csv"
-
-    return save
-
-
 def assert_inclusion(answer, truth, tolerance=1e-6):
     assert_allclose(list(answer["inclusion"].values()), truth.inclusion, atol=tolerance)
 
