@@ -23,6 +23,7 @@ from numpy.testing import assert_allclose
 from oracle import solve, solve_fitted
 
 import mpibvs
+from mpibvs import limits
 from mpibvs.analyses import analysis
 from mpibvs.cli import main
 from mpibvs.errors import InputError
@@ -163,6 +164,21 @@ def test_a_dispersion_within_the_range():
         ending = run(f"{command} {given}")
         truth = solve_fitted(counts.y, counts.to_numpy().T[:-1], "poisson", dispersion=ending.json()["dispersion"])
         assert_gives(ending, truth, 1e-6)
+
+
+def test_a_keyword_is_given_as_its_flag_takes_it():
+    with pytest.raises(InputError, match=r"prior cannot be a list\. Give it as"):
+        mpibvs.exact(STUDY, "y ~ .", prior=["bic"])
+    assert_allclose(mpibvs.exact(STUDY, "y ~ .", prior="bic").inclusion, truth_of(prior="bic").inclusion)
+
+
+def test_fewer_candidates_at_a_time(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_WIDE", 10_001)
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(STUDY), 10_000))).add_prefix("x")
+    table = pd.concat([STUDY, noise], axis=1)
+    with pytest.raises(InputError, match="Take fewer at a time"):
+        mpibvs.sample(table, response="y")
+    assert_allclose(mpibvs.exact(table, response="y", columns="a,b,c").inclusion, truth_of().inclusion)
 
 
 @pytest.mark.slow
