@@ -48,15 +48,15 @@ class Engine(ABC, Generic[Outcome]):
     def outcome(self) -> Outcome:
         """The finished work."""
 
-    def bar(self) -> float:
-        """A score below which no model matters. Ranks share the highest through `raise_bar`."""
+    def threshold(self) -> float:
+        """A score below which no model matters. Ranks share the highest through `raise_threshold`."""
         return float("-inf")
 
-    def pooled_bar(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
+    def pooled_threshold(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
         """A higher bar from all ranks' findings together, if that is worth a reduction. Only rank 0's is used."""
         return float("-inf")
 
-    def raise_bar(self, bar: float) -> None:
+    def raise_threshold(self, threshold: float) -> None:
         pass
 
 

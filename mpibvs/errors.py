@@ -3,12 +3,49 @@
 import difflib
 import re
 from collections.abc import Collection, Iterable
+from enum import StrEnum
+
+from mpibvs.notes import NoteCode
+
+
+class ErrorCode(StrEnum):
+    """The kind of a failure. Programs, ours included, go by this and never by the message, whose words may change."""
+
+    SETTING = "setting"  # a flag or keyword is unknown or missing, or has a value that it cannot take
+    UNSUPPORTED = "unsupported"  # settings that are each valid do not go together
+    FILE = "file"  # it cannot be opened, read or written
+    DAMAGED = "damaged"  # it is cut short, not of its format, or from a newer release
+    TABLE = "table"  # its layout, encoding or conventions are wrong or ambiguous
+    COLUMN = "column"  # a column or term is unknown, or cannot serve for what is asked
+    VALUE = "value"  # a cell holds what it may not
+    FORMULA = "formula"
+    RESPONSE = "response"  # it does not suit the likelihood, or leaves nothing to explain
+    PRIOR = "prior"
+    TOO_FEW = "too_few"  # rows, candidates or models
+    TOO_LARGE = "too_large"  # past a limit on size, time or memory
+    COLLINEAR = "collinear"
+    EXACT_FIT = "exact_fit"
+    SEPARATION = "separation"
+    NO_CONVERGENCE = "no_convergence"
+    MISMATCH = "mismatch"  # a checkpoint, shard or result belongs to other data or settings
+    ABSENT = "absent"  # the result does not hold what is asked for
+    DEPENDENCY = "dependency"  # an optional package is not installed
+    MACHINE = "machine"  # MPI, memory, or a rank that failed
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+    OTHER = "other"
 
 
 class MpibvsError(Exception):
     """A failure whose message names the cause and the cure."""
 
     status = 1
+    code = ErrorCode.OTHER
+
+    def __init__(self, *arguments: object, code: ErrorCode | None = None) -> None:
+        super().__init__(*arguments)
+        if code is not None:
+            self.code = code
 
 
 class InputError(MpibvsError, ValueError):
@@ -20,28 +57,39 @@ class InputError(MpibvsError, ValueError):
 class ExactFit(InputError):
     """Some candidates fit the response to within rounding."""
 
+    code = ErrorCode.EXACT_FIT
+
 
 class Separation(InputError):
     """Some terms separate the outcomes completely, so a g-prior gives no Bayes factor."""
 
+    code = ErrorCode.SEPARATION
+
 
 class FailedFit(MpibvsError):
     """A model could not be scored. Its arguments are whether it separates the outcomes, and its design columns."""
+
+    code = ErrorCode.NO_CONVERGENCE
 
 
 class Stopped(MpibvsError):
     """A signal or the time limit ended the run early, and its checkpoint is saved."""
 
     status = 75
+    code = ErrorCode.STOPPED
     result: object = None  # from `best`, what it had found
 
 
 class Interrupted(MpibvsError):
     """A signal ended a run that has no checkpoint."""
 
+    code = ErrorCode.INTERRUPTED
+
 
 class MpibvsWarning(UserWarning):
     """Something about the data or the answer that the user should know."""
+
+    code = NoteCode.UNKNOWN
 
 
 def quoted(text: str) -> str:

@@ -10,11 +10,13 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, Self
 
-from mpibvs import families, limits
+from mpibvs import likelihoods as likelihoods
+from mpibvs import limits
+from mpibvs.data.tables.options import ReadOptions, reading_options, require_known
+from mpibvs.engines.samplers.methods import METHODS
 from mpibvs.errors import InputError, suggestion
-from mpibvs.model import model_prior_names, priors
-from mpibvs.samplers.methods import METHODS
-from mpibvs.tables.options import ReadOptions, reading_options, require_known
+from mpibvs.priors import coefficients as coefficient_priors
+from mpibvs.priors import model_names as model_names
 
 FilePath = str | os.PathLike[str]
 Names = str | Iterable[str]
@@ -144,7 +146,7 @@ class Common(ReadOptions):
     )
     frequency: Any = _setting(DATA, str, "each row stands for this many identical rows", None, "COLUMN", also=object)
     subset: str | None = _setting(DATA, str, "only the rows where this holds, as in 'age >= 18'", None, "EXPRESSION")
-    family: str = _setting(DATA, str, "the distribution of the response", families.NORMAL, choices=families.NAMES)
+    family: str = _setting(DATA, str, "the distribution of the response", likelihoods.NORMAL, choices=likelihoods.NAMES)
     event: str | float | None = _setting(
         DATA, str, "the level of a binary response that counts as 1", None, "LEVEL", also=int | float
     )
@@ -155,11 +157,11 @@ class Common(ReadOptions):
     dispersion: str | float | None = _setting(
         DATA, str, "the variance over the family's; by default 1", None, "auto|VALUE", also=int | float
     )
-    prior: str = _setting(PRIORS, str, ", ".join(priors.FORMS), "g", "NAME", words=priors.NAMES)
+    prior: str = _setting(PRIORS, str, ", ".join(coefficient_priors.FORMS), "g", "NAME", words=coefficient_priors.NAMES)
     g: str | float | None = _setting(
         PRIORS,
         str,
-        f"for the g-prior: a number, or {', '.join(priors.G_RULES)}; by default n",
+        f"for the g-prior: a number, or {', '.join(coefficient_priors.G_RULES)}; by default n",
         None,
         "VALUE",
         also=int | float,
@@ -167,10 +169,10 @@ class Common(ReadOptions):
     model_prior: str | None = _setting(
         PRIORS,
         str,
-        f"{model_prior_names.WRITTEN}; by default uniform, or a sparse one past 10,000 columns",
+        f"{model_names.WRITTEN}; by default uniform, or a sparse one past 10,000 columns",
         None,
         "NAME",
-        words=model_prior_names.FORMS,
+        words=model_names.FORMS,
     )
     term_prior: str | Mapping[str, float] | None = _setting(
         PRIORS, str, "prior probabilities of terms", None, "A=0.2,B=0.9", also=dict, listed=True

@@ -19,14 +19,14 @@ except ImportError as error:
 from mpibvs.api.functions import exact, sample
 from mpibvs.api.keywords import warn
 from mpibvs.api.results import Posterior
-from mpibvs.design.new_rows import NewRows
-from mpibvs.enumeration.ranges import subsets
+from mpibvs.data.design.new_rows import NewRows
+from mpibvs.data.tables.complete_rows import MIN_ROWS
+from mpibvs.data.tables.table import tidy
+from mpibvs.engines.enumeration.ranges import subsets
 from mpibvs.errors import ExactFit, InputError, Separation
+from mpibvs.likelihoods.glm.prediction import fitted_predictions
 from mpibvs.limits import MAX_COLUMNS
 from mpibvs.results.coefficients import mixture
-from mpibvs.results.fitted_prediction import fitted_predictions
-from mpibvs.tables.complete_rows import MIN_ROWS
-from mpibvs.tables.table import tidy
 
 __all__ = ["AveragingClassifier", "AveragingRegressor"]
 
@@ -199,7 +199,7 @@ class AveragingClassifier(ClassifierMixin, _Averaging):
             (result, chosen), frame = result.holding(self.model), self._frame(X)
             models, weights = mixture(result) if chosen is None else (chosen[None], np.ones(1))
             rows = NewRows(X[:, frame.columns.get_indexer(result.held_terms)], None, frame.index, [])
-            chance = fitted_predictions(result.subject, models, weights, rows, None, lambda note: None)[0]
+            chance = fitted_predictions(result.study, models, weights, rows, None, lambda note: None)[0]
         return np.column_stack([1 - chance, chance])
 
     def predict(self, X: Any) -> np.ndarray:

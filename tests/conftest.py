@@ -59,7 +59,7 @@ def stopping_every(monkeypatch):
 
     A time limit would stop it at a place that depends on the machine's load, or not at all.
     """
-    from mpibvs.samplers.job import Replicator
+    from mpibvs.engines.samplers.job import Replicator
 
     def arrange(iterations):
         advance, left = Replicator.advance, iterations

@@ -1,4 +1,4 @@
-from mpibvs.design.build import open_design
+from mpibvs.data.design.build import open_design
 
 
 def read_design(*arguments, **keywords):

@@ -17,8 +17,8 @@ from oracle import frame_of, regression
 import mpibvs
 from mpibvs.cli import main
 from mpibvs.cli.parser import build_parser
-from mpibvs.model import priors
-from mpibvs.results.schema import VARIABLES
+from mpibvs.priors import coefficients as priors
+from mpibvs.results.stored.schema import VARIABLES
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]

@@ -2,7 +2,7 @@
 
     python tools/audit_advice.py [SOURCE...]
 
-SOURCE is a file or folder such as mpibvs/tables, and by default the whole package. The status is 1 if any is listed.
+SOURCE is a file or folder such as mpibvs/data, and by default the whole package. The status is 1 if any is listed.
 A message that is said has not thereby been followed: its test must still type the advice and check the answer.
 Only what this process says is seen, and not what a test's subprocess does.
 """

@@ -33,7 +33,7 @@ from benchmarking import (
 
 import mpibvs
 from mpibvs.compiled.cache import cpu_features
-from mpibvs.model.priors import NAMES
+from mpibvs.priors.coefficients import NAMES
 
 Trial = Callable[[], float]  # gives the seconds that a model takes
 BAS = 'bas.lm(y ~ ., d, prior = "{}", modelprior = uniform(), method = "deterministic", n.models = 2^{}, pivot = FALSE)'

@@ -35,7 +35,7 @@ with (parquet.ParquetWriter if path.endswith("parquet") else csv.CSVWriter)(path
 """
 MPIBVS = """
 import sys
-from mpibvs.design.build import open_design
+from mpibvs.data.design.build import open_design
 with open_design(sys.argv[1], response="y") as reading:
     assert sum(len(block.rows) for block in reading.blocks()) == int(sys.argv[2])
 """

@@ -21,7 +21,7 @@ import numpy as np
 from benchmarking import print_machine, print_table, simulated
 
 import mpibvs
-from mpibvs.enumeration.ranges import Indexing
+from mpibvs.engines.enumeration.ranges import Indexing
 from mpibvs.parallel import driver, environment
 from mpibvs.report.progress import duration
 

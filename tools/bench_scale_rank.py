@@ -19,8 +19,8 @@ def peak_megabytes() -> float:
 
 
 def attach_meters(readings: dict[str, Any], half_speed: bool, weigh: bool) -> None:
-    from mpibvs.enumeration.job import Enumerator
-    from mpibvs.enumeration.tally import Tally
+    from mpibvs.engines.enumeration.job import Enumerator
+    from mpibvs.engines.enumeration.tally import Tally
 
     advance, merge = Enumerator.advance, Tally.merge
 

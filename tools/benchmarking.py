@@ -61,7 +61,7 @@ def figure(value: float) -> str:
 
 def bundled_ozone() -> pd.DataFrame:
     """The days of `la-ozone` that have all of the paper's variables, under the paper's names."""
-    with resources.files("mpibvs.tables").joinpath("la_ozone_1976.csv").open() as file:
+    with resources.files("mpibvs.data.tables").joinpath("la_ozone_1976.csv").open() as file:
         return pd.read_csv(file)[list(OZONE_NAMES)].rename(columns=OZONE_NAMES).dropna().reset_index(drop=True)
 
 

@@ -33,7 +33,7 @@ def width(instruction: str) -> int | None:
 
 def assemblies() -> dict[str, str]:
     """numba can show only what it has just compiled, so this needs an empty cache."""
-    from mpibvs.enumeration.tile import LISTING, MOMENTS, TABULATED, compiled
+    from mpibvs.engines.enumeration.kernels.tile import LISTING, MOMENTS, TABULATED, compiled
 
     priors = {"g-prior": 0, "mixture": TABULATED}
     jobs = {"sums": 0, "coefficients": MOMENTS, "listing": LISTING}

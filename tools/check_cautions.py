@@ -18,8 +18,8 @@ import pandas as pd
 from benchmarking import Bench, new_parser, print_table, run_sections, simulated
 
 import mpibvs
-from mpibvs.analyses import analysis, assumptions
 from mpibvs.checks.model_prior import Noise
+from mpibvs.commands import analysis, assumptions
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import faults

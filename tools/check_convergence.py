@@ -43,7 +43,7 @@ _SAME = 1e-4  # of a log likelihood. glm stops about 1e-6 short of a limit
 def gains_of(table: Table, result: mpibvs.ExactResult) -> np.ndarray:
     """Each model's log likelihood less the null model's, in the order of `oracle.subsets`. NaN if it has no score."""
     included = result.arrays["top_included"]
-    widths = np.array([len(term.columns) for term in result.subject.design.terms])
+    widths = np.array([len(term.columns) for term in result.study.design.terms])
     gains = np.full(2 ** len(widths), np.nan)
     penalties = included @ widths * math.log(len(table.frame)) / 2
     gains[included @ 2 ** np.arange(len(widths))[::-1]] = result.top.log10_bf * math.log(10) + penalties

@@ -17,16 +17,16 @@ import numpy as np
 from benchmarking import new_parser, print_table
 from scipy.special import expit
 
-from mpibvs.design.build import open_design
-from mpibvs.design.category_codes import CodeCheck
-from mpibvs.design.response import Distribution, as_event
+from mpibvs.data.checks.category_codes import CodeCheck
+from mpibvs.data.design.build import open_design
+from mpibvs.data.formulas.variables import Variable
+from mpibvs.data.tables.cells import CellReader
+from mpibvs.data.tables.complete_rows import Block
+from mpibvs.data.tables.options import DEFAULT_OPTIONS
+from mpibvs.data.tables.sources import open_table
+from mpibvs.data.tables.survey import FEW, Profile, survey
 from mpibvs.errors import InputError
-from mpibvs.formulas.variables import Variable
-from mpibvs.tables.cells import CellReader
-from mpibvs.tables.complete_rows import Block
-from mpibvs.tables.options import DEFAULT_OPTIONS
-from mpibvs.tables.sources import open_table
-from mpibvs.tables.survey import FEW, Profile, survey
+from mpibvs.likelihoods.counts.response import Distribution, as_event
 
 Finding = tuple[str, str, str]  # the check, the column, and what was said of it or nothing
 

@@ -14,9 +14,10 @@ import numpy as np
 from mpibvs.api.keywords import names_keywords, warn, with_keywords
 from mpibvs.errors import InputError
 from mpibvs.report import output, terminal
-from mpibvs.results import as_json, files, netcdf
+from mpibvs.results import as_json
 from mpibvs.results.record import Model, Record
-from mpibvs.results.schema import VARIABLES
+from mpibvs.results.stored import files, netcdf
+from mpibvs.results.stored.schema import VARIABLES
 from mpibvs.settings import FilePath, Names
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Result(Record):
     @property
     def input_columns(self) -> list[str]:
         """The columns that `predict` takes a bare array to have, in order."""
-        recipe = self.subject.design.load_recipe()
+        recipe = self.study.design.load_recipe()
         if not recipe.places:
             return list(recipe.positional)
         known, width = dict(zip(recipe.places, recipe.positional, strict=False)), recipe.places[-1]
@@ -118,9 +119,7 @@ class Result(Record):
         """
         table = self.table("residuals")
         return (
-            table.set_axis((table.index - 1).rename("position"))
-            if self.subject.design.source == "data frame"
-            else table
+            table.set_axis((table.index - 1).rename("position")) if self.study.design.source == "data frame" else table
         )
 
     @names_keywords
@@ -139,7 +138,7 @@ class Result(Record):
         from mpibvs.results import coefficients
 
         names, found = coefficients.of_all(*self.showing(level=level).holding(model))
-        return pd.DataFrame(found.columns(self.subject), pd.Index(names, name="coefficient"))
+        return pd.DataFrame(found.columns(self.study), pd.Index(names, name="coefficient"))
 
     @names_keywords
     def predict(
@@ -192,14 +191,14 @@ class Result(Record):
     @names_keywords
     def table(self, name: str | None = None) -> pd.DataFrame:
         """One of the tables that `export` writes; by default the main one. A wrong name lists them."""
-        from mpibvs.report import tables
+        from mpibvs.report.tables import frames as tables
 
         return tables.table(self, name)
 
     @names_keywords
     def export(self, path: FilePath, table: str | None = None) -> None:
         """Write a table as CSV or LaTeX, by the file's ending."""
-        from mpibvs.report import export
+        from mpibvs.report.tables import export
 
         export.write(self, table, path)
 

@@ -17,7 +17,7 @@ from mpibvs.errors import Interrupted, MpibvsError
 from mpibvs.parallel import session
 from mpibvs.parallel.team import Team, team_of
 from mpibvs.report import output
-from mpibvs.results import files
+from mpibvs.results.stored import files
 from mpibvs.settings import FilePath
 
 Keywords = ParamSpec("Keywords")
@@ -48,7 +48,7 @@ def _name_arguments(command: str, arguments: tuple[Any, ...], keywords: dict[str
 
 
 def _lead(command: str, keywords: dict[str, Any], team: Team | None) -> Result:
-    from mpibvs.analyses.commands import run
+    from mpibvs.commands.run import run
     from mpibvs.report.progress import Voice
 
     record, stopped = run(command, keywords, Voice(keywords.get("progress", True), warn, with_keywords), team)
@@ -126,10 +126,10 @@ best = _analysis(schema.Best, BestResult)
 @names_keywords
 def merge(shards: Iterable[Result | FilePath] | FilePath) -> ExactResult:
     """Join the shards of one enumeration, given as results or files."""
-    from mpibvs.analyses.exact import merge_shards
+    from mpibvs.commands.exact import merge_shards
 
     record = merge_shards([shards] if isinstance(shards, str | os.PathLike) else shards)
-    return ExactResult(record.subject, record.arrays, record.facts)
+    return ExactResult(record.study, record.arrays, record.facts)
 
 
 @names_keywords

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from mpibvs.errors import MpibvsError, MpibvsWarning
-from mpibvs.model.priors import G_RULES
+from mpibvs.priors.coefficients import G_RULES
 from mpibvs.settings import COMMANDS
 
 Arguments = ParamSpec("Arguments")

@@ -245,4 +245,4 @@ _CLASSES = {one.kind: one for one in (ExactResult, SampleResult, CompareResult, 
 
 
 def public(record: Record) -> Result:
-    return _CLASSES[record.kind](record.subject, record.arrays, record.facts, record.version)
+    return _CLASSES[record.kind](record.study, record.arrays, record.facts, record.version)

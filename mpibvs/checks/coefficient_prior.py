@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mpibvs.checks.reference import least_squares
-from mpibvs.results.subject import Subject
+from mpibvs.likelihoods.study import Study
 
 # An error variance that is too large by this factor lowers the log Bayes factor of a borderline term by about 0.6,
 # and its inclusion probability by 0.15.
@@ -17,20 +17,20 @@ _INFLATED = 1.25
 _SHRUNK = 1.0  # posterior standard deviations. A 95% interval that is off by so much covers 83%
 
 
-def prior_caution(subject: Subject, reference: np.ndarray, g_was_given: bool) -> str:
-    g = subject.prior.g
-    fit = least_squares(subject.problem, reference)
+def prior_caution(study: Study, reference: np.ndarray, g_was_given: bool) -> str:
+    g = study.prior.g
+    fit = least_squares(study.problem, reference)
     if math.isinf(g) or not len(fit.columns):
         return ""
 
-    freedom = subject.problem.freedom
+    freedom = study.problem.freedom
     residual_freedom = max(freedom - len(fit.columns), 1)
-    if subject.design.observed is None:
+    if study.design.observed is None:
         error_variance = (fit.unexplained + (1 - fit.unexplained) / (1 + g)) / freedom
         inflation = error_variance / (fit.unexplained / residual_freedom)
     else:
         inflation = 1.0
-        error_variance = subject.units.response**-2  # it is 1 in the surrogate's own units
+        error_variance = study.units.response**-2  # it is 1 in the surrogate's own units
     deviations = np.sqrt(error_variance * fit.variances * g / (1 + g))
     shrinkage = np.abs(fit.coefficients) / (1 + g) / deviations
 
@@ -42,7 +42,7 @@ def prior_caution(subject: Subject, reference: np.ndarray, g_was_given: bool) ->
             "which hides real terms and widens the intervals"
         )
     elif shrinkage.max() >= _SHRUNK:
-        name = subject.design.columns[fit.columns[shrinkage.argmax()]]
+        name = study.design.columns[fit.columns[shrinkage.argmax()]]
         fault = (
             f"it shrinks the coefficient of '{name}' by {shrinkage.max():,.1f} standard deviations, "
             "so intervals can miss the truth"

@@ -14,9 +14,9 @@ from mpibvs.checks.residuals import Residuals, standardised
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.serial import Autocorrelation, autocorrelation_within, serial_dependence
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.design.design import Design
+from mpibvs.data.design.design import Design
+from mpibvs.data.formulas.notation import backticked
 from mpibvs.errors import quoted
-from mpibvs.formulas.notation import backticked
 from mpibvs.limits import MAX_LEVELS
 
 # The chances of a false alarm. Each is shared among the columns of its kind.

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.design.rounding import is_fractional
+from mpibvs.likelihoods.counts.rounding import is_fractional
 
 _FEWEST_UNUSED_GROUPS = 3  # a difference between two is a term that was left out
 _FEWEST_GROUPS = 6  # the analysis itself can weigh a candidate that has fewer values

@@ -6,9 +6,9 @@ With m rows a group, log odds ratios come out about m / (m - 1) times too large:
 
 import numpy as np
 
-from mpibvs.design.design import Design
-from mpibvs.design.group_intercepts import LARGE_GROUP
-from mpibvs.design.observations import TRIALS, Observations
+from mpibvs.data.checks.group_intercepts import LARGE_GROUP
+from mpibvs.data.design.design import Design
+from mpibvs.likelihoods.glm.observations import TRIALS, Observations
 
 _MANY_GROUPS = 10
 _MOST_IN_A_GROUP = 0.2  # of the trials. The column of one among many groups is constant in all the rest

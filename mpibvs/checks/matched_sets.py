@@ -6,7 +6,7 @@ import numpy as np
 
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.design.design import Design
+from mpibvs.data.design.design import Design
 
 _FEWEST_SETS = 20  # by chance, a pair has one event half of the time, and 18 pairs of 20 once in 5,000 times
 _MOSTLY_COMPLETE = 0.9  # missing values break some sets

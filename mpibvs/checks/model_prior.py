@@ -11,11 +11,11 @@ import numpy as np
 from scipy.special import expit
 
 from mpibvs.checks.reference import log_factors_for_terms, reference_model
-from mpibvs.model.guide import fit_of
-from mpibvs.model.laplace import SEPARATED
-from mpibvs.model.model_prior import ModelPrior
-from mpibvs.model.separation import full_model
-from mpibvs.results.subject import Subject
+from mpibvs.likelihoods.glm.separation import full_model
+from mpibvs.likelihoods.laplace.fitting import SEPARATED
+from mpibvs.likelihoods.laplace.surrogate import fit_of
+from mpibvs.likelihoods.study import Study
+from mpibvs.priors.models import ModelPrior
 
 # The noise is counted in terms a model: those that the uniform prior expects, less those that the beta-binomial does.
 _MUCH_NOISE = 3.0
@@ -53,9 +53,9 @@ def _under_beta_binomial(log_factors: np.ndarray, n_terms: int) -> np.ndarray:
     return inclusion
 
 
-def _log_factors_of_free_terms(subject: Subject) -> np.ndarray:
+def _log_factors_of_free_terms(study: Study) -> np.ndarray:
     """Of the terms that heredity lets into the reference model."""
-    problem = subject.problem
+    problem = study.problem
     reference = reference_model(problem)
     has_parents = [reference[list(parents)].all() for parents in problem.models.parents]
     return log_factors_for_terms(problem, reference)[reference | has_parents]
@@ -67,14 +67,14 @@ def _gives_even_odds(models: ModelPrior) -> bool:
     return bool(np.ptp(allowed) == 0 and np.mean(models.log_odds == 0) > 0.5)
 
 
-def noise_from_prior(subject: Subject) -> Noise:
+def noise_from_prior(study: Study) -> Noise:
     """Judged before the work, from the Bayes factor for each term beside the reference model."""
-    problem, n_obs = subject.problem, subject.design.n_obs
-    n_terms = subject.design.n_candidates
+    problem, n_obs = study.problem, study.design.n_obs
+    n_terms = study.design.n_candidates
     if not _gives_even_odds(problem.models) or n_terms < _FEWEST_TERMS:
         return Noise("", is_slow=False)
 
-    log_factors = _log_factors_of_free_terms(subject)
+    log_factors = _log_factors_of_free_terms(study)
     n_free = n_terms - (problem.n_terms - len(log_factors))
     uniform = expit(log_factors)
     adaptive = _under_beta_binomial(log_factors, n_free)
@@ -100,17 +100,17 @@ def noise_from_prior(subject: Subject) -> Noise:
     return Noise(caution, is_slow)
 
 
-def _larger_models_are_refused(subject: Subject) -> bool:
+def _larger_models_are_refused(study: Study) -> bool:
     """Only BIC can weigh a model that separates the outcomes."""
-    if subject.design.observed is None or subject.prior.name == "bic":
+    if study.design.observed is None or study.prior.name == "bic":
         return False
-    full = full_model(subject.problem, subject.design)
-    return full is not None and fit_of(subject.problem, full).status == SEPARATED
+    full = full_model(study.problem, study.design)
+    return full is not None and fit_of(study.problem, full).status == SEPARATED
 
 
-def size_limit_caution(subject: Subject, max_size: int | None, arrays: dict[str, np.ndarray]) -> str:
+def size_limit_caution(study: Study, max_size: int | None, arrays: dict[str, np.ndarray]) -> str:
     """From the arrays of a result. `best` has no posterior of the size, and is judged by its best model."""
-    n_terms = subject.design.n_candidates
+    n_terms = study.design.n_candidates
     if max_size is None or not 0 < max_size < n_terms:
         return ""
     if "dimension" in arrays:
@@ -124,6 +124,6 @@ def size_limit_caution(subject: Subject, max_size: int | None, arrays: dict[str,
         return ""
     fault = f"{found} of the largest size that --max-size allows, so the limit may keep real terms out."
     larger = f"--max-size {min(2 * max_size, n_terms)}"
-    if _larger_models_are_refused(subject):
+    if _larger_models_are_refused(study):
         larger = f"{larger} with --prior bic, since larger models can separate the outcomes"
     return f"{fault} Try {larger}, and raise the limit until the answer stops changing."

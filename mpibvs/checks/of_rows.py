@@ -7,8 +7,8 @@ from mpibvs.checks.residuals import regress
 from mpibvs.checks.row_sample import RowSample
 from mpibvs.checks.table_columns import table_columns
 from mpibvs.checks.variance import variance_caution
-from mpibvs.design.build import Reading
-from mpibvs.design.design import Design
+from mpibvs.data.design.build import Reading
+from mpibvs.data.design.design import Design
 from mpibvs.settings import Common
 
 _LEAST_FREEDOM = 8  # fewer residuals show nothing

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.model.bayes_factors import SMALLEST_SHARE, evaluate
 from mpibvs.model.problem import Problem
+from mpibvs.priors.bayes_factors import SMALLEST_RSS_RATIO, evaluate
 
 _INDEPENDENT = 1e-6  # the least length of a unit column's own part. A shorter one adds only rounding to a fit
 _ROWS_A_COLUMN = 2  # with fewer, the residuals say more of the columns than of the errors
@@ -28,7 +28,7 @@ class LeastSquares(NamedTuple):
     @property
     def unexplained(self) -> float:
         """The residual sum of squares, as a share of that of the model with no candidate."""
-        return max(float(self.residuals @ self.residuals), SMALLEST_SHARE)
+        return max(float(self.residuals @ self.residuals), SMALLEST_RSS_RATIO)
 
 
 def least_squares(problem: Problem, model: np.ndarray) -> LeastSquares:

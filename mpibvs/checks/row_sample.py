@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpibvs.design.design import Rows
-from mpibvs.design.observations import COUNT, NUMBER, OFFSET, TRIALS
-from mpibvs.model.guide import fit_of, linear_predictor
-from mpibvs.model.laplace import DIVERGED
-from mpibvs.results.subject import Subject
+from mpibvs.data.design.design import Rows
+from mpibvs.likelihoods.glm.observations import COUNT, NUMBER, OFFSET, TRIALS
+from mpibvs.likelihoods.laplace.fitting import DIVERGED
+from mpibvs.likelihoods.laplace.surrogate import fit_of, linear_predictor
+from mpibvs.likelihoods.study import Study
 
 MOST_ROWS = 20_000  # they show an autocorrelation of 0.03, far less than can change an answer
 _MOST_CELLS = 2_000_000  # of the reference model's columns, which bounds the time of their least squares
@@ -55,8 +55,8 @@ def _copies(frequencies: np.ndarray, most: int) -> np.ndarray:
 class _Choice:
     """Which rows and columns are kept. The columns are places in `Design.means`."""
 
-    def __init__(self, subject: Subject, reference: np.ndarray) -> None:
-        design, problem = subject.design, subject.problem
+    def __init__(self, study: Study, reference: np.ndarray) -> None:
+        design, problem = study.design, study.problem
         self.n_always = n_always = len(design.always_columns)
         self.of_model = np.append(np.arange(n_always), n_always + np.flatnonzero(reference[problem.owner]))
 
@@ -73,8 +73,8 @@ class _Choice:
 class NormalRowSampler:
     """Takes its rows from a pass over the table, which may be one that is made for another purpose."""
 
-    def __init__(self, subject: Subject, reference: np.ndarray) -> None:
-        self._choice = _Choice(subject, reference)
+    def __init__(self, study: Study, reference: np.ndarray) -> None:
+        self._choice = _Choice(study, reference)
         self._parts: list[np.ndarray] = []
 
     def watching(self, blocks: Iterable[Rows]) -> Iterator[Rows]:
@@ -103,18 +103,18 @@ class NormalRowSampler:
         return RowSample(rows.astype(np.int64), response, response, weights, values[:n_model], choice.n_always, columns)
 
 
-def sample_of_counts(subject: Subject, reference: np.ndarray) -> RowSample | None:
+def sample_of_counts(study: Study, reference: np.ndarray) -> RowSample | None:
     """For a binomial or Poisson response, whose rows are in memory. None if the reference model cannot be fitted."""
-    design, likelihood = subject.design, subject.problem.likelihood
+    design, likelihood = study.design, study.problem.likelihood
     assert likelihood is not None
-    fit = fit_of(subject.problem, reference)
+    fit = fit_of(study.problem, reference)
     if fit.status == DIVERGED:
         return None
     observed = likelihood.observed
     eta = linear_predictor(likelihood, fit.lines, fit.shape.estimate)
     variances = observed.variances(eta)
 
-    choice = _Choice(subject, reference)
+    choice = _Choice(study, reference)
     kept = choice.places[variances[choice.places] > _LEAST_VARIANCE]
     kept = kept[_copies(observed.frequencies[kept], choice.most_rows)]
     offsets = observed.line(OFFSET)[kept]

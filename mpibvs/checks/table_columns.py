@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from mpibvs.checks.row_sample import RowSample
-from mpibvs.design.build import Reading
-from mpibvs.design.rounding import is_fractional
+from mpibvs.data.design.build import Reading
+from mpibvs.data.formulas.variables import columns_used
+from mpibvs.data.tables.cells import CellReader
+from mpibvs.data.tables.options import ReadOptions
+from mpibvs.data.tables.table import Piece, RawTable
 from mpibvs.errors import InputError
-from mpibvs.formulas.variables import columns_used
-from mpibvs.tables.cells import CellReader
-from mpibvs.tables.options import ReadOptions
-from mpibvs.tables.table import Piece, RawTable
+from mpibvs.likelihoods.counts.rounding import is_fractional
 
 _MOST_READ = 100  # columns. Those that name a site, a subject or a copy come first or last in a table
 

@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from mpibvs.checks.residuals import Residuals, regress, standardised, upper_tail
 from mpibvs.checks.row_sample import RowSample
-from mpibvs.design.design import Design
+from mpibvs.data.design.design import Design
 
 # The chances of a false alarm: shared among the few trends of a whole row, and among those of single columns.
 _CHANCE_OF_ROWS = 0.006

@@ -18,7 +18,7 @@ Options = dict[str, Any]
 
 
 def _load(options: Options) -> Any:
-    from mpibvs.results.files import load
+    from mpibvs.results.stored.files import load
 
     if options.get("out"):
         check_output(options["out"], "--out", {"the result": options["result"]})
@@ -74,7 +74,7 @@ def analyse(options: Options, team: Team | None) -> None:
     if "shard" in options and "out" not in options and "dry_run" not in options:
         raise InputError("A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.")
     with signals.exiting() if "checkpoint" in options else contextlib.nullcontext():
-        from mpibvs.analyses.commands import run
+        from mpibvs.commands.run import run
 
         voice = (Voice if wants_json or _is_discarded() else SummaryVoice)(options.get("progress", True))
         try:
@@ -89,7 +89,7 @@ def analyse(options: Options, team: Team | None) -> None:
 
 
 def merge(options: Options, team: Team | None) -> None:
-    from mpibvs.analyses.exact import merge_shards
+    from mpibvs.commands.exact import merge_shards
     from mpibvs.report import output
 
     display = _display(options)
@@ -110,7 +110,7 @@ def predict(options: Options, team: Team | None) -> None:
 
 
 def draws(options: Options, team: Team | None) -> None:
-    from mpibvs.report.export import as_csv
+    from mpibvs.report.tables.export import as_csv
     from mpibvs.results.draws import posterior_draws
 
     result = _load(options)
@@ -120,7 +120,7 @@ def draws(options: Options, team: Team | None) -> None:
         Voice(False).note(note)
     drawn = posterior_draws(result, options["count"], options["seed"])
     frame = drawn.models.astype(int) if options["models"] else drawn.coefficients
-    if not options["models"] and result.subject.design.observed is None:
+    if not options["models"] and result.study.design.observed is None:
         frame = frame.join(drawn.sigma.rename("(sigma)"))
     sys.stdout.write(as_csv(frame.rename_axis("draw")))
 
@@ -138,7 +138,8 @@ def plot(options: Options, team: Team | None) -> None:
 
 
 def export(options: Options, team: Team | None) -> None:
-    from mpibvs.report import export, tables
+    from mpibvs.report.tables import export
+    from mpibvs.report.tables import frames as tables
 
     result = _shown(_load(options), options)
     if options["model"] not in (None, "average") and options["table"] in (None, "coefficients"):

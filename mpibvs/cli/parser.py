@@ -6,10 +6,10 @@ import shlex
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
+from mpibvs.data.tables.options import ReadOptions
 from mpibvs.errors import InputError, suggestion
 from mpibvs.report.progress import Voice
 from mpibvs.settings import COMMANDS, flag
-from mpibvs.tables.options import ReadOptions
 from mpibvs.version import __version__
 
 _WEATHER = "pressure_height,wind,humidity,temp_sandburg,inversion_height,pressure_gradient,visibility"

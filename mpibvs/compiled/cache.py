@@ -16,7 +16,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-_KERNEL_PACKAGES = ("compiled", "families", "model", "enumeration", "samplers", "search")
+_KERNEL_PACKAGES = ("compiled", "priors", "model", "likelihoods", "engines")
 _ROOM = 32 * 2**20  # bytes, several times what all kernels take
 
 

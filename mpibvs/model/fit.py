@@ -9,11 +9,11 @@ from mpibvs.compiled.closures import invoke
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
 from mpibvs.compiled.scalars import U, dot, lowest_bit
-from mpibvs.model.bayes_factors import log_bf
 from mpibvs.model.problem import DEPENDENT, Space, has_parents
+from mpibvs.priors.bayes_factors import log_bf
 
 DOUBTFUL_PIVOT = 1e-7  # cross-products cannot tell a smaller squared residual from zero with confidence
-DOUBTFUL_SHARE = 1e-4  # nor keep enough digits of a Q that falls by this factor
+DOUBTFUL_RSS_RATIO = 1e-4  # nor keep enough digits of a Q that falls by this factor
 
 
 class Fitter(NamedTuple):
@@ -35,7 +35,7 @@ def new_fitter(space: Space, gram: np.ndarray | None = None) -> Fitter:
 
 
 @routine
-def orthogonal_share(vectors: np.ndarray, columns: np.ndarray, k: int, basis: np.ndarray) -> float:
+def orthogonal_rss_ratio(vectors: np.ndarray, columns: np.ndarray, k: int, basis: np.ndarray) -> float:
     """Q of the first k columns, which the response follows in `columns`; NaN if they are dependent."""
     rows, norm = vectors.shape[1], 1.0
     for i in range(k + 1):
@@ -79,8 +79,8 @@ def _share(vectors: np.ndarray, fitter: Fitter, k: int) -> float:
             factor[i, j] = source[columns[j]]
     for i in range(k + 1):
         pivot = factor[i, i]
-        if pivot < (DOUBTFUL_PIVOT if i < k else DOUBTFUL_SHARE):
-            return orthogonal_share(vectors, columns, k, fitter.basis)
+        if pivot < (DOUBTFUL_PIVOT if i < k else DOUBTFUL_RSS_RATIO):
+            return orthogonal_rss_ratio(vectors, columns, k, fitter.basis)
         inverse = 1 / pivot
         for j in range(i + 1, k + 1):
             ratio = splat(factor[i, j] * inverse)
@@ -111,4 +111,4 @@ def score(space: Space, fitter: Fitter, model: np.ndarray) -> float:
     share = _share(space.vectors, fitter, k)
     if not share >= 0:
         return -math.inf
-    return prior + (invoke(space.exact, model) if len(space.exact) else log_bf(space.bayes, k, share))
+    return prior + (invoke(space.true_log_bf, model) if len(space.true_log_bf) else log_bf(space.bayes, k, share))

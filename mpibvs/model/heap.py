@@ -17,7 +17,7 @@ class Heap(NamedTuple):
     keys: np.ndarray
     models: np.ndarray  # [slot, word]
     used: Fields  # slots
-    bar: Fields  # key: one below it cannot be among the best
+    threshold: Fields  # key: one below it cannot be among the best
 
 
 class Ranking(NamedTuple):
@@ -33,8 +33,8 @@ class Ranking(NamedTuple):
 
 
 def new_heap(capacity: int, words: int) -> Heap:
-    bar = floats(key=-math.inf if capacity else math.inf)
-    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), integers(slots=0), bar)
+    threshold = floats(key=-math.inf if capacity else math.inf)
+    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), integers(slots=0), threshold)
 
 
 def ranking(heap: Heap) -> Ranking:
@@ -114,4 +114,4 @@ def push(heap: Heap, key: float, model: np.ndarray) -> None:
     keys[slot] = key
     copy(model, models[slot])
     if count == len(keys):
-        heap.bar.key = max(heap.bar.key, keys[0])
+        heap.threshold.key = max(heap.threshold.key, keys[0])

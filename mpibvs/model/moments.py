@@ -1,14 +1,15 @@
 """Posterior moments of the coefficients, in the problem's units."""
 
+import functools
 import inspect
 from typing import NamedTuple
 
 import numpy as np
 
 from mpibvs.compiled.jit import inline
-from mpibvs.model.bayes_factors import evaluate, variance_factors
 from mpibvs.model.problem import Problem, Space
 from mpibvs.model.refit import batches
+from mpibvs.priors.bayes_factors import evaluate, variance_factors
 
 
 class Moments(NamedTuple):
@@ -60,17 +61,15 @@ def symmetric(lower: np.ndarray) -> np.ndarray:
     return np.tril(lower) + np.tril(lower, -1).T
 
 
+@functools.singledispatch
 def averaged_moments(problem: Problem, models: np.ndarray, weights: np.ndarray) -> Moments:
-    """Over rows of booleans whose weights sum to one."""
-    if problem.likelihood is not None:
-        firsts, lower = problem.fitting().moments(models, weights)
-        return Moments(np.array(0.0), firsts[0], symmetric(lower))
+    """Over rows of booleans whose weights sum to one. Other kinds of problem register their own version."""
     bayes, count = problem.bayes(), problem.n_columns
     variance, first, second = 0.0, np.zeros(count), np.zeros((count, count))
     for batch in batches(problem, models):
         weight, (n_models, k) = weights[batch.rows], batch.columns.shape
-        _, loss, squared_loss = evaluate(bayes, np.full(n_models, k), batch.share)
-        sigma, noise = np.array(inspect.unwrap(variance_factors)(loss, squared_loss, batch.share)) / (
+        _, loss, squared_loss = evaluate(bayes, np.full(n_models, k), batch.rss_ratio)
+        sigma, noise = np.array(inspect.unwrap(variance_factors)(loss, squared_loss, batch.rss_ratio)) / (
             problem.freedom - 2
         )
         deviations = np.tile(-problem.anchor, (n_models, 1))

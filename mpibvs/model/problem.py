@@ -2,20 +2,18 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from mpibvs.compiled.closures import NO_CLOSURE
 from mpibvs.compiled.jit import inline
-from mpibvs.model.bayes_factors import Bayes, bayes_for
 from mpibvs.model.heap import has
-from mpibvs.model.laplace import Fitting, Likelihood, largest_model
-from mpibvs.model.model_prior import ModelPrior
-from mpibvs.model.priors import CoefficientPrior
+from mpibvs.priors.bayes_factors import Bayes, bayes_for
+from mpibvs.priors.coefficients import CoefficientPrior
+from mpibvs.priors.models import ModelPrior
 
 DEPENDENT = 1e-14  # a unit column with a smaller squared residual depends on the others; R's lm draws the same line
-_REMEMBERED = 2**18  # fits
 LEAST_FREEDOM = 3  # for the variance of a linear model to have a posterior mean
 
 
@@ -34,7 +32,7 @@ class Space(NamedTuple):
     max_columns: int
     max_size: int
     bayes: Bayes
-    exact: np.ndarray  # where the vectors are only a guide, a closure from a model to its true log Bayes factor
+    true_log_bf: np.ndarray  # a closure from a model to its log Bayes factor; empty unless the vectors are a surrogate
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,9 @@ class Problem:
     anchor: np.ndarray  # [column] moments are summed about these, so that a tiny variance survives a large mean
     centre: np.ndarray  # [column] the intercept falls by this for each unit of the coefficient
     path: tuple[int, ...]  # the columns that forward selection takes, in turn
-    likelihood: Likelihood | None = None  # if the response is not normal; the vectors are then its guide
+
+    # Whether least squares only approximates the Bayes factors, so that each model must also be fitted to the rows.
+    is_surrogate: ClassVar[bool] = False
 
     @property
     def n_terms(self) -> int:
@@ -62,17 +62,13 @@ class Problem:
 
     @property
     def freedom(self) -> int:
-        """The null model's degrees of freedom. A guide estimates a variance, so it gets more if it would run out."""
-        if self.likelihood is None:
-            return self.n_obs - self.n_fixed
-        return max(self.n_obs - self.n_fixed, self.max_columns + 1, LEAST_FREEDOM)
+        """The null model's residual degrees of freedom."""
+        return self.n_obs - self.n_fixed
 
     @property
     def column_limit(self) -> int:
-        """The most candidate columns that the rows can fit. A normal response keeps one row for its variance."""
-        if self.likelihood is None:
-            return self.n_obs - self.n_fixed - 1
-        return largest_model(self.prior, self.n_obs, self.n_fixed)
+        """The most candidate columns that the rows can fit, with one row left for the variance."""
+        return self.n_obs - self.n_fixed - 1
 
     @property
     def widths(self) -> np.ndarray:
@@ -114,13 +110,13 @@ class Problem:
         allowed = np.flatnonzero(np.isfinite(self.models.size_weights))
         return allowed[np.searchsorted((allowed[1:] + allowed[:-1]) / 2, np.arange(self.n_terms + 1))]
 
-    def with_size_weights(self, weights: np.ndarray) -> "Problem":
+    def with_size_weights(self, weights: np.ndarray) -> Self:
         return dataclasses.replace(self, models=dataclasses.replace(self.models, size_weights=weights))
 
     def column_order(self, order: np.ndarray) -> np.ndarray:
         return np.concatenate([np.arange(self.first[term], self.first[term + 1]) for term in order])
 
-    def reordered(self, order: np.ndarray) -> "Problem":
+    def reordered(self, order: np.ndarray) -> Self:
         """The same problem with term order[j] in place j."""
         columns, place = self.column_order(order), np.argsort(order).tolist()
         parents = tuple(tuple(place[parent] for parent in self.models.parents[term]) for term in order)
@@ -132,30 +128,15 @@ class Problem:
             anchor=self.anchor[columns],
             centre=self.centre[columns],
             path=tuple(np.argsort(columns)[list(self.path)].tolist()),
-            likelihood=self.likelihood and dataclasses.replace(self.likelihood, lines=self.likelihood.lines[columns]),
         )
 
     @property
     def fit_seconds(self) -> float:
-        """Of a typical model's fit to the rows, roughly."""
-        if self.likelihood is None:
-            return 0.0
-        count = self.n_fixed + min(self.max_columns, self.n_columns / 2)
-        return 1e-6 + len(self.likelihood.guide.array[0]) * (6e-9 + 6e-10 * count + 4e-11 * count**2)
-
-    def fitting(self, most: int | None = None, prior: CoefficientPrior | None = None, **options: Any) -> Fitting:
-        assert self.likelihood is not None
-        most = self.max_columns if most is None else most
-        return Fitting(self.likelihood, prior or self.prior, self.models, self.first, most, **options)
-
-    def tolerating(self, score: float) -> "Problem":
-        """Engines then pass over a model that fails, if no fit could give it that score."""
-        assert self.likelihood is not None
-        return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, tolerated=score))
+        """Roughly how long a typical model's fit to the rows takes. Least squares needs none."""
+        return 0.0
 
     def check_fits(self) -> None:
-        if self.likelihood is not None:
-            self.likelihood.check()
+        """Raise the first failure of a fit that compiled code has met. Least squares cannot fail."""
 
     def bayes(self) -> Bayes:
         further = self.freedom - (self.n_obs - self.n_fixed)
@@ -176,7 +157,7 @@ class Problem:
             self.max_columns,
             self.max_size,
             self.bayes(),
-            self.fitting(remember=_REMEMBERED, strict=True).scoring if self.likelihood else NO_CLOSURE,
+            NO_CLOSURE,
         )
 
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.design.copies import copies_among, copies_note
-from mpibvs.design.design import Design
+from mpibvs.data.design.copies import copies_among, copies_note
+from mpibvs.data.design.design import Design
 from mpibvs.errors import ExactFit, InputError
-from mpibvs.model.model_prior import ModelPrior
-from mpibvs.model.priors import CoefficientPrior
 from mpibvs.model.problem import DEPENDENT, LEAST_FREEDOM, Problem
+from mpibvs.priors.coefficients import CoefficientPrior
+from mpibvs.priors.models import ModelPrior
 
 _EPSILON = float(np.finfo(float).eps)
 _NEARLY_DEPENDENT = 1e-12
@@ -159,7 +159,7 @@ def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: l
 
 def _saturation_cure(problem: Problem) -> str:
     """Where the prior alone rules out the model with every term."""
-    if problem.likelihood is None or problem.n_fixed + problem.n_columns != problem.n_obs:
+    if not problem.is_surrogate or problem.n_fixed + problem.n_columns != problem.n_obs:
         return ""
     return " The saturated model has no Bayes factor under this prior, but it has one under --prior robust."
 

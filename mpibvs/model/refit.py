@@ -1,19 +1,20 @@
 """Models fitted one by one with LAPACK's QR: the values that are reported, and a check on every engine."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.problem import DEPENDENT, Problem
+from mpibvs.priors.bayes_factors import evaluate
 
 _BATCH_CELLS = 2**22
 
 
 class Fits(NamedTuple):
     n_columns: np.ndarray
-    share: np.ndarray  # Q, or the share of the deviance
+    rss_ratio: np.ndarray  # Q, the residual sum of squares over the null model's; or the like ratio of deviances
     log_bf: np.ndarray  # minus infinity for a model with no g-prior
     score: np.ndarray  # the log Bayes factor plus the log prior weight
     rounding: np.ndarray  # an estimate of the error that double precision leaves in `log_bf`
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
     columns: np.ndarray  # [model, k]
     root: np.ndarray  # [model, k, k], upper triangular: its square is X'X
     coefficients: np.ndarray
-    share: np.ndarray
+    rss_ratio: np.ndarray
 
 
 def batches(problem: Problem, models: np.ndarray) -> Iterator[Batch]:
@@ -47,32 +48,33 @@ def batches(problem: Problem, models: np.ndarray) -> Iterator[Batch]:
             yield Batch(rows[valid], columns[valid], root[:, :k, :k], coefficients, root[:, k, k] ** 2)
 
 
-def shares(problem: Problem, models: np.ndarray) -> np.ndarray:
+def rss_ratios(problem: Problem, models: np.ndarray) -> np.ndarray:
     """Q alone, which needs no compiled code. NaN for a model that cannot be fitted."""
-    if problem.likelihood is not None:
-        return refit(problem, models).share
     found = np.full(len(models), np.nan)
     for batch in batches(problem, models):
-        found[batch.rows] = batch.share
+        found[batch.rows] = batch.rss_ratio
     return found
 
 
+@functools.singledispatch
 def refit(problem: Problem, models: np.ndarray) -> Fits:
-    """Fit each row of booleans."""
-    counts, bayes = models @ problem.widths, problem.bayes()
-    share, length = np.full(len(models), np.nan), np.zeros(len(models))
+    """Fit each row of booleans. A kind of problem that scores its models otherwise registers its own version."""
+    counts = models @ problem.widths
+    bayes = problem.bayes()
+    rss_ratio = np.full(len(models), np.nan)
+    coefficient_norm = np.zeros(len(models))
     for batch in batches(problem, models):
-        share[batch.rows], length[batch.rows] = batch.share, np.linalg.norm(batch.coefficients, axis=1)
-    valid = np.isfinite(share) & (counts <= problem.max_columns)
+        rss_ratio[batch.rows] = batch.rss_ratio
+        coefficient_norm[batch.rows] = np.linalg.norm(batch.coefficients, axis=1)
+
+    valid = np.isfinite(rss_ratio) & (counts <= problem.max_columns)
     log_bf = np.full(len(models), -np.inf)
-    if (likelihood := problem.likelihood) is None:
-        log_bf[valid] = evaluate(bayes, counts[valid], share[valid])[0]
-        rounding = np.finfo(float).eps * problem.n_obs * (1 + length) * np.sqrt(share) / (share + bayes.offset + 1e-300)
-    else:
-        log_bf[valid], reached = problem.fitting().scores(models[valid])
-        share[valid], rounding = likelihood.unexplained(reached), np.full(len(models), likelihood.rounding)
-        share[log_bf == -np.inf] = np.nan
-    return Fits(counts, share, log_bf, log_bf + problem.models.log_weight(models), np.nan_to_num(rounding))
+    log_bf[valid] = evaluate(bayes, counts[valid], rss_ratio[valid])[0]
+
+    # Rounding moves the residuals by about eps (1 + |b|), and the log Bayes factor moves N / 2 times as far as log Q.
+    sensitivity = np.finfo(float).eps * problem.n_obs * (1 + coefficient_norm)
+    rounding = sensitivity * np.sqrt(rss_ratio) / (rss_ratio + bayes.offset + 1e-300)
+    return Fits(counts, rss_ratio, log_bf, log_bf + problem.models.log_weight(models), np.nan_to_num(rounding))
 
 
 def best_first(models: np.ndarray, fits: Fits) -> np.ndarray:

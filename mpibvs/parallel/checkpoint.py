@@ -14,7 +14,7 @@ FORMAT = 2  # an enumeration's tasks may be nodes; in format 1 all are ranges, w
 
 
 @dataclass
-class Standing:
+class JobState:
     """Where a job stands. It does not depend on how many ranks did the work."""
 
     tasks: list[Task]
@@ -26,15 +26,15 @@ class Standing:
     identity: Tree = field(default_factory=dict)  # the data and every setting on which the answer depends
 
 
-def save(path: str | os.PathLike[str], standing: Standing) -> None:
-    text, arrays = flatten({part.name: getattr(standing, part.name) for part in fields(standing)})
+def save(path: str | os.PathLike[str], state: JobState) -> None:
+    text, arrays = flatten({part.name: getattr(state, part.name) for part in fields(state)})
     with replacing(path) as temporary:
         with open(temporary, "wb") as file:
             np.savez(file, format=FORMAT, tree=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
         seal(temporary)
 
 
-def load(path: str | os.PathLike[str]) -> Standing | None:
+def load(path: str | os.PathLike[str]) -> JobState | None:
     """None if there is no such file yet."""
     if not os.path.lexists(path):
         return None
@@ -45,7 +45,7 @@ def load(path: str | os.PathLike[str]) -> Standing | None:
         with np.load(path, allow_pickle=False) as arrays:
             version = int(arrays["format"])
             if version <= FORMAT:
-                return Standing(**unflatten(arrays["tree"].tobytes().decode(), arrays.__getitem__))
+                return JobState(**unflatten(arrays["tree"].tobytes().decode(), arrays.__getitem__))
     except Exception:
         raise InputError(f"The checkpoint '{path}' is damaged, cut short, or not a checkpoint. {cure}") from None
     raise InputError(f"The checkpoint '{path}' has format {version}, from a newer mpibvs. Upgrade to resume it.")

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.errors import FailedFit
 from mpibvs.parallel import checkpoint, signals
-from mpibvs.parallel.checkpoint import Standing
+from mpibvs.parallel.checkpoint import JobState
 from mpibvs.parallel.team import NAP, Team
 from mpibvs.storage import remove_leftovers
 
@@ -54,13 +54,13 @@ class Status(NamedTuple):
     told_idle: bool
     spare: float
     done: float
-    bar: float
+    threshold: float
     signal: str | None
     fault: FailedFit | None = None
 
 
 class Orders(NamedTuple):
-    bar: float
+    threshold: float
     collect: bool
     end: bool
     donor: int | None = None
@@ -120,11 +120,11 @@ def _advance(engine: Engine[Any]) -> bool:
 
 
 def _status(engine: Engine[Any], busy: bool, told_idle: bool) -> Status:
-    return Status(busy, told_idle, engine.spare(), engine.done, engine.bar(), signals.received(), engine.fault)
+    return Status(busy, told_idle, engine.spare(), engine.done, engine.threshold(), signals.received(), engine.fault)
 
 
 def _follow_orders(team: Team, engine: Engine[Any], orders: Orders) -> None:
-    engine.raise_bar(orders.bar)
+    engine.raise_threshold(orders.threshold)
     if orders.takers:
         for rank, tasks in zip(orders.takers, engine.donate(len(orders.takers)), strict=True):
             team.give(tasks, rank)
@@ -154,7 +154,7 @@ def follow(team: Team, job: Job[Any]) -> None:
                 team.tell_idle()
                 told = True
         team.gather(_status(engine, busy, told))
-        engine.pooled_bar(team.reduce)
+        engine.pooled_threshold(team.reduce)
         orders: Orders = team.scatter([])
         _follow_orders(team, engine, orders)
         busy |= orders.donor is not None
@@ -167,11 +167,11 @@ def follow(team: Team, job: Job[Any]) -> None:
 class _Stage:
     """Rank 0's side of one pass over a list of tasks."""
 
-    def __init__(self, team: Team, job: Job[Any], standing: Standing, control: Control, listen: Listener) -> None:
-        self.team, self.job, self.standing, self.control, self.listen = team, job, standing, control, listen
+    def __init__(self, team: Team, job: Job[Any], state: JobState, control: Control, listen: Listener) -> None:
+        self.team, self.job, self.state, self.control, self.listen = team, job, state, control, listen
         _warm_up(team, job, listen)
         self.engine = job.engine()
-        self.engine.add(standing.tasks)
+        self.engine.add(state.tasks)
         team.deal([[], *self.engine.donate(team.size - 1)])
         self.began = self.saved = time.monotonic()
         self.busy, self.working = True, team.size
@@ -208,7 +208,7 @@ class _Stage:
         if self.control.checkpoint is None:
             return None
         try:
-            now = replace(self.standing, tasks=pending, finished=outcome.to_tree(), done=done, seconds=seconds)
+            now = replace(self.state, tasks=pending, finished=outcome.to_tree(), done=done, seconds=seconds)
             checkpoint.save(self.control.checkpoint, now)
         except OSError as error:
             reason = f"Cannot write the checkpoint '{self.control.checkpoint}': {error.strerror or error}."
@@ -219,23 +219,23 @@ class _Stage:
         return None
 
     def run(self, interrupted: Callable[[], str | None]) -> Ending:
-        team, standing, length, longest = self.team, self.standing, _SHORTEST_ROUND, round_seconds(self.team.size)
+        team, state, length, longest = self.team, self.state, _SHORTEST_ROUND, round_seconds(self.team.size)
         while True:
             statuses = self._round(length)
             fresh, elapsed = sum(status.done for status in statuses), time.monotonic() - self.began
-            done, seconds = standing.done + fresh, standing.seconds + elapsed
-            progress = {"done": done, "total": standing.total, "rate": fresh / elapsed, "seconds": elapsed}
+            done, seconds = state.done + fresh, state.seconds + elapsed
+            progress = {"done": done, "total": state.total, "rate": fresh / elapsed, "seconds": elapsed}
             self.listen(progress | {"remark": self.job.remark()})
             reasons = [status.signal for status in statuses] + [interrupted()]
             reasons.append("the time limit" if time.time() > self.control.deadline else None)
             stopped = next(filter(None, reasons), None)
             end = stopped is not None or not any(status.busy for status in statuses)
             due = self.control.checkpoint is not None and time.monotonic() >= self.saved + self.control.checkpoint_every
-            bar = max(self.engine.pooled_bar(team.reduce), *(status.bar for status in statuses))
+            threshold = max(self.engine.pooled_threshold(team.reduce), *(status.threshold for status in statuses))
             if fault := next((status.fault for status in statuses if status.fault), None):
-                team.scatter([Orders(bar, False, True)] * team.size)
-                return Ending(None, standing.tasks, None, None, done, seconds, team.size, fault=fault)
-            orders = [Orders(bar, end or due, end)] * team.size
+                team.scatter([Orders(threshold, False, True)] * team.size)
+                return Ending(None, state.tasks, None, None, done, seconds, team.size, fault=fault)
+            orders = [Orders(threshold, end or due, end)] * team.size
             for donor, takers in ({} if end else pair_up(statuses)).items():
                 orders[donor] = orders[donor]._replace(takers=tuple(takers))
                 for rank in takers:
@@ -247,11 +247,11 @@ class _Stage:
             length = longest if all(busy) else min(longest, 2 * length if length < longest else _SHORTEST_ROUND)
             if end or due:
                 outcome, pending = _collect(team, self.engine)
-                if standing.finished is not None:
-                    outcome = self.job.outcome_from_tree(standing.finished).merge(outcome)
+                if state.finished is not None:
+                    outcome = self.job.outcome_from_tree(state.finished).merge(outcome)
                 unsaved = self._save(outcome, pending, done, seconds)
                 if end:
-                    return Ending(outcome, pending, stopped, unsaved, done, seconds, team.size, standing.plan)
+                    return Ending(outcome, pending, stopped, unsaved, done, seconds, team.size, state.plan)
 
 
 def _copies_note(repeated_bytes: int) -> str:
@@ -265,7 +265,7 @@ def _copies_note(repeated_bytes: int) -> str:
 def lead(
     team: Team,
     job: Job[Any],
-    standing: Standing,
+    state: JobState,
     control: Control,
     listen: Listener,
     interrupted: Callable[[], str | None] = lambda: None,
@@ -279,19 +279,19 @@ def lead(
             team.broadcast(job)
             if team.repeated_bytes:
                 listen({"note": _copies_note(team.repeated_bytes)})
-            ending = _Stage(team, job, standing, control, listen).run(interrupted)
+            ending = _Stage(team, job, state, control, listen).run(interrupted)
             more = None if ending.pending else job.extend(ending.outcome)
             plan = None if ending.pending else job.sequel(ending.outcome)
             if more is None and plan is None:
                 return ending if ending.pending else replace(ending, stopped=None)
-            if ending.stopped and standing.tasks:  # a run that resumes between two stages still makes progress
+            if ending.stopped and state.tasks:  # a run that resumes between two stages still makes progress
                 return ending
-            standing = replace(standing, done=ending.done, seconds=ending.seconds)
+            state = replace(state, done=ending.done, seconds=ending.seconds)
             if more is not None:
-                outcome, standing.tasks, units = more
-                standing.finished, standing.total = outcome.to_tree(), ending.done + units
+                outcome, state.tasks, units = more
+                state.finished, state.total = outcome.to_tree(), ending.done + units
             else:
-                standing.plan = standing.plan | (plan or {})
-                job = job.following(standing.plan)
-                standing.tasks, standing.finished, total = job.tasks(), None, job.total()
-                standing.total = None if total is None else ending.done + total
+                state.plan = state.plan | (plan or {})
+                job = job.following(state.plan)
+                state.tasks, state.finished, total = job.tasks(), None, job.total()
+                state.total = None if total is None else ending.done + total

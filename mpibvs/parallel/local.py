@@ -23,7 +23,7 @@ from mpibvs import sharing
 from mpibvs.engine import Job
 from mpibvs.errors import MpibvsError
 from mpibvs.parallel import driver, environment, launchers, session, shared_memory, signals
-from mpibvs.parallel.checkpoint import Standing
+from mpibvs.parallel.checkpoint import JobState
 from mpibvs.parallel.team import team_of
 
 _FOREIGN = ("SLURM_", "SLURMD_", "PMI_", "PMIX_", "PBS_", "LSB_", "OMPI_COMM_", "PALS_")  # these would widen the launch
@@ -74,13 +74,13 @@ def _receive(pipe: Connection) -> Any:
 
 
 def launch(
-    launcher: list[str], ranks: int, job: Job[Any], standing: Standing, control: driver.Control, listen: driver.Listener
+    launcher: list[str], ranks: int, job: Job[Any], state: JobState, control: driver.Control, listen: driver.Listener
 ) -> driver.Ending:
     with contextlib.ExitStack() as stack:
         stack.enter_context(signals.deferred())
         try:
             folder = Path(name := stack.enter_context(tempfile.TemporaryDirectory(prefix="mpibvs-")))
-            payload, arrays = sharing.detach((job, standing, control))
+            payload, arrays = sharing.detach((job, state, control))
             (folder / "job").write_bytes(pickle.dumps((payload, [array.publish() for array in arrays])))
             fcntl.flock(stack.enter_context(open(folder / "alive", "w")), fcntl.LOCK_EX)
             os.mkfifo(folder / "pipe")
@@ -168,9 +168,9 @@ def work(name: str) -> None:
                 pipe.send(message)
 
         with team.all_or_none(), _open_pipe(folder, os.O_WRONLY) as pipe:
-            job, standing, control = _read_job(folder)
+            job, state, control = _read_job(folder)
             (folder / "started").touch()
-            tell(driver.lead(team, job, standing, control, tell, interrupted))
+            tell(driver.lead(team, job, state, control, tell, interrupted))
             if _is_released(folder / "alive"):
                 shutil.rmtree(folder, ignore_errors=True)
         session.dismiss(team, None)

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpibvs.engine import Job
 from mpibvs.parallel import driver, environment, launchers, shared_memory
-from mpibvs.parallel.checkpoint import Standing
+from mpibvs.parallel.checkpoint import JobState
 from mpibvs.parallel.team import Team
 
 _WORTH_LAUNCHING = 2.0  # seconds of one core; starting ranks takes about one
@@ -25,7 +25,7 @@ def _within_shared_memory(ranks: int, listen: driver.Listener) -> int:
 
 def run_job(
     job: Job[Any],
-    standing: Standing,
+    state: JobState,
     control: driver.Control,
     listen: driver.Listener,
     team: Team | None,
@@ -33,7 +33,7 @@ def run_job(
 ) -> driver.Ending:
     if team is None:
         if ranks is None:
-            left = 1 - standing.done / standing.total if standing.total else 1
+            left = 1 - state.done / state.total if state.total else 1
             # A process that a launcher started has siblings, which use the other cores.
             cores = 1 if launchers.launch() else environment.allowed_cores()
             ranks = min(cores, job.most_ranks() or cores) if job.rough_seconds() * left > _WORTH_LAUNCHING else 1
@@ -48,13 +48,13 @@ def run_job(
                 reason = f"No mpiexec that matches {environment.library_name()} is on the PATH"
             else:
                 try:
-                    return local.launch(launcher, ranks, job, standing, control, listen)
+                    return local.launch(launcher, ranks, job, state, control, listen)
                 except local.LaunchFailed as failure:
                     reason = f"{launcher[0]} could not start ranks ({failure})"
             listen({"note": f"{reason}, so this runs in one process."})
         team = Team()
         driver.compile_kernels(job, listen)  # `lead` defers signals, and Ctrl-C must not wait for the compiler
-    return driver.lead(team, job, standing, control, listen)
+    return driver.lead(team, job, state, control, listen)
 
 
 def measure_rate(job: Job[Any], seconds: float = 1.5, places: int = 8) -> float:

@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mpibvs.errors import InputError, suggestion
-from mpibvs.report import coefficient_sheets, comparison_sheets, posterior_sheets
-from mpibvs.report.sheet import Sheet
+from mpibvs.report.tables import coefficients as coefficient_sheets
+from mpibvs.report.tables import comparison as comparison_sheets
+from mpibvs.report.tables import posterior as posterior_sheets
+from mpibvs.report.tables.table import Table
 from mpibvs.report.wording import lacks_coefficients
 from mpibvs.results.credible_sets import has_groups
 from mpibvs.results.record import Record
@@ -42,7 +44,7 @@ def offered(result: Record, catalogue: Catalogue) -> list[str]:
     names = [
         name for name, (array, _) in catalogue.items() if array in result.held_arrays and result.held_arrays[array].size
     ]
-    return [name for name in names if name != "ratios" or result.subject.design.observed]
+    return [name for name in names if name != "ratios" or result.study.design.observed]
 
 
 def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:
@@ -61,7 +63,7 @@ def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) ->
     return catalogue[names[0] if name is None else name][1]
 
 
-def sheet(result: Record, name: str | None = None) -> Sheet:
+def sheet(result: Record, name: str | None = None) -> Table:
     if name is None and result.kind == "compare" and "exact_inclusion" not in result.held_arrays:
         name = "counts"
     return choose(result, SHEETS, "table", name)(result)
@@ -70,7 +72,7 @@ def sheet(result: Record, name: str | None = None) -> Sheet:
 def is_brief(result: Record) -> bool:
     """Whether the terms are so many that a summary has only the leading ones and the sets."""
     return (
-        result.subject.design.n_candidates > _MANY_TERMS
+        result.study.design.n_candidates > _MANY_TERMS
         and "sets" in offered(result, SHEETS)
         and result.kind != "compare"
     )
@@ -80,7 +82,7 @@ def shows_sets(result: Record) -> bool:
     return is_brief(result) or ("sets" in offered(result, SHEETS) and has_groups(result))
 
 
-def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
+def summary(result: Record, rows: int, terms: int) -> list[Table]:
     """The tables of a short account, with that many top models, and that many terms if they are far more."""
     names = offered(result, SHEETS)
     wanted = ["inclusion", *["sets"] * shows_sets(result), "top", "dimension", "coefficients", "ratios"]
@@ -92,7 +94,7 @@ def summary(result: Record, rows: int, terms: int) -> list[Sheet]:
     return [abridged(result, name, rows, terms) for name in wanted if name in names]
 
 
-def abridged(result: Record, name: str, rows: int, terms: int) -> Sheet:
+def abridged(result: Record, name: str, rows: int, terms: int) -> Table:
     whole = sheet(result, name)
     if name == "dimension":
         likely = int((result.held_arrays["dimension"] >= 0.005).sum())

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from mpibvs.data.tables.complete_rows import MANY_DROPPED
 from mpibvs.report import numerals, wording
 from mpibvs.report.numerals import counted, logarithm, significant
 from mpibvs.report.text import listing
 from mpibvs.results import as_json
 from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.record import Record
-from mpibvs.tables.complete_rows import MANY_DROPPED
 
 _NAMED, _NAMED_SETS = 12, 4
 _STRONG, _FAINT = 0.95, 0.05
@@ -23,13 +23,13 @@ def _terms(result: Record) -> list[str]:
     order = np.argsort(-chances, kind="stable")
     terms = result.terms
     named = [f"{listing([terms[j]])} ({numerals.probability(chances[j])})" for j in order[: max(inside, 1)]]
-    subject = f"Of {counted(len(chances), 'candidate term')} for {listing([result.subject.design.response])}"
+    study = f"Of {counted(len(chances), 'candidate term')} for {listing([result.study.design.response])}"
     if not inside:
-        return [f"{subject}, none is more likely in the model than out of it. The most probable is {named[0]}."]
+        return [f"{study}, none is more likely in the model than out of it. The most probable is {named[0]}."]
     rest = f" and {inside - _NAMED:,} more" if inside > _NAMED else ""
     strong, faint = int((chances >= _STRONG).sum()), int((chances <= _FAINT).sum())
     return [
-        f"{subject}, {inside:,} {'is' if inside == 1 else 'are'} more likely in the model than out of it: "
+        f"{study}, {inside:,} {'is' if inside == 1 else 'are'} more likely in the model than out of it: "
         f"{', '.join(named[:_NAMED])}{rest}.",
         f"{_have(strong).capitalize()} a probability of {_STRONG} or more, and {_have(faint)} {_FAINT} or less.",
     ]
@@ -83,7 +83,7 @@ def _trust(result: Record) -> list[str]:
     if result.kind == "best":
         return [f"The proof is {wording.proof(result)}."]
     if wording.is_exact(result):
-        design = result.subject.design
+        design = result.study.design
         misled = result.cautions or design.n_dropped >= MANY_DROPPED * (design.n_dropped + design.n_obs)
         return [] if misled else ["Every model was weighed, so these probabilities have no sampling error."]
     if wording.skips(result):

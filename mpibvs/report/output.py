@@ -11,9 +11,9 @@ from typing import Any
 
 from mpibvs.errors import InputError, MpibvsError
 from mpibvs.report import files
-from mpibvs.results import files as result_files
 from mpibvs.results.as_json import as_json
 from mpibvs.results.record import Record
+from mpibvs.results.stored import files as result_files
 from mpibvs.storage import check_output, is_intact
 
 _FOR_READERS = (".html", ".htm", ".json", ".csv", ".tex")
@@ -44,7 +44,7 @@ def write(result: Record, path: str | os.PathLike[str]) -> None:
 
         page.write(result, path)
     elif ending in _FOR_READERS:
-        from mpibvs.report import export
+        from mpibvs.report.tables import export
 
         export.write(result, None, path)
     elif Path(path).is_file() and not _is_ours(Path(path)):

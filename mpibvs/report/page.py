@@ -12,7 +12,7 @@ import jinja2
 from mpibvs.report import catalogue, files, repeat, wording
 from mpibvs.report.findings import findings
 from mpibvs.report.progress import printable
-from mpibvs.report.sheet import Sheet
+from mpibvs.report.tables.table import Table
 from mpibvs.results.record import Record
 
 _PAGE_MODELS, _PAGE_TERMS, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS = 30, 100, 5, 20
@@ -84,7 +84,7 @@ class Section(NamedTuple):
     heading: str
     guide: str
     images: dict[str, list[str]]  # a figure's name to its SVGs in base 64, for a wide and a narrow screen
-    sheets: list[Sheet]
+    sheets: list[Table]
 
 
 def _plain(value: Any) -> Any:
@@ -138,7 +138,7 @@ def _sections(result: Record) -> list[Section]:
         images = {name: [encoded(name, width) for width in figures.WIDTHS] for name in plot_names if name in plots}
         sheets = [catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS) for name in table_names if name in tables]
         if images or sheets:
-            guide = _CALIBRATION if heading == "Residuals" and result.subject.design.observed else guide
+            guide = _CALIBRATION if heading == "Residuals" and result.study.design.observed else guide
             sections.append(Section(heading, guide, images, sheets))
     return sections
 

@@ -30,7 +30,7 @@ def _words(name: str, value: Any) -> list[str]:
 
 def command(result: Record) -> str | None:
     """None where only Python can say it: for a data frame, or a name with a comma or a control character."""
-    (action, settings), source = _job(result), result.subject.design.source
+    (action, settings), source = _job(result), result.study.design.source
     listed = [part for value in settings.values() if isinstance(value, list) for part in value]
     listed += [part for members in settings.get("group", {}).values() if members[1:] for part in members]
     data = "-" if source == _PIPE else f"./{source}" if source.startswith("-") else source
@@ -41,7 +41,7 @@ def command(result: Record) -> str | None:
 
 
 def call(result: Record) -> str:
-    (action, settings), source = _job(result), result.subject.design.source
+    (action, settings), source = _job(result), result.study.design.source
     data = "data" if source == _FRAME else repr("-" if source == _PIPE else source)
     return f"mpibvs.{action}({', '.join([data, *(f'{name}={value!r}' for name, value in settings.items())])})"
 
@@ -49,15 +49,15 @@ def call(result: Record) -> str:
 def unrecorded(result: Record) -> list[str]:
     """Sentences on what was given as an object, which neither form can hold."""
     settings, arrays = result.settings, result.held_arrays
-    observed = result.subject.design.observed
+    observed = result.study.design.observed
     missing = {
         **{
             f"the {name}, as `{name}`": getattr(observed, name, None) is not None and name not in settings
             for name in ("trials", "offset")
         },
         "the response, as the second argument": not {"response", "formula"} & settings.keys(),
-        "the weights, as `weights`": bool(result.subject.design.weights) and "weights" not in settings,
-        "the frequencies, as `frequency`": bool(result.subject.design.frequency) and "frequency" not in settings,
+        "the weights, as `weights`": bool(result.study.design.weights) and "weights" not in settings,
+        "the frequencies, as `frequency`": bool(result.study.design.frequency) and "frequency" not in settings,
         "the exact result, as `exact`": "exact_hpm" in arrays and "exact" not in settings,
         "the Gibbs result, as `gibbs`": result.kind == "best"
         and "top_probability" in arrays

@@ -5,7 +5,7 @@ from itertools import groupby, zip_longest
 from typing import NamedTuple
 
 from mpibvs.report.progress import printable
-from mpibvs.report.sheet import MPM, Column, Sheet
+from mpibvs.report.tables.table import MPM, Column, Table
 from mpibvs.report.text import labels, width, wrap
 
 WIDTH = 100
@@ -71,7 +71,7 @@ class Screen:
             strips.append(_Strip("", ["", *(self._bar(column.values[row] / column.bar, bar) for row in rows)]))
         return strips
 
-    def _fitted(self, sheet: Sheet) -> list[_Strip]:
+    def _fitted(self, sheet: Table) -> list[_Strip]:
         """Bars give way first, then spare columns, and then the labels of the rows."""
         (first, *others), rows = sheet.shown, sheet.rows
         needed = [column for column in others if not column.spare]
@@ -83,7 +83,7 @@ class Screen:
         room = _LONGEST_LABEL if others[-1].numeral is None else min(max(room, _SHORTEST_LABEL), _LONGEST_LABEL)
         return self._strips(first, rows, room, 0) + strips
 
-    def table(self, sheet: Sheet) -> list[str]:
+    def table(self, sheet: Table) -> list[str]:
         strips, lines = self._fitted(sheet), [sheet.title]
         if any(strip.group for strip in strips):
             spans = [(group, _span(list(part)) - len(_SPACE)) for group, part in groupby(strips, lambda s: s.group)]

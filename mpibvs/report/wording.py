@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from mpibvs.engines.samplers import methods
 from mpibvs.report import numerals
 from mpibvs.report.numerals import count, counted, logarithm, significant
 from mpibvs.report.progress import duration
 from mpibvs.report.text import listing
 from mpibvs.results.as_json import median_model
 from mpibvs.results.record import Model, Record
-from mpibvs.samplers import methods
 
 Lines = list[tuple[str, str]]  # a line with no label carries on the one before
 
@@ -120,7 +120,7 @@ def _effort(result: Record) -> str:
 
 
 def _distribution(result: Record) -> str:
-    if (observed := result.subject.design.observed) is None:
+    if (observed := result.study.design.observed) is None:
         return "linear with normal errors"
     parts = [observed.family.title, *[f"the event is {observed.event}"] * (observed.event is not None)]
     parts += [f"{counted(observed.n_trials, 'trial')} ({observed.trials})"] * (observed.trials is not None)
@@ -129,7 +129,7 @@ def _distribution(result: Record) -> str:
 
 
 def setup(result: Record) -> Lines:
-    design, facts = result.subject.design, result.facts
+    design, facts = result.study.design, result.facts
     data = f"{design.source}; response {design.response}; {counted(design.n_obs, 'row')}"
     data += f" used, {design.n_dropped:,} dropped" if design.n_dropped else ""
     if design.frequency is not None:
@@ -142,7 +142,7 @@ def setup(result: Record) -> Lines:
     if facts.get("n_models") is not None and result.kind != "shard":
         terms += f", {counted(facts['n_models'], 'model')}"
     always = listing(["the intercept", *(term.name for term in design.always)])
-    priors = f"on coefficients: {result.subject.prior.label}; on models: {result.subject.models.label}"
+    priors = f"on coefficients: {result.study.prior.label}; on models: {result.study.models.label}"
     lines = [
         ("Data", data),
         ("Terms", f"{terms}; always in: {always}"),
@@ -155,7 +155,7 @@ def setup(result: Record) -> Lines:
 def model_numbers(result: Record, model: Model) -> list[str]:
     parts = [] if model.probability is None else [probability_phrase(result, model.probability)]
     parts += [] if model.log10_bf is None else [f"log10 Bayes factor {logarithm(model.log10_bf)}"]
-    fit = "deviance explained" if result.subject.design.observed else "R2"
+    fit = "deviance explained" if result.study.design.observed else "R2"
     return parts + ([] if model.r_squared is None else [f"{fit} {numerals.probability(model.r_squared)}"])
 
 
@@ -275,14 +275,14 @@ def lacks_coefficients(result: Record) -> str:
 
 def residuals_of(result: Record) -> str:
     text = f"From {'the averaged coefficients' if 'coefficient_mean' in result.held_arrays else 'the best model'}"
-    if result.subject.design.observed:
+    if result.study.design.observed:
         drawn = result.held_arrays.get("draw_included", np.zeros(0)).size
         text = f"Deviance residuals, from {'the average over models' if drawn else 'the best model'}"
-    text += ", times the square root of the weight" * bool(result.subject.design.weights)
+    text += ", times the square root of the weight" * bool(result.study.design.weights)
     kept = len(result.held_arrays["residual"])
-    n_rows = result.subject.design.n_table_rows
+    n_rows = result.study.design.n_table_rows
     if kept < n_rows:
         text += f"; the extremes and a sample, {kept:,} of {n_rows:,} rows"
-    if result.subject.design.frequency:
+    if result.study.design.frequency:
         text += "; a point stands for all the copies of its row"
     return text + "."

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.families import NORMAL
-from mpibvs.model.refit import shares
+from mpibvs.likelihoods import NORMAL
+from mpibvs.likelihoods.study import INTERCEPT
+from mpibvs.model.refit import refit, rss_ratios
 from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Model, Record
-from mpibvs.results.subject import INTERCEPT
 
 _BY_TERM = (
     "inclusion",
@@ -43,19 +43,19 @@ def _with_intervals(result: Record, model: np.ndarray | None) -> dict[str, Any]:
     from mpibvs.results import coefficients  # with SciPy
 
     names, found = coefficients.shown(result, model)
-    columns = found.columns(result.subject)
+    columns = found.columns(result.study)
     inside = columns.pop("inclusion") > 0
     table = _table(names, None if model is None else inside, **columns)
     return {"intercept": table.pop(INTERCEPT, None), "coefficients": table, "level": result.level}
 
 
 def _coefficients(result: Record) -> dict[str, Any]:
-    arrays, names = result.held_arrays, result.subject.coefficient_names
+    arrays, names = result.held_arrays, result.study.coefficient_names
     conditional = _table(names, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
     conditional.pop(INTERCEPT, None)
     found = _with_intervals(result, None) | {"conditional_coefficients": conditional}
     if (errors := result.arrays.get("coefficient_se")) is not None:
-        found["coefficients_se"] = _finite(result.coordinates(bool(result.subject.design.whole))["coefficient"], errors)
+        found["coefficients_se"] = _finite(result.coordinates(bool(result.study.design.whole))["coefficient"], errors)
     return found
 
 
@@ -100,13 +100,14 @@ def methods(result: Record) -> dict[str, dict[str, Any]]:
 
 
 def median_model(result: Record) -> Model:
-    mpm, subject, included = result.facts["mpm"], result.subject, result.held_arrays["mpm_included"]
+    mpm, study, included = result.facts["mpm"], result.study, result.held_arrays["mpm_included"]
     model = Model(result.names(included), mpm["log10_bf"], mpm["probability"])
-    return model.explaining(subject.r_squared(shares(subject.problem, included[None]))[0])
+    ratios = refit(study.problem, included[None]).rss_ratio if study.problem.is_surrogate else None
+    return model.explaining(study.r_squared(rss_ratios(study.problem, included[None]) if ratios is None else ratios)[0])
 
 
 def as_json(result: Record) -> dict[str, Any]:
-    arrays, design, terms = result.held_arrays, result.subject.design, result.terms
+    arrays, design, terms = result.held_arrays, result.study.design, result.terms
     found: dict[str, Any] = {
         "kind": result.kind,
         "version": result.version,
@@ -121,8 +122,8 @@ def as_json(result: Record) -> dict[str, Any]:
         "subset": result.settings.get("subset"),
         "terms": result.terms,
         "always": [term.name for term in design.always],
-        "prior": result.subject.prior.label,
-        "model_prior": result.subject.models.label,
+        "prior": result.study.prior.label,
+        "model_prior": result.study.models.label,
         **{name: value for name, value in result.facts.items() if name not in _INTERNAL},
         **{
             name: _finite(terms, result.array(name))

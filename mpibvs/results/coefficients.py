@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.model.bayes_factors import evaluate
+from mpibvs.likelihoods.glm.mixture import fitted_mixture, lattice_of_g, normal_moments
+from mpibvs.likelihoods.quantiles import distribution, mixture_quantile
+from mpibvs.likelihoods.study import Study
 from mpibvs.model.refit import batches
+from mpibvs.priors.bayes_factors import evaluate
 from mpibvs.results.draws import stored_models
-from mpibvs.results.estimates import moments_over, noise_root, slopes_map
-from mpibvs.results.fitted_mixture import fitted_mixture, lattice_of_g, normal_moments
-from mpibvs.results.quantiles import distribution, mixture_quantile
+from mpibvs.results.estimators.estimates import moments_over, noise_root, slopes_map
 from mpibvs.results.record import Record
-from mpibvs.results.subject import Subject
 
 _MOST_MODELS, _FEWEST_MODELS = 4000, 200
 _MOST_WORK = 4e9  # rows times squared columns, over the models
@@ -40,8 +40,8 @@ class Coefficients(NamedTuple):
         parts = {"ratio": self.mean, "ratio_lower": self.lower, "ratio_upper": self.upper}
         return {name: np.exp(np.where(values < 700, values, np.nan)) for name, values in parts.items()}
 
-    def columns(self, subject: Subject) -> dict[str, np.ndarray]:
-        return self._asdict() | (self.ratios() if subject.design.observed else {})
+    def columns(self, study: Study) -> dict[str, np.ndarray]:
+        return self._asdict() | (self.ratios() if study.design.observed else {})
 
 
 class _Parts(NamedTuple):
@@ -53,13 +53,13 @@ class _Parts(NamedTuple):
     weight: np.ndarray
 
 
-def _by_coefficient(subject: Subject, by_term: np.ndarray) -> np.ndarray:
-    return np.append(np.ones(subject.problem.n_fixed), np.repeat(by_term, subject.problem.widths))
+def _by_coefficient(study: Study, by_term: np.ndarray) -> np.ndarray:
+    return np.append(np.ones(study.problem.n_fixed), np.repeat(by_term, study.problem.widths))
 
 
 def mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
     """Models and their weights. An enumeration's leading ones have their own, and draws stand for the rest."""
-    arrays, problem = result.held_arrays, result.subject.problem
+    arrays, problem = result.held_arrays, result.study.problem
     work = problem.vectors.shape[1] * (1 + arrays["inclusion"] @ problem.widths) ** 2
     most = int(np.clip(_MOST_WORK / work, _FEWEST_MODELS, _MOST_MODELS))
     known = most * (result.kind == "exact" or result.facts.get("exhausted") is True)
@@ -74,46 +74,44 @@ def mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack([top, drawn[first]]), np.append(weights, counts * rest / max(len(drawn), 1))
 
 
-def _fitted_components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    for (_, lines, _, shape), shares, losses in fitted_mixture(subject, models, weights):
-        centres, spreads = normal_moments(subject, shape, losses, np.diag(subject.scales[lines])[~shape.unbounded])
+def _fitted_components(study: Study, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    for (_, lines, _, shape), shares, losses in fitted_mixture(study, models, weights):
+        centres, spreads = normal_moments(study, shape, losses, np.diag(study.scales[lines])[~shape.unbounded])
         index = np.broadcast_to(lines[~shape.unbounded], centres.shape)
         yield index, centres, spreads, shares.repeat(centres.shape[1])
 
 
-def _linear_components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    problem, (offset, matrix), noise = subject.problem, slopes_map(subject), noise_root(subject)
+def _linear_components(study: Study, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+    problem, (offset, matrix), noise = study.problem, slopes_map(study), noise_root(study)
     bayes, fixed = problem.bayes(), problem.n_fixed
-    own_noise = (noise**2).sum(axis=1) * subject.units.response**2
+    own_noise = (noise**2).sum(axis=1) * study.units.response**2
     for fits in batches(problem, models):
         k, weight = fits.columns.shape[1], weights[fits.rows]
         nodes, model, levels = lattice_of_g(problem, weight, fits.rows)
-        loss = evaluate(bayes, np.full(len(model), k), fits.share[model], levels)[1][:, None]
+        loss = evaluate(bayes, np.full(len(model), k), fits.rss_ratio[model], levels)[1][:, None]
         kept, inverse = np.maximum(1 - loss, _POINT), np.linalg.inv(fits.root)
         levers, scales = matrix[:fixed, fits.columns].transpose(1, 0, 2), matrix[fixed + fits.columns, fits.columns]
         centres = np.hstack([np.einsum("mfk,mk->mf", levers, fits.coefficients), scales * fits.coefficients])
         squares = np.hstack([((levers @ inverse) ** 2).sum(axis=2), scales**2 * (inverse**2).sum(axis=2)])
         index = np.hstack([np.broadcast_to(np.arange(fixed), (len(nodes), fixed)), fixed + fits.columns])[model]
-        variance = (loss + kept * fits.share[model, None]) / problem.freedom
+        variance = (loss + kept * fits.rss_ratio[model, None]) / problem.freedom
         spreads = np.sqrt(variance * (kept * squares[model] + np.append(own_noise, np.zeros(k))))
         yield index, offset[index] + kept * centres[model], spreads, (weight / nodes)[model].repeat(fixed + k)
 
 
-def _components(subject: Subject, models: np.ndarray, weights: np.ndarray) -> _Parts:
-    parts = list((_fitted_components if subject.design.observed else _linear_components)(subject, models, weights))
+def _components(study: Study, models: np.ndarray, weights: np.ndarray) -> _Parts:
+    parts = list((_fitted_components if study.design.observed else _linear_components)(study, models, weights))
     columns = [np.concatenate([part[place].ravel() for part in parts]) for place in range(4)]
     order = np.argsort(columns[0], kind="stable")
     return _Parts(*(column[order] for column in columns))
 
 
-def _intervals(
-    subject: Subject, models: np.ndarray, weights: np.ndarray, chances: np.ndarray, level: float
-) -> np.ndarray:
-    tail, freedom = (1 - level) / 2, math.inf if subject.design.observed else subject.problem.freedom
+def _intervals(study: Study, models: np.ndarray, weights: np.ndarray, chances: np.ndarray, level: float) -> np.ndarray:
+    tail, freedom = (1 - level) / 2, math.inf if study.design.observed else study.problem.freedom
     limits = np.tile(np.where(chances > tail, np.nan, 0.0), (2, 1))
     if not len(models):
         return limits
-    parts = _components(subject, models[weights > 0], weights[weights > 0])
+    parts = _components(study, models[weights > 0], weights[weights > 0])
     edges = np.searchsorted(parts.coefficient, np.arange(len(chances) + 1))
     for index in np.flatnonzero((chances > tail) & (np.diff(edges) > 0)):
         centres, spreads, shares = (part[edges[index] : edges[index + 1]] for part in parts[1:])
@@ -132,21 +130,21 @@ def _intervals(
 
 @functools.lru_cache(maxsize=1)  # a page asks for its table and its figure in turn
 def _averaged_intervals(result: Record, level: float) -> np.ndarray:
-    chances = _by_coefficient(result.subject, result.held_arrays["inclusion"])
-    return _intervals(result.subject, *mixture(result), chances, level)
+    chances = _by_coefficient(result.study, result.held_arrays["inclusion"])
+    return _intervals(result.study, *mixture(result), chances, level)
 
 
 def averaged(result: Record) -> Coefficients:
     mean, sd = result.held("coefficient_mean"), np.sqrt(np.diag(result.held_arrays["coefficient_covariance"]))
-    chances = _by_coefficient(result.subject, result.held_arrays["inclusion"])
+    chances = _by_coefficient(result.study, result.held_arrays["inclusion"])
     return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level) + 0 * mean)
 
 
 def of_model(result: Record, model: np.ndarray) -> Coefficients:
-    subject = result.subject.fitting(model)
-    mean, covariance, _ = moments_over(subject, model[None])
-    inside = _by_coefficient(subject, model)
-    limits = _intervals(subject, model[None], np.ones(1), inside, result.level)
+    study = result.study.fitting(model)
+    mean, covariance, _ = moments_over(study, model[None])
+    inside = _by_coefficient(study, model)
+    limits = _intervals(study, model[None], np.ones(1), inside, result.level)
     mean, sd = (np.where(inside, part, 0.0) + 0.0 for part in (mean, np.sqrt(np.diag(covariance))))
     return Coefficients(inside, mean, sd, *limits + 0 * mean)
 
@@ -155,13 +153,13 @@ def of_all(result: Record, model: np.ndarray | None) -> tuple[list[str], Coeffic
     """Names and values, with the terms of a wide table that are not held. Without a model they are averaged."""
     held = averaged(result) if model is None else of_model(result, model)
     found = Coefficients._make(result.spread(part, ("coefficient",))[0] for part in held)
-    if model is None and result.subject.design.candidates:
+    if model is None and result.study.design.candidates:
         found.inclusion[-len(result.terms) :] = result.array("inclusion")
     return result.coordinates(of_all=True)["coefficient"], found
 
 
 def shown(result: Record, model: np.ndarray | None) -> tuple[list[str], Coefficients]:
     """The same for tables and JSON, which past 10,000 candidates have the held terms alone."""
-    if result.subject.design.whole:
+    if result.study.design.whole:
         return of_all(result, model)
-    return result.subject.coefficient_names, averaged(result) if model is None else of_model(result, model)
+    return result.study.coefficient_names, averaged(result) if model is None else of_model(result, model)

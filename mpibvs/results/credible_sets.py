@@ -29,7 +29,7 @@ class CredibleSet(NamedTuple):
 
 def _likeness(result: Record, terms: np.ndarray) -> np.ndarray:
     """Between terms of several columns it is that of the most correlated pair."""
-    design = result.subject.design
+    design = result.study.design
     widths = np.array([len(term.columns) for term in design.terms])
     columns = len(design.always_columns) + np.flatnonzero(np.repeat(np.isin(np.arange(len(widths)), terms), widths))
     units = design.root[:, columns] / (design.spreads[columns] * np.sqrt(design.weight_sum))

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from mpibvs.engines.mcmc.diagnostics import standard_error
 from mpibvs.errors import InputError
+from mpibvs.likelihoods.glm.mixture import draw_coefficients
+from mpibvs.likelihoods.study import Study
 from mpibvs.limits import MAX_DRAWS
-from mpibvs.model.bayes_factors import evaluate
 from mpibvs.model.problem import Problem
 from mpibvs.model.refit import Batch, batches
-from mpibvs.results.estimates import noise_root, slopes_map
-from mpibvs.results.fitted_mixture import draw_coefficients
+from mpibvs.priors.bayes_factors import evaluate
+from mpibvs.results.estimators.estimates import noise_root, slopes_map
 from mpibvs.results.record import Absent, Record
-from mpibvs.results.subject import Subject
-from mpibvs.samplers.diagnostics import standard_error
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,21 +96,21 @@ def conditionals(problem: Problem, models: np.ndarray, levels: np.ndarray) -> It
 
     bayes = problem.bayes()
     for fits in batches(problem, models):
-        loss = evaluate(bayes, np.full(len(fits.rows), fits.columns.shape[1]), fits.share, levels[0, fits.rows])[1]
-        yield Given(fits, 1 - loss, (loss + (1 - loss) * fits.share) / chdtri(problem.freedom, levels[1, fits.rows]))
+        loss = evaluate(bayes, np.full(len(fits.rows), fits.columns.shape[1]), fits.rss_ratio, levels[0, fits.rows])[1]
+        yield Given(
+            fits, 1 - loss, (loss + (1 - loss) * fits.rss_ratio) / chdtri(problem.freedom, levels[1, fits.rows])
+        )
 
 
-def _linear_draws(
-    subject: Subject, models: np.ndarray, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    slopes, sigma = np.zeros((len(models), subject.problem.n_columns)), np.zeros(len(models))
-    for fits, kept, variance in conditionals(subject.problem, models, generator.uniform(1e-15, 1, (2, len(models)))):
+def _linear_draws(study: Study, models: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    slopes, sigma = np.zeros((len(models), study.problem.n_columns)), np.zeros(len(models))
+    for fits, kept, variance in conditionals(study.problem, models, generator.uniform(1e-15, 1, (2, len(models)))):
         noise = np.linalg.solve(fits.root, generator.standard_normal((*fits.columns.shape, 1)))[..., 0]
         slopes[fits.rows[:, None], fits.columns] = (
             kept[:, None] * fits.coefficients + np.sqrt(kept * variance)[:, None] * noise
         )
-        sigma[fits.rows] = np.sqrt(variance) * subject.units.response
-    (offset, matrix), root = slopes_map(subject), noise_root(subject)
+        sigma[fits.rows] = np.sqrt(variance) * study.units.response
+    (offset, matrix), root = slopes_map(study), noise_root(study)
     coefficients = offset + slopes @ matrix.T
     coefficients[:, : len(root)] += sigma[:, None] * generator.standard_normal((len(models), len(root))) @ root.T
     return coefficients, sigma
@@ -121,9 +121,9 @@ def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draw
 
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"--seed is {seed}. Give a whole number of at least 0.")
-    subject, models, generator = result.subject, stored_models(result, count), np.random.default_rng(seed)
-    drawn = draw_coefficients if subject.design.observed else _linear_draws
-    coefficients, sigma = drawn(subject, models, generator)
+    study, models, generator = result.study, stored_models(result, count), np.random.default_rng(seed)
+    drawn = draw_coefficients if study.design.observed else _linear_draws
+    coefficients, sigma = drawn(study, models, generator)
     models, labels = result.spread(models, ("draw", "term"))
     return Draws(
         pd.DataFrame(models, columns=labels["term"]),

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.design.design import Design
-from mpibvs.results.schema import SQUARE, VARIABLES
+from mpibvs.data.design.design import Design
+from mpibvs.results.stored.schema import SQUARE, VARIABLES
 
 Arrays = dict[str, np.ndarray]
 _ONLY_OF_HELD = ("frequency", "ess", "r_hat", "chain_", "conditional_", "coefficient_se")

@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from mpibvs.design.new_rows import encode
+from mpibvs.data.design.new_rows import encode
+from mpibvs.data.tables.options import reading_options
 from mpibvs.errors import InputError
+from mpibvs.likelihoods.glm.prediction import fitted_predictions
+from mpibvs.likelihoods.quantiles import mixture_quantile
+from mpibvs.likelihoods.study import Study
 from mpibvs.results.coefficients import mixture
 from mpibvs.results.draws import USUAL_DRAWS, conditionals, how_to_store, stored_models
-from mpibvs.results.estimates import moments_over
-from mpibvs.results.fitted_prediction import fitted_predictions
-from mpibvs.results.quantiles import mixture_quantile
+from mpibvs.results.estimators.estimates import moments_over
 from mpibvs.results.record import Record
-from mpibvs.results.subject import Subject
 from mpibvs.settings import checked_level
-from mpibvs.tables.options import reading_options
 
 _COMPONENTS, _ROWS_AT_ONCE = 4000, 128
 _COLUMNS = ["mean", "sd", "lower", "upper"]
@@ -32,17 +32,15 @@ _BIASED = "These predictions are biased, as are all renormalised estimates."
 _GOLDEN, _SILVER = (5**0.5 - 1) / 2, 2**0.5 - 1
 
 
-def _limits(
-    subject: Subject, models: np.ndarray, centred: np.ndarray, own_noise: np.ndarray, level: float
-) -> np.ndarray:
+def _limits(study: Study, models: np.ndarray, centred: np.ndarray, own_noise: np.ndarray, level: float) -> np.ndarray:
     """Lower and upper limits about the response's mean, [2, row]."""
-    units, n_always = subject.units, len(subject.design.always_columns)
+    units, n_always = study.units, len(study.design.always_columns)
     always = centred[:, :n_always]
     rows = (centred[:, n_always:] - always @ units.on_always[:, :-1]) / units.columns
     leverage = own_noise + ((always @ units.always_root) ** 2).sum(axis=1)
     lattice = (np.arange(len(models)) + 0.5) * np.array([[_SILVER], [_GOLDEN]]) % 1
     levels = (lattice.argsort(axis=1).argsort(axis=1) + 0.5) / len(models)
-    groups = [(given, np.linalg.inv(given.fits.root)) for given in conditionals(subject.problem, models, levels)]
+    groups = [(given, np.linalg.inv(given.fits.root)) for given in conditionals(study.problem, models, levels)]
     limits = np.zeros((2, len(rows)))
     for start in range(0, len(rows), _ROWS_AT_ONCE):
         part, centres, spreads = slice(start, start + _ROWS_AT_ONCE), [], []
@@ -78,7 +76,7 @@ def _averaged_moments(
         )
     message = f"The run left out the coefficients, so the mean and sd are estimates from {len(models)} draws of models."
     note(f"{message} Run it again with --coefficients to use every model.")
-    return moments_over(result.subject, models)
+    return moments_over(result.study, models)
 
 
 def _mixture_of(result: Record, note: Callable[[str], None]) -> tuple[np.ndarray, np.ndarray]:
@@ -99,7 +97,7 @@ def predict(
     model: Any,
     **reading: Any,
 ) -> pd.DataFrame:
-    level, observed = checked_level(level), result.subject.design.observed
+    level, observed = checked_level(level), result.study.design.observed
     if observed and interval == "response":
         raise InputError(f"The interval of this family is for the {observed.family.quantity}. Drop --interval.")
     interval = "response" if interval is None else interval
@@ -110,15 +108,15 @@ def predict(
             f"A {result.kind} is not a posterior. Predict from a finished result, or from `merge` of all shards."
         )
     result, chosen = result.holding(model)
-    design = result.subject.design
-    subject = result.subject if chosen is None else result.subject.fitting(chosen)
+    design = result.study.design
+    study = result.study if chosen is None else result.study.fitting(chosen)
     models = _averaged_models(result) if chosen is None else chosen[None]
     rows = encode(design, new, reading_options(reading))
     for doubt in rows.notes + result.stop_notes():
         note(doubt)
     if observed:
         models, weights = _mixture_of(result, note) if chosen is None else (models, np.ones(1))
-        return pd.DataFrame(fitted_predictions(subject, models, weights, rows, level, note).T, rows.index, _COLUMNS)
+        return pd.DataFrame(fitted_predictions(study, models, weights, rows, level, note).T, rows.index, _COLUMNS)
     own_noise = np.full(len(rows.matrix), 1 / design.weight_sum)
     if interval == "response":
         if rows.weights is None and design.weights is not None:
@@ -126,19 +124,19 @@ def predict(
             note(message)
         own_noise += 1 if rows.weights is None else 1 / rows.weights
     mean, covariance, variance = (
-        _averaged_moments(result, models, note) if chosen is None else moments_over(subject, models)
+        _averaged_moments(result, models, note) if chosen is None else moments_over(study, models)
     )
     centred = rows.matrix - design.means[:-1]
     table = np.full((4, len(centred)), np.nan)
     table[0] = centred @ mean[1:]
     table[1] = np.sqrt(variance * own_noise + np.maximum(((centred @ covariance[1:, 1:]) * centred).sum(axis=1), 0))
-    if chosen is not None and subject.prior.is_power:  # one Student t
-        freedom = subject.problem.freedom
+    if chosen is not None and study.prior.is_power:  # one Student t
+        freedom = study.problem.freedom
         table[2:] = table[0] + np.outer([-1, 1], table[1]) * stdtrit(freedom, (1 + level) / 2) * np.sqrt(
             1 - 2 / freedom
         )
     else:
         whole, components = np.isfinite(table[1]), models if chosen is None else models.repeat(_COMPONENTS, axis=0)
-        table[2:, whole] = _limits(subject, components, centred[whole], own_noise[whole], level)
+        table[2:, whole] = _limits(study, components, centred[whole], own_noise[whole], level)
     table[[0, 2, 3]] += design.means[-1]
     return pd.DataFrame(table.T, rows.index, _COLUMNS)

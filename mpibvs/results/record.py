@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mpibvs.data.formulas.term_lists import split_terms
 from mpibvs.errors import InputError, as_known, suggestion
-from mpibvs.formulas.term_lists import split_terms
+from mpibvs.likelihoods.study import INTERCEPT, Study
 from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import refit
 from mpibvs.results.held import filler, holding_more, over_held, spread
-from mpibvs.results.schema import VARIABLES
-from mpibvs.results.subject import INTERCEPT, Subject
+from mpibvs.results.stored.schema import VARIABLES
 from mpibvs.settings import LEVEL, Names, checked_level
 from mpibvs.version import __version__
 
@@ -52,7 +52,7 @@ class Absent(InputError, AttributeError):
 
 @dataclass(eq=False, repr=False)
 class Record:
-    subject: Subject
+    study: Study
     arrays: dict[str, np.ndarray]
     facts: dict[str, Any]  # plain JSON: scalars, `settings`, `notes` and `run`
     version: str = field(default=__version__)  # of the program that computed it
@@ -61,23 +61,23 @@ class Record:
     @property
     def terms(self) -> list[str]:
         """The candidate terms, in order."""
-        candidates = self.subject.design.candidates
+        candidates = self.study.design.candidates
         return list(candidates.names) if candidates else self.held_terms
 
     @property
     def held_terms(self) -> list[str]:
         """Of a wide table, the probable terms and those in a stored model. Otherwise all."""
-        return self.subject.design.term_names
+        return self.study.design.term_names
 
     @cached_property
     def held_arrays(self) -> dict[str, np.ndarray]:
         """`arrays`, over the held terms. Whatever is computed from a result starts from these."""
-        return self.arrays if self.subject.design.whole is None else over_held(self.subject.design, self.arrays)
+        return self.arrays if self.study.design.whole is None else over_held(self.study.design, self.arrays)
 
     @property
     def n_obs(self) -> int:
         """The rows used."""
-        return self.subject.design.n_obs
+        return self.study.design.n_obs
 
     @property
     def notes(self) -> list[str]:
@@ -118,23 +118,23 @@ class Record:
         shown, chosen = self.holding(model)
         if model is not None:
             if chosen is not None:
-                shown.subject.fitting(chosen)
+                shown.study.fitting(chosen)
             settings["model"] = model if isinstance(model, str) or chosen is None else list(shown.names(chosen)) or "1"
         return replace(shown, facts=self.facts | {"settings": settings})
 
     def holding(self, model: Names | None) -> tuple[Self, np.ndarray | None]:
         """The same result, which holds the terms of this model too if it has their columns; and their row in it."""
-        design, wanted, result = self.subject.design, self._wanted(model), self
+        design, wanted, result = self.study.design, self._wanted(model), self
         if design.whole and isinstance(wanted, set) and not wanted.issubset(self.held_terms):
-            subject = self.subject.holding(np.flatnonzero(np.isin(self.terms, [*self.held_terms, *wanted])))
-            result = replace(self, subject=subject, arrays=holding_more(design, subject.design, self.arrays))
+            study = self.study.holding(np.flatnonzero(np.isin(self.terms, [*self.held_terms, *wanted])))
+            result = replace(self, study=study, arrays=holding_more(design, study.design, self.arrays))
         return result, result.chosen(wanted)
 
     def coordinates(self, of_all: bool = False) -> dict[str, Any]:
         """The labels along each dimension of `held_arrays`, or of arrays over all the terms."""
-        terms, coefficients = self.held_terms, self.subject.coefficient_names
+        terms, coefficients = self.held_terms, self.study.coefficient_names
         held = {"held_term": terms, "held_coefficient": coefficients}
-        if of_all and (candidates := self.subject.design.candidates):
+        if of_all and (candidates := self.study.design.candidates):
             columns = candidates.whole.columns if candidates.whole else candidates.names
             terms, coefficients = candidates.names, coefficients[: -len(terms)] + columns
         paired = held | {"term": terms, "coefficient": coefficients}
@@ -171,7 +171,7 @@ class Record:
 
     def spread(self, array: np.ndarray, axes: tuple[str, ...], fill: Any = 0) -> tuple[np.ndarray, dict[str, Any]]:
         """An array over all the terms and not only those held, unless it would be huge; and the labels of its axes."""
-        design = self.subject.design
+        design = self.study.design
         if design.candidates is None or (array.ndim > 1 and design.n_candidates > MAX_COLUMNS):
             return array, self.coordinates()
         return spread(design, array, axes, fill), self.coordinates(of_all=True)
@@ -179,7 +179,7 @@ class Record:
     def array(self, name: str) -> np.ndarray:
         """One of `arrays`, spread over all the terms, or an error that says why it is absent."""
         array = self.held(name)
-        if self.subject.design.candidates is None or (self.subject.design.whole and name in self.arrays):
+        if self.study.design.candidates is None or (self.study.design.whole and name in self.arrays):
             return self.arrays[name]
         if f"candidate_{name}" in self.arrays:
             return self.arrays[f"candidate_{name}"]
@@ -187,20 +187,20 @@ class Record:
 
     def names(self, included: np.ndarray) -> tuple[str, ...]:
         """The terms that a row of booleans includes, of the held ones or of all."""
-        design = self.subject.design
+        design = self.study.design
         terms = (design.whole if design.whole and len(included) > len(design.terms) else design).terms
         return tuple(terms[index].name for index in np.flatnonzero(included))
 
     def named(self, terms: str | Iterable[str]) -> set[str]:
         """The candidates among these terms. Those in every model may be named too."""
-        names, always = self.terms, ["1", INTERCEPT, *(term.name for term in self.subject.design.always)]
+        names, always = self.terms, ["1", INTERCEPT, *(term.name for term in self.study.design.always)]
         known = {*names, *always}
         wanted = [
             as_known(str(name), known) for name in (split_terms(terms, known) if isinstance(terms, str) else terms)
         ]
         if unknown := [name for name in wanted if name not in known]:
             owners = (
-                f" It is part of '{term.name}'." for term in self.subject.design.terms if unknown[0] in term.columns
+                f" It is part of '{term.name}'." for term in self.study.design.terms if unknown[0] in term.columns
             )
             raise InputError(f"'{unknown[0]}' is not a candidate term.{next(owners, suggestion(unknown[0], names))}")
         return set(wanted).intersection(names)
@@ -236,15 +236,15 @@ class Record:
         places = np.flatnonzero((self.held("top_included") == included).all(axis=1))
         if len(places):
             return self._listed(places[0])
-        subject = self.subject.fitting(included)
-        fits = refit(subject.problem, included[None])
+        study = self.study.fitting(included)
+        fits = refit(study.problem, included[None])
         chance = None if self.facts.get("log_sum") is None else self._share_of_sum(included)
         model = Model(self.names(included), float(fits.log_bf[0]) / math.log(10), chance)
-        return model.explaining(subject.r_squared(fits.share)[0])
+        return model.explaining(study.r_squared(fits.rss_ratio)[0])
 
     def _share_of_sum(self, included: np.ndarray) -> float:
         """A model that was not seen may outweigh all that were."""
-        return math.exp(min(refit(self.subject.problem, included[None]).score[0] - self.facts["log_sum"], 0.0))
+        return math.exp(min(refit(self.study.problem, included[None]).score[0] - self.facts["log_sum"], 0.0))
 
     def _listed(self, rank: int) -> Model:
         arrays = self.held_arrays

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from mpibvs.design.design import Rows
-from mpibvs.design.observations import COUNT, NUMBER, TRIALS
-from mpibvs.design.screening import rows_named
-from mpibvs.formulas.quantiles import repeated_quantiles
-from mpibvs.model.guide import linear_predictor
+from mpibvs.data.checks.outliers import rows_named
+from mpibvs.data.design.design import Rows
+from mpibvs.data.formulas.quantiles import repeated_quantiles
+from mpibvs.data.tables.table import RawTable
+from mpibvs.likelihoods.glm.mixture import fitted_mixture
+from mpibvs.likelihoods.glm.observations import COUNT, NUMBER, TRIALS
+from mpibvs.likelihoods.laplace.surrogate import linear_predictor
 from mpibvs.model.moments import averaged_moments
-from mpibvs.results.estimates import Estimates, slopes_map
-from mpibvs.results.fitted_mixture import fitted_mixture
-from mpibvs.tables.table import RawTable
+from mpibvs.results.estimators.estimates import Estimates, slopes_map
 
 MOST_POINTS = 2000
 _MODELS, _BINS = 200, 10  # draws that give the fitted values of other families than the normal; and their bins
@@ -28,7 +28,7 @@ _SHARE, _CHANCE = 1 / 3, 1e-4
 def _slopes(found: Estimates) -> np.ndarray:
     if "coefficient_mean" in found.arrays:
         return found.arrays["coefficient_mean"][1:]
-    problem, (offset, matrix) = found.subject.problem, slopes_map(found.subject)
+    problem, (offset, matrix) = found.study.problem, slopes_map(found.study)
     moments = averaged_moments(problem, found.arrays["top_included"][:1], np.ones(1))
     return (offset + matrix @ (problem.anchor + moments.first))[1:]
 
@@ -83,15 +83,15 @@ def _add_points(found: Estimates, blocks: Iterable[tuple[np.ndarray, ...]]) -> t
         "residual_row": points["row"][order],
         "residual_normal_score": _normal_scores(points["frequency"], n_rows)[order],
     }
-    if found.subject.design.frequency:
+    if found.study.design.frequency:
         found.arrays["residual_frequency"] = points["frequency"][order]
     return points, squares
 
 
 def add_calibration(found: Estimates) -> None:
     """Deviance residuals of a binomial or Poisson response, and its mean in bins of the fitted value."""
-    subject, drawn = found.subject, found.arrays.get("draw_included", np.zeros(0))
-    likelihood, models = subject.problem.likelihood, found.arrays["top_included"][:1]
+    study, drawn = found.study, found.arrays.get("draw_included", np.zeros(0))
+    likelihood, models = study.problem.likelihood, found.arrays["top_included"][:1]
     assert likelihood is not None
     if drawn.size:
         models = drawn.reshape(-1, drawn.shape[-1])
@@ -99,7 +99,7 @@ def add_calibration(found: Estimates) -> None:
     (models, repeats), observed = np.unique(models, axis=0, return_counts=True), likelihood.observed
     family, used = observed.family, np.flatnonzero(observed.line(TRIALS))
     fitted = np.zeros(len(observed.line(0)))
-    for (_, lines, _, shape), shares, losses in fitted_mixture(subject, models, repeats / repeats.sum()):
+    for (_, lines, _, shape), shares, losses in fitted_mixture(study, models, repeats / repeats.sum()):
         coefficients = shape.estimate - shares @ losses / shares.sum() * shape.pull
         fitted += shares.sum() * family.mean(linear_predictor(likelihood, lines, coefficients))
     eta = family.link(fitted.clip(1e-300, 1 - 1e-16 if family.has_trials else None))
@@ -110,7 +110,7 @@ def add_calibration(found: Estimates) -> None:
     of_one_copy = residuals / np.sqrt(frequencies)
     _add_points(found, [(of_one_copy, fitted, counts / frequencies, observed.line(NUMBER)[used], frequencies)])
     levels = np.linspace(0, 1, min(_BINS, int(frequencies.sum())) + 1)[1:-1]
-    edges = repeated_quantiles(fitted, frequencies if subject.design.frequency else None, levels)
+    edges = repeated_quantiles(fitted, frequencies if study.design.frequency else None, levels)
     bins = np.unique(np.searchsorted(edges, fitted), return_inverse=True)[1]
     totals, variances = np.bincount(bins, trials), np.bincount(bins, observed.variances(eta)[used])
     found.arrays |= {
@@ -122,7 +122,7 @@ def add_calibration(found: Estimates) -> None:
 
 def add_residuals(found: Estimates, blocks: Iterable[Rows], table: RawTable) -> str:
     """Of the averaged coefficients, or else of the best model. Returns a caution, or nothing."""
-    design, problem, slopes = found.subject.design, found.subject.problem, _slopes(found)
+    design, problem, slopes = found.study.design, found.study.problem, _slopes(found)
 
     def fitted(block: Rows) -> tuple[np.ndarray, ...]:
         centred = block.values - design.means[:, None]

@@ -24,8 +24,8 @@ from oracle import solve, solve_fitted
 
 import mpibvs
 from mpibvs import limits
-from mpibvs.analyses import analysis
 from mpibvs.cli import main
+from mpibvs.commands import analysis
 from mpibvs.errors import InputError
 from mpibvs.report import progress
 from mpibvs.report.findings import findings

@@ -174,13 +174,13 @@ def test_a_list_of_terms():
 
 
 def test_a_dot_shortens_a_formula(monkeypatch):
-    monkeypatch.setattr("mpibvs.formulas.formula.MAX_CHARACTERS", 10)
+    monkeypatch.setattr("mpibvs.data.formulas.formula.MAX_CHARACTERS", 10)
     assert "Use '.' for every column" in refusal_of("exact study.csv --formula", "y ~ a + b + c")
     assert_gives(run("exact study.csv --formula", "y ~ ."), solve(T.y, [T.a, T.b, T.c]))
 
 
 def test_fewer_interactions(monkeypatch):
-    monkeypatch.setattr("mpibvs.formulas.variables.MAX_COLUMNS", 6)
+    monkeypatch.setattr("mpibvs.data.formulas.variables.MAX_COLUMNS", 6)
     assert "Choose fewer candidates, interactions" in analysed("y ~ a*b*c").error()
     assert_gives(analysed("y ~ a*b + c"), solve(T.y, [T.a, T.b, T.c, T.a * T.b]))
 

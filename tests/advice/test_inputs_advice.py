@@ -14,10 +14,10 @@ from scipy.special import expit
 
 import mpibvs
 from mpibvs import limits
-from mpibvs.design.build import open_design
+from mpibvs.data.design.build import open_design
+from mpibvs.data.tables.options import ReadOptions
 from mpibvs.errors import InputError
 from mpibvs.report import repeat, wording
-from mpibvs.tables.options import ReadOptions
 
 pytestmark = pytest.mark.slow
 

@@ -24,10 +24,12 @@ from oracle import frame_of, regression, solve, solve_fitted
 
 import mpibvs
 from mpibvs import limits
-from mpibvs.analyses import exact, sample, wide
-from mpibvs.design.wide import widened
+from mpibvs.commands import exact, sample
+from mpibvs.data.wide.table import widened
+from mpibvs.engines.mcmc.wide import outside_core as outer
+from mpibvs.engines.samplers import job
 from mpibvs.errors import InputError
-from mpibvs.samplers import job, outer
+from mpibvs.sources.wide import source as wide
 
 pytestmark = pytest.mark.slow
 

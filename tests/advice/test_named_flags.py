@@ -8,7 +8,7 @@ from advice.messages import all_messages, messages_of
 MESSAGES = all_messages()
 # The flags of other programs, by the source that may name them.
 FOREIGN = {
-    "mpibvs/tables/formats/__init__.py": {"--make-bed"},
+    "mpibvs/data/tables/formats/__init__.py": {"--make-bed"},
     "mpibvs/parallel/": {"--mpi", "--oversubscribe", "--bind-to", "--allow-run-as-root", "--pty", "--shm-size"},
 }
 

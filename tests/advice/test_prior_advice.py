@@ -20,7 +20,7 @@ from oracle import solve
 from mpibvs.api.keywords import with_keywords
 from mpibvs.cli import parser
 from mpibvs.errors import suggestion
-from mpibvs.model.priors import NAMES
+from mpibvs.priors.coefficients import NAMES
 
 pytestmark = pytest.mark.slow
 

@@ -25,7 +25,7 @@ from scipy.special import expit
 
 import mpibvs
 from mpibvs.errors import InputError
-from mpibvs.report import latex
+from mpibvs.report.tables import latex
 from mpibvs.sklearn import AveragingClassifier, AveragingRegressor
 
 X = STUDY[["a", "b", "c"]]

@@ -204,7 +204,7 @@ def test_an_r_file_without_a_table():
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_r_objects_that_cannot_be_read(monkeypatch):
-    monkeypatch.setattr("mpibvs.tables.formats.r_parser._DEEPEST", 1000)
+    monkeypatch.setattr("mpibvs.data.tables.formats.r_parser._DEEPEST", 1000)
     script = """d <- read.csv("study.csv"); saveRDS(d, "alone.rds")
         deep <- list(); for (i in 1:2000) deep <- list(deep); save(d, deep, file = "deep.rda")
         d$c <- as.list(d$c); saveRDS(d, "list.rds"); d$c <- unlist(d$c); saveRDS(d, "converted.rds")"""
@@ -298,7 +298,7 @@ def test_a_missing_package_names_an_extra_that_holds_it(monkeypatch):
     fit = mpibvs.exact(STUDY, response="y", ranks=1)
     for module in ("bed_reader", "xarray", "sklearn.base"):
         monkeypatch.setitem(sys.modules, module, None)
-    for module in ("mpibvs.tables.formats.plink", "mpibvs.sklearn"):
+    for module in ("mpibvs.data.tables.formats.plink", "mpibvs.sklearn"):
         monkeypatch.delitem(sys.modules, module, raising=False)
     with pytest.raises(InputError) as xarray:
         fit.to_xarray()

@@ -16,8 +16,8 @@ from matplotlib.figure import Figure
 
 import mpibvs
 from mpibvs import settings
-from mpibvs.analyses.commands import run
 from mpibvs.api.keywords import with_keywords
+from mpibvs.commands.run import run
 from mpibvs.report.progress import Voice
 
 FRAME = oracle.frame_of(*oracle.regression(1, 40, 3))

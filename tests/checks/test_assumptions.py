@@ -11,10 +11,10 @@ from scipy import stats
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.analyses.analysis import Analysis
 from mpibvs.checks import row_sample
 from mpibvs.checks.reference import log_factors_for_terms
-from mpibvs.tables import cells
+from mpibvs.commands.analysis import Analysis
+from mpibvs.data.tables import cells
 
 CASES = Path(__file__).parents[1] / "cases" / "assumptions"
 MORTALITY = {"formula": "deaths ~ age + male", "family": "poisson", "offset": "log(people)"}
@@ -78,7 +78,7 @@ def test_the_bayes_factors_that_judge_the_model_prior_are_the_true_ones(prior):
     frame = oracle.frame_of(*oracle.regression(0, 40, 3)).assign(f=list("abcd") * 10, h=list("uvwxy") * 8)
     blocks = [frame.x1, frame.x2, frame.x3, *(pd.get_dummies(frame[name], drop_first=True) for name in "fh")]
     truth = oracle.solve(frame.y.to_numpy(), blocks, prior=prior)
-    problem = mpibvs.exact(frame, "y ~ .", prior=prior).subject.problem
+    problem = mpibvs.exact(frame, "y ~ .", prior=prior).study.problem
 
     model = np.array([True, False, True, True, False])
     with_term = truth.log_bf[truth.places(model | np.eye(5, dtype=bool))]

@@ -68,7 +68,7 @@ def refused(cli, monkeypatch):
     """Checks that a command is refused in one line, before any work."""
 
     def check(line, *words):
-        monkeypatch.setattr("mpibvs.analyses.analysis.run_job", lambda *_: pytest.fail("the work started"))
+        monkeypatch.setattr("mpibvs.commands.analysis.run_job", lambda *_: pytest.fail("the work started"))
         status, out, err = cli(line)
         (message,) = (text for text in err.splitlines() if not text.startswith("Note: "))
         assert (status, out) == (2, ""), err
@@ -153,7 +153,7 @@ def test_a_model_prior_that_will_cost_hours_is_named_before_the_work(cli, monkey
 
     random = np.random.default_rng(0)
     pd.DataFrame(random.normal(size=(200, 401))).add_prefix("x").to_csv("wide.csv", index=False)
-    monkeypatch.setattr("mpibvs.analyses.analysis.run_job", start_the_work)
+    monkeypatch.setattr("mpibvs.commands.analysis.run_job", start_the_work)
     _, _, err = cli("sample wide.csv --response x0")
     said_before = err.partition("Error: ")[2]
     assert "take hours" in said_before and "--model-prior bernoulli:0.02" in said_before

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mpibvs
-from mpibvs.analyses.analysis import Analysis
 from mpibvs.cli import main
+from mpibvs.commands.analysis import Analysis
+from mpibvs.data.tables import cells
 from mpibvs.report.findings import findings
-from mpibvs.tables import cells
 
 
 def table(n=100, p=5, seed=0):

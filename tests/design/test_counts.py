@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.design.build import open_design
-from mpibvs.design.observations import COUNT
-from mpibvs.design.response import Distribution
+from mpibvs.data.design.build import open_design
+from mpibvs.likelihoods.counts.response import Distribution
+from mpibvs.likelihoods.glm.observations import COUNT
 
 QUIET = {"ranks": 1, "progress": False}
 SUCCESSES = {"family": "binomial", "trials": "n"}

@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mpibvs.data.tables import complete_rows
+from mpibvs.data.tables import table as raw
+from mpibvs.data.tables.options import ReadOptions
+from mpibvs.data.tables.sources import BUNDLED
 from mpibvs.errors import InputError
-from mpibvs.tables import complete_rows
-from mpibvs.tables import table as raw
-from mpibvs.tables.options import ReadOptions
-from mpibvs.tables.sources import BUNDLED
 
 
 @pytest.fixture
@@ -256,7 +256,7 @@ def test_limits_on_columns_and_levels():
 
 def test_a_small_csv_needs_no_heavy_library():
     code = (
-        "import sys; from mpibvs.design.build import open_design;"
+        "import sys; from mpibvs.data.design.build import open_design;"
         "open_design('la-ozone', response='ozone', columns='wind,humidity', quadratic=True).__enter__();"
         "print({'pandas', 'pyarrow', 'scipy', 'formulaic', 'rdata', 'openpyxl', 'netCDF4'} & set(sys.modules))"
     )

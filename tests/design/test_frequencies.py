@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.analyses import wide
-from mpibvs.design.build import open_design
-from mpibvs.design.wide import widened
-from mpibvs.formulas.quantiles import repeated_quantiles
-from mpibvs.tables.complete_rows import BLOCK_ROWS
+from mpibvs.data.design.build import open_design
+from mpibvs.data.formulas.quantiles import repeated_quantiles
+from mpibvs.data.tables.complete_rows import BLOCK_ROWS
+from mpibvs.data.wide.table import widened
+from mpibvs.sources.wide import source as wide
 
 QUIET = {"ranks": 1, "progress": False}
 # These describe the table as it was given, or the run.

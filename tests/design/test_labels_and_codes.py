@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
 import mpibvs
-from mpibvs.design.build import open_design
-from mpibvs.design.category_codes import _rising_fit
-from mpibvs.design.response import Distribution
+from mpibvs.data.checks.category_codes import _rising_fit
+from mpibvs.data.design.build import open_design
+from mpibvs.likelihoods.counts.response import Distribution
 
 RANDOM = np.random.default_rng(0)
 X, NOISE = RANDOM.normal(size=(2, 300))

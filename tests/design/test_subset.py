@@ -11,9 +11,9 @@ from bed_reader import to_bed
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.design.build import open_design
-from mpibvs.tables.complete_rows import BLOCK_ROWS
-from mpibvs.tables.options import ReadOptions
+from mpibvs.data.design.build import open_design
+from mpibvs.data.tables.complete_rows import BLOCK_ROWS
+from mpibvs.data.tables.options import ReadOptions
 
 QUIET = {"ranks": 1, "progress": False}
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import mpibvs
-from mpibvs.enumeration.job import Enumeration
-from mpibvs.enumeration.ranges import Indexing
+from mpibvs.engines.enumeration.job import Enumeration
+from mpibvs.engines.enumeration.ranges import Indexing
 from mpibvs.model.bitsets import unpack
 
 LN10 = math.log(10)
@@ -63,7 +63,7 @@ def test_mixes_large_enough_for_cubes_under_a_trunk(seed):
 @pytest.fixture(scope="module")
 def thirteen():
     x, y = oracle.regression(5, 60, 13)
-    return mpibvs.exact(x, y).subject.problem, oracle.solve(y, x.T)
+    return mpibvs.exact(x, y).study.problem, oracle.solve(y, x.T)
 
 
 @given(st.integers(0, 2**13 - 1), st.integers(1, 2**13), st.booleans())
@@ -71,7 +71,7 @@ def test_any_index_range(thirteen, start, length, aligned):
     problem, truth = thirteen
     start, stop = start >> 10 * aligned << 10 * aligned, min(start + length, 2**13)
     engine = Enumeration(problem, tuple(range(13)), 2**13, 5, 0, False).engine()
-    engine.books.top.bar[0] = -math.inf
+    engine.accumulators.top.threshold[0] = -math.inf
     engine.add([{"start": hex(start), "stop": hex(stop)}])
     while engine.advance():
         pass

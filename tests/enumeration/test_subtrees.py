@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import chisquare
 
 import mpibvs
-from mpibvs.enumeration import walk
-from mpibvs.enumeration.job import Enumeration
+from mpibvs.engines.enumeration import walk
+from mpibvs.engines.enumeration.job import Enumeration
 from mpibvs.model.bitsets import pack
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpibvs.MpibvsWarning")
@@ -85,7 +85,7 @@ def test_draws_follow_the_posterior_and_ignore_the_shards(levels, most):
 @pytest.mark.parametrize(("levels", "most"), [([1] * 60, 3), ([1] * 20, 6), ([3] * 9 + [1] * 6, 15), ([1] * 17, 9)])
 def test_deep_trunks_agree_with_one_model_at_a_time(levels, most):
     """Too many models for the oracle, so the twin is the orthogonal path, which the other tests hold to it."""
-    problem = mpibvs.exact(table(6, 90, levels), response="y", max_size=most, prior="hyper-g").subject.problem
+    problem = mpibvs.exact(table(6, 90, levels), response="y", max_size=most, prior="hyper-g").study.problem
     job = Enumeration(problem, tuple(range(len(levels))), 0, 50, 0, True)
     quick, slow = job.engine(), job.engine()
     quick.add(job.tasks())
@@ -94,7 +94,7 @@ def test_deep_trunks_agree_with_one_model_at_a_time(levels, most):
     stack = slow.workspace.stack
     for models in np.array_split(pack(oracle.subsets(len(levels), most)), 20_000):
         stack.fixed[: len(models)], stack.room[:], stack.used.places = models, 0, len(models)
-        walk.walk(slow.space, slow.workspace, slow.books, 0, 10**9)
+        walk.walk(slow.space, slow.workspace, slow.accumulators, 0, 10**9)
     ours, theirs = quick.outcome(), slow.outcome()
     assert ours.n_models == theirs.n_models
     assert (ours.top.models == theirs.top.models).all()

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.design.new_rows import encode
+from mpibvs.data.design.new_rows import encode
+from mpibvs.data.tables import complete_rows
+from mpibvs.data.tables.options import ReadOptions
 from mpibvs.errors import InputError, suggestion
-from mpibvs.tables import complete_rows
-from mpibvs.tables.options import ReadOptions
 
 _random = np.random.default_rng(4)
 TABLE = pd.DataFrame(_random.uniform(1, 3, (60, 5)), columns=["y", "a", "b", "c", "w"]).assign(
@@ -233,7 +233,7 @@ def test_a_name_that_means_something_else_is_not_suggested(typed, known):
 
 
 def test_habits_from_r():
-    assert mpibvs.exact(TABLE, "y ~ a", prior="JZS").subject.prior.name == "zellner-siow"
+    assert mpibvs.exact(TABLE, "y ~ a", prior="JZS").study.prior.name == "zellner-siow"
     with pytest.raises(InputError, match="None here is the same"):
         mpibvs.exact(TABLE, "y ~ a", prior="AIC")
     years = TABLE.assign(year=1990 + np.arange(60) / 2)

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracle import solve, solve_fitted
 
 import mpibvs
-from mpibvs.design.new_rows import encode
+from mpibvs.data.design.new_rows import encode
+from mpibvs.data.formulas.expressions import parse_variable
+from mpibvs.data.formulas.transforms import evaluate
+from mpibvs.data.tables import complete_rows
 from mpibvs.errors import InputError
-from mpibvs.formulas.expressions import parse_variable
-from mpibvs.formulas.transforms import evaluate
-from mpibvs.tables import complete_rows
 
 needs_r = pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 

@@ -14,10 +14,10 @@ from genotypes import linked, trait
 from launching import assert_identical, assert_same_enumeration, table
 
 import mpibvs
-from mpibvs.enumeration.job import Enumerator
+from mpibvs.engines.enumeration.job import Enumerator
+from mpibvs.engines.samplers.job import Sampling
 from mpibvs.parallel import checkpoint
 from mpibvs.parallel.team import team_of
-from mpibvs.samplers.job import Sampling
 from mpibvs.sharing import NodeArray
 
 pytestmark = pytest.mark.mpi
@@ -160,7 +160,7 @@ def test_a_target_error_resumes_after_doubling(world, monkeypatch):
 
 
 def test_best_resumes_on_other_ranks(world, monkeypatch):
-    monkeypatch.setattr("mpibvs.search.job._SLICE", 100_000)  # so that the first stop falls early in the search
+    monkeypatch.setattr("mpibvs.engines.search.job._SLICE", 100_000)  # so that the first stop falls early in the search
     data = table(38, n_obs=150)
     result, reference = broken_run(world, mpibvs.best, *data)[1], alone(world, mpibvs.best, *data)
     assert result.facts["certified"]
@@ -259,7 +259,7 @@ def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
     else:
         world.bcast(os.getpid())
     result = mpibvs.exact(*binary(3, 10_000), family="binomial", comm=world)
-    rows = result.subject.design.observed.values
+    rows = result.study.design.observed.values
     held = world.allgather((far, os.stat(rows.address.path).st_ino, float(rows.array.sum())))
     assert len({place[:2] for place in held}) == len({place[1] for place in held}) == hosts
     assert len({place[2] for place in held}) == 1
@@ -293,7 +293,7 @@ def test_no_message_grows_with_the_job_or_its_result(world, monkeypatch):
 
 
 def test_a_failed_fit_on_any_rank_is_one_error_on_all(world, monkeypatch):
-    monkeypatch.setattr("mpibvs.analyses.analysis.check_separation", lambda problem, *_, **__: (problem, []))
+    monkeypatch.setattr("mpibvs.commands.analysis.check_separation", lambda problem, *_, **__: (problem, []))
     x, _ = table(9)
     with pytest.raises(mpibvs.InputError, match="completely separated by 'x2', 'x8'"):
         mpibvs.exact(x, x[:, 1] > x[:, 7], family="binomial", comm=world)

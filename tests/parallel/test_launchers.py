@@ -84,7 +84,7 @@ def test_bad_input_is_told_once_with_status_2(ranks):
 def test_an_exception_on_one_rank_ends_the_job(rank):
     source = f"""
 from mpibvs.cli import main
-from mpibvs.enumeration.job import Enumerator
+from mpibvs.engines.enumeration.job import Enumerator
 from mpibvs.parallel.launchers import launch
 if launch().rank == {rank}:
     Enumerator.advance = lambda self: 1 / 0

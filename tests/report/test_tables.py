@@ -11,7 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mpibvs.errors import InputError, MpibvsError
-from mpibvs.report import catalogue, export, latex
+from mpibvs.report import catalogue
+from mpibvs.report.tables import export, latex
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ import xarray
 from genotypes import linked, trait
 
 import mpibvs
-from mpibvs.results.schema import FORMAT
+from mpibvs.results.stored.schema import FORMAT
 from mpibvs.storage import seal
 
 STORED = Path(__file__).resolve().parents[1] / "stored" / "1"

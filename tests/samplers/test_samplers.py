@@ -10,11 +10,11 @@ from scipy.special import logsumexp
 from scipy.stats import chisquare
 
 import mpibvs
+from mpibvs.engines.mcmc import diagnostics
+from mpibvs.engines.samplers.context import Context
+from mpibvs.engines.samplers.methods import METHODS
+from mpibvs.engines.samplers.sampler import Recipe
 from mpibvs.model.bitsets import unpack
-from mpibvs.samplers import diagnostics
-from mpibvs.samplers.context import Context
-from mpibvs.samplers.methods import METHODS
-from mpibvs.samplers.sampler import Recipe
 
 LN10 = math.log(10)
 
@@ -239,7 +239,7 @@ def assert_resumes_exactly(start, steps):
 def test_a_snapshot_resumes_exactly(small, chains, method, tempering):
     def start():
         recipe = Recipe(method, 400, 100, swaps=True, moments=True, draws=50, tempering=tempering)
-        return METHODS[method].load()(Context(chains.subject.problem), recipe, np.random.SeedSequence(1))
+        return METHODS[method].load()(Context(chains.study.problem), recipe, np.random.SeedSequence(1))
 
     assert_resumes_exactly(start, 97)
 
@@ -247,7 +247,7 @@ def test_a_snapshot_resumes_exactly(small, chains, method, tempering):
 def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
     x, y = oracle.regression(22, 14, 18)
     weights = ",".join(str(10.0 ** -(3 * min(size, max(11 - size, 0))) / math.comb(18, size)) for size in range(19))
-    problem = mpibvs.exact(x, y, model_prior=f"size:{weights}").subject.problem
+    problem = mpibvs.exact(x, y, model_prior=f"size:{weights}").study.problem
 
     def start():
         return METHODS["gibbs"].load()(
@@ -259,7 +259,7 @@ def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
 
 
 def test_bas_draws_without_replacement_from_its_bernoullis(small):
-    problem = mpibvs.exact(small[0][:, :3], small[1]).subject.problem
+    problem = mpibvs.exact(small[0][:, :3], small[1]).study.problem
     context, chances, counts = Context(problem), np.array([0.8, 0.3, 0.6]), np.zeros(8)
     for seed in range(1500):
         sampler = METHODS["bas"].load()(context, Recipe("bas", 3, 0), np.random.SeedSequence(seed))

@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import mpibvs
-from mpibvs.samplers import job, modes
-from mpibvs.samplers.context import Context
+from mpibvs.engines.mcmc import modes
+from mpibvs.engines.samplers import job
+from mpibvs.engines.samplers.context import Context
 
 
 def aligned(series):
@@ -136,7 +137,7 @@ def test_the_search_finds_columns_that_matter_only_together_among_many():
     start = mpibvs.sample(
         x, hidden + 0.2 * random.normal(size=80), model_prior="beta-binomial", method="ssbm", iterations=1
     )
-    best = Context(start.subject.problem).modes.models[0]
+    best = Context(start.study.problem).modes.models[0]
     assert np.flatnonzero(np.unpackbits(best.view(np.uint8), bitorder="little")).tolist() == [3, 70, 150, 290, 399]
 
 

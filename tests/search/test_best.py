@@ -8,9 +8,9 @@ from mixes import PRIORS, mix
 from numpy.testing import assert_allclose
 
 import mpibvs
-from mpibvs.model.bayes_factors import bayes_for, evaluate
-from mpibvs.model.priors import coefficient_prior
-from mpibvs.search.job import BranchAndBound
+from mpibvs.engines.search.job import BranchAndBound
+from mpibvs.priors.bayes_factors import bayes_for, evaluate
+from mpibvs.priors.coefficients import coefficient_prior
 
 
 def assert_same_list(best, exact):
@@ -82,7 +82,7 @@ def test_a_column_on_the_line_of_dependence_voids_the_proof():
 def test_a_stopped_search_bounds_what_it_has_not_seen():
     x, y = oracle.regression(4, 60, 20, signal=0.25)
     exact = mpibvs.exact(x, y, top=20, coefficients=False)
-    job = BranchAndBound(exact.subject.problem, 20, -np.inf)
+    job = BranchAndBound(exact.study.problem, 20, -np.inf)
     engine, truth = job.engine(), exact.arrays["top_log10_bf"] * np.log(10)
     engine.load(job.tasks()[0])
     checked = 0

@@ -13,12 +13,12 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 import mpibvs
+from mpibvs.engines.search import skipping
+from mpibvs.engines.search.bounds import bound_loaded, new_bounds
+from mpibvs.engines.search.job import BranchAndBound
 from mpibvs.model.bitsets import pack
 from mpibvs.model.refit import refit
 from mpibvs.report.findings import findings
-from mpibvs.search import skipping
-from mpibvs.search.bounds import bound_loaded, new_bounds
-from mpibvs.search.job import BranchAndBound
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpibvs.MpibvsWarning")
 
@@ -69,7 +69,7 @@ KINDS = ("plain", "suppressors", "copies", "nearly exact", "powers", "no signal"
 @given(st.integers(0, 10**6), st.data())
 def test_a_nodes_bounds_are_above_its_models(seed, data):
     frame, keywords, names, _ = mix(seed, plain=6, solve=False)
-    problem = mpibvs.best(frame, top=1, **keywords).subject.problem
+    problem = mpibvs.best(frame, top=1, **keywords).study.problem
     roles = np.array(data.draw(st.lists(st.sampled_from("iofff"), min_size=len(names), max_size=len(names))))
     models = oracle.subsets(len(names))
     models = models[models[:, roles == "i"].all(axis=1) & ~models[:, roles == "o"].any(axis=1)]

@@ -16,10 +16,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from whole_table import read_table
 
 import mpibvs
+from mpibvs.data.tables import table as raw
+from mpibvs.data.tables.formats import excel
+from mpibvs.data.tables.options import ReadOptions
 from mpibvs.errors import InputError
-from mpibvs.tables import table as raw
-from mpibvs.tables.formats import excel
-from mpibvs.tables.options import ReadOptions
 
 needs_r = pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is not installed")
 _random = np.random.default_rng(8)

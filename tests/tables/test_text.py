@@ -17,11 +17,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from whole_table import read_table
 
+from mpibvs.data.tables import cells, decoding
+from mpibvs.data.tables.formats import arrow_csv
+from mpibvs.data.tables.options import ReadOptions
+from mpibvs.data.tables.spellings import parse_number
 from mpibvs.errors import InputError
-from mpibvs.tables import cells, decoding
-from mpibvs.tables.formats import arrow_csv
-from mpibvs.tables.options import ReadOptions
-from mpibvs.tables.spellings import parse_number
 
 EXPECTED = {
     "y": [1.5, -2.25, 3.0, 0.125, 7.5, 4.0],

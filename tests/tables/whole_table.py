@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mpibvs.design.learning import ordered_levels
-from mpibvs.formulas.term_lists import name_list
-from mpibvs.tables.cells import CellReader
-from mpibvs.tables.options import DEFAULT_OPTIONS, ReadOptions
-from mpibvs.tables.sources import open_table
-from mpibvs.tables.survey import Profile, survey
+from mpibvs.data.design.learning import ordered_levels
+from mpibvs.data.formulas.term_lists import name_list
+from mpibvs.data.tables.cells import CellReader
+from mpibvs.data.tables.options import DEFAULT_OPTIONS, ReadOptions
+from mpibvs.data.tables.sources import open_table
+from mpibvs.data.tables.survey import Profile, survey
 
 
 def read_table(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> pd.DataFrame:

@@ -7,9 +7,9 @@ from genotypes import inclusion_up_to_two, linked, trait
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.analyses import wide
-from mpibvs.design.wide import widened
+from mpibvs.data.wide.table import widened
 from mpibvs.errors import InputError, Stopped
+from mpibvs.sources.wide import source as wide
 
 QUIET = {"ranks": 1, "progress": False}
 
@@ -81,7 +81,7 @@ def test_all_pairs_by_brute_force(columns):
     ("other", "all_pairs"), [(7003, 0), (10_400, 0), pytest.param(9000, 1e12, marks=pytest.mark.slow)]
 )
 def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all_pairs):
-    monkeypatch.setattr("mpibvs.model.projection._ALL_PAIRS", all_pairs)
+    monkeypatch.setattr("mpibvs.engines.mcmc.wide.projection._ALL_PAIRS", all_pairs)
     generator = np.random.default_rng(6)
     x = generator.normal(size=(200, 10_500)).astype(np.float32)
     difference = generator.normal(size=200)
@@ -108,7 +108,7 @@ def test_more_stand_ins_than_the_core_holds_share_the_whole_probability():
 
 def test_a_term_that_the_chains_never_reach_is_told(poor_core, monkeypatch):
     x = np.random.default_rng(7).normal(size=(80, 30))
-    monkeypatch.setattr("mpibvs.samplers.outer._EVEN", 1e-12)
+    monkeypatch.setattr("mpibvs.engines.mcmc.wide.outside_core._EVEN", 1e-12)
     chances = np.where(np.arange(30) == 4, 0, 0.1)
     monkeypatch.setattr(wide.Wide, "choose_core", lambda self, named: (np.arange(0, 30, 3), chances))
     fit = mpibvs.sample(x, trait(x, {4: 1.0}, 8), max_size=5, iterations=1000, seed=1, **QUIET)

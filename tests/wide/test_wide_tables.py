@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.design.build import open_design
+from mpibvs.data.design.build import open_design
+from mpibvs.data.tables.cells import CellReader
+from mpibvs.data.tables.matrix import as_floats, read_matrix
+from mpibvs.data.tables.options import ReadOptions
+from mpibvs.data.tables.table import RawTable, Tile
 from mpibvs.errors import InputError
 from mpibvs.report import figures
-from mpibvs.tables.cells import CellReader
-from mpibvs.tables.matrix import as_floats, read_matrix
-from mpibvs.tables.options import ReadOptions
-from mpibvs.tables.table import RawTable, Tile
 
 QUIET = {"ranks": 1, "progress": False}
 ROWS, COLUMNS = 40, 10_050

@@ -55,7 +55,7 @@ def inclusion(result: Record, plot: Plot) -> None:
     )
     axes.grid(axis="x")
     plot.name_rows(axes, np.array(result.held_terms, object)[rows].tolist())
-    say_cut(axes, len(rows), result.subject.design.n_candidates, "terms")
+    say_cut(axes, len(rows), result.study.design.n_candidates, "terms")
     plot.key(key)
     plot.suptitle(qualified(result, "Posterior inclusion probabilities"))
 
@@ -78,7 +78,7 @@ def dimension(result: Record, plot: Plot) -> None:
         key.append(axes.errorbar(sizes, posterior[sizes], yerr=spans, **_BOUNDS))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(
-        xlabel=f"Candidate terms in the model, out of {result.subject.design.n_candidates:,}",
+        xlabel=f"Candidate terms in the model, out of {result.study.design.n_candidates:,}",
         ylabel="Probability",
         ylim=(0, None),
     )
@@ -107,18 +107,18 @@ def joint(result: Record, plot: Plot) -> None:
     )
     axes.spines[:].set_visible(False)
     plot.colorbar(image, label="Probability that both are in", location="bottom" if plot.narrow else "right")
-    say_cut(axes, len(rows), result.subject.design.n_candidates, "terms")
+    say_cut(axes, len(rows), result.study.design.n_candidates, "terms")
     plot.suptitle(qualified(result, "Joint inclusion"))
 
 
 def _standardising(result: Record) -> np.ndarray:
     """What turns each candidate column's coefficient into its effect for one sd, in sds of a normal response."""
-    design = result.subject.design
+    design = result.study.design
     return design.spreads[len(design.always_columns) : -1] / (1 if design.observed else design.spreads[-1])
 
 
 def coefficients(result: Record, plot: Plot) -> None:
-    arrays, design = result.held_arrays, result.subject.design
+    arrays, design = result.held_arrays, result.study.design
     rows = _rows(np.repeat(arrays["inclusion"], [len(term.columns) for term in design.terms]))
     scale, held = _standardising(result)[rows], rows + 1 + len(design.always_columns)
     plot.fit_rows(len(rows), extra=0.03 * len(rows))

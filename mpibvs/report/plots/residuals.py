@@ -25,7 +25,7 @@ def _calibration(result: Record, axes: Axes, is_share: bool) -> None:
 
 
 def residuals(result: Record, plot: Plot) -> None:
-    observed = result.subject.design.observed
+    observed = result.study.design.observed
     arrays, (band, beside) = result.held_arrays, plot.panels(2, 3.4, sharey=observed is None)
     values, scores = arrays["residual"], arrays["residual_normal_score"]
     look: dict[str, Any] = {"s": 11, "color": BLUE, "alpha": 0.6, "linewidths": 0, "rasterized": len(values) > 400}

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from mpibvs.engines.mcmc.verdict import MOST_R_HAT
 from mpibvs.report.plots.canvas import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, VERMILION, Plot
 from mpibvs.report.wording import METHODS, qualified
 from mpibvs.results.record import Record
-from mpibvs.samplers.verdict import MOST_R_HAT
 
 _CHAINS = (BLUE, ORANGE, GREEN, PURPLE)
 _METHOD_LOOKS = dict(zip(METHODS, itertools.cycle(zip(_CHAINS, "os^D", strict=True))))

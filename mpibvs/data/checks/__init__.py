@@ -1,0 +1,1 @@
+"""Checks on a table's columns, made while it is read."""

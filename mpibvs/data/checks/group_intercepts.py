@@ -1,0 +1,112 @@
+"""Whether a fixed intercept for each group can take the place of a term such as (1|g). The table decides."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mpibvs.data.design.candidates import Request
+from mpibvs.data.formulas.expressions import parse_variable
+from mpibvs.data.formulas.notation import sides
+from mpibvs.data.formulas.term_lists import parse_quantity
+from mpibvs.data.formulas.transforms import LOGIC, columns_in, evaluate
+from mpibvs.data.formulas.unsupported import Grouping, GroupTerm
+from mpibvs.data.tables.cells import CellReader
+from mpibvs.errors import InputError, quoted
+from mpibvs.likelihoods import NORMAL, family
+from mpibvs.limits import MAX_LEVELS
+
+# With one intercept for each group of m trials, a logistic slope is too large by a factor of about m / (m - 1):
+# twice in pairs, and 5% in groups of this size. Normal and Poisson slopes have no such bias.
+LARGE_GROUP = 20
+
+
+class _Groups:
+    """The distinct combinations of some variables in a table."""
+
+    def __init__(self, variables: Sequence[str], reader: CellReader) -> None:
+        self._columns = {text: columns_in(parse_variable(text, reader.table.names).tree) for text in variables}
+        self._names = list(dict.fromkeys(name for names in self._columns.values() for name in names))
+        reader.table.require(self._names)
+        self.n_rows = 0
+        self._combinations: set[tuple[str, ...]] = set()
+        for rows, columns in reader.typed(dict.fromkeys(self._names, "text")):
+            self.n_rows += len(rows)
+            self._combinations.update(zip(*(columns[name] for name in self._names), strict=True))
+
+    def count(self, grouping: Grouping) -> int:
+        places = [self._names.index(name) for text in grouping for name in self._columns[text]]
+        labels = {tuple(combination[place] for place in places) for combination in self._combinations}
+        return sum("" not in label for label in labels)  # a missing value is no group
+
+    def finest(self, groupings: Sequence[Grouping]) -> list[Grouping]:
+        """Without those that another is nested in: an intercept for each class gives one to each school too."""
+        kept = list(dict.fromkeys(groupings))
+        for coarse in list(kept):
+            if any(fine != coarse and self.count(fine + coarse) == self.count(fine) for fine in kept):
+                kept.remove(coarse)
+        return kept
+
+    def shortest(self, grouping: Grouping) -> Grouping:
+        """school:class is just class, if no two schools share a class's name."""
+        return tuple(text for (text,) in self.finest([(text,) for text in grouping]))
+
+
+def _n_trials(quantities: Mapping[str, Any], reader: CellReader, n_rows: int) -> float:
+    """Over all rows, each of which may have several trials and stand for several rows."""
+    given = [quantities[role] for role in ("trials", "frequency") if role in quantities]
+    trees = [parse_quantity(str(text), reader.table).tree for text in given]
+    names = list(dict.fromkeys(name for tree in trees for name in columns_in(tree)))
+    if not names:
+        return n_rows * math.prod(float(evaluate(tree, {})) for tree in trees)
+    reader.table.require(names)
+    pieces = reader.typed(dict.fromkeys(names, "number"))
+    return sum(float(np.nansum(math.prod(evaluate(tree, columns) for tree in trees))) for _, columns in pieces)
+
+
+def _is_logistic(request: Request, reader: CellReader) -> bool:
+    """Or about to be: a response of two values that is fitted as normal is next advised to be binomial."""
+    if request.distribution.family != NORMAL:
+        return family(request.distribution.family).has_trials
+    text = sides(request.formula)[0].strip() if request.formula else str(request.response)
+    if text in reader.table.names:
+        text = f"`{text}`"
+    if parse_variable(text, reader.table.names).tree[0] in (*LOGIC, "missing"):
+        return True
+    return _Groups([text], reader).count((text,)) <= 2
+
+
+def _advice(asked: Sequence[Grouping], request: Request, reader: CellReader) -> str:
+    groups = _Groups([text for grouping in asked for text in grouping], reader)
+    groupings = groups.finest([groups.shortest(grouping) for grouping in asked])
+    counts = [groups.count(grouping) for grouping in groupings]
+    n_groups = sum(counts)
+    size = _n_trials(request.quantities, reader, groups.n_rows) / max(n_groups, 1)
+    if size < LARGE_GROUP and _is_logistic(request, reader):
+        return (
+            f"No flag takes its place. These {n_groups:,} groups have about {size:.2g} trials each, and a fixed "
+            "intercept for each of such small groups makes a logistic fit exaggerate odds ratios. Leaving the groups "
+            "out treats their rows as independent."
+        )
+    if max(counts) > MAX_LEVELS or n_groups >= groups.n_rows:
+        return f"No flag takes its place, since {n_groups:,} groups are too many to give each a fixed intercept."
+    terms = ",".join(":".join(f"C({text})" for text in grouping) for grouping in groupings)
+    return (
+        f"In its place, --always {quoted(terms)} gives each of the {n_groups:,} groups a fixed intercept. "
+        "A term that is constant within groups cannot then be judged, and gets probability zero whatever its effect."
+    )
+
+
+@contextmanager
+def advising_on_groups(request: Request, reader: CellReader) -> Iterator[None]:
+    """Add to the refusal of a term such as (1|g) what can be done with these groups, if anything."""
+    try:
+        yield
+    except GroupTerm as refusal:
+        try:
+            advice = _advice(refusal.groupings, request, reader)
+        except InputError:  # the groups cannot be read, so nothing is known to be sound
+            raise refusal from None
+        raise InputError(f"{refusal} {advice}") from None

@@ -1,0 +1,199 @@
+"""Variables, the products of them that make terms, and the columns of numbers that those become."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mpibvs.data.formulas.intervals import Intervals
+from mpibvs.data.formulas.splines import Spline
+from mpibvs.data.formulas.transforms import Tree, columns_in, evaluate
+from mpibvs.data.tables.spellings import decimal_shown, number_label, parse_number
+from mpibvs.data.tables.table import listing
+from mpibvs.errors import InputError, suggestion
+from mpibvs.limits import MAX_COLUMNS
+
+MAX_DEGREE = 12
+MAX_MAGNITUDE = 1e120  # weighted squares of larger values, summed over many rows, may overflow
+
+Locate = Callable[[int], str]  # from a position in a block of rows to words that find it in the source
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column or an expression: one number a row, a factor, a polynomial or a spline."""
+
+    name: str = field(compare=False)
+    tree: Tree
+    factor: bool = False
+    levels: tuple[str, ...] = ()  # the reference level first
+    reference: str | None = None
+    sum_coded: bool = False  # also as a main effect
+    degree: int = 0
+    basis: tuple[tuple[float, ...], ...] = ()  # coefficients of 1, x, x^2, ... in each orthogonal polynomial
+    spline: Spline | None = None  # then `degree` is its number of columns
+    intervals: Intervals | None = None  # then its values are their places
+    labels: tuple[str, ...] = ()  # of a factor whose values are 0, 1, ...
+    indicators: bool = False  # in a product, a column for every level
+
+    @classmethod
+    def of_column(cls, name: str) -> "Variable":
+        return cls(name, ("column", name))
+
+    @property
+    def column(self) -> str | None:
+        """The column that it stands for, unless it computes something."""
+        return self.tree[1] if self.tree[0] == "column" and not self.degree and not self.intervals else None
+
+    @property
+    def width(self) -> int:
+        return max(0, len(self.levels) - (not self.indicators)) if self.factor else self.degree or 1
+
+    def column_names(self, alone: bool) -> list[str]:
+        if not self.factor:
+            return [f"{self.name}[{power + 1}]" for power in range(self.degree)] or [self.name]
+        if self.indicators:
+            return [f"{self.name}[{level}]" for level in self.levels]
+        if alone and not self.sum_coded:
+            return [f"{self.name}[T.{level}]" for level in self.levels[1:]]
+        return [f"{self.name}[S.{level}]" for level in self.levels[:-1]]
+
+    def values(self, columns: Mapping[str, np.ndarray], locate: Locate) -> np.ndarray:
+        """The expression's value in each row, before any coding."""
+        values = evaluate(self.tree, columns)
+        if values.dtype != object and not (np.abs(values) <= MAX_MAGNITUDE).all():
+            row = int(np.argmin(np.abs(values) <= MAX_MAGNITUDE))
+            fault = "undefined" if np.isnan(values[row]) else "infinite" if np.isinf(values[row]) else "too large"
+            inputs = ", ".join(f"{name} is {columns[name][row]:g}" for name in columns_in(self.tree, levels=False))
+            cure = "Correct the value, or leave the cell empty" if self.column else "Change the transform or the value"
+            raise InputError(f"'{self.name}' is {fault} in {locate(row)}, where {inputs}. {cure}.")
+        if self.intervals is not None:
+            places = self.intervals.places(values)
+            if np.isnan(places).any():
+                row = int(np.argmax(np.isnan(places)))
+                cure = "with wider breaks, such as -Inf or Inf"
+                if values[row] in self.intervals.breaks:
+                    cure = "with include.lowest=TRUE in cut()"
+                raise InputError(
+                    f"'{self.name}' has no interval for {values[row]:g}, in {locate(row)}. Fit the model {cure}."
+                )
+            values = places
+        return np.array(self.labels, object)[values.astype(int)] if self.labels else values
+
+    def codes(self, columns: Mapping[str, np.ndarray], locate: Locate) -> np.ndarray:
+        """The position of each row's level."""
+        labels, rows = distinct_labels(self.values(columns, locate))
+        known = {level: code for code, level in enumerate(self.levels)}
+        for position, label in enumerate(labels):
+            if label not in known:
+                known[label] = self._respelt(label, locate(int(np.argmax(rows == position))))
+        return np.array([known[label] for label in labels], dtype=np.intp)[rows]
+
+    def _respelt(self, label: str, place: str) -> int:
+        """The one level that is the same number or truth value, since 02 in one file is 2.0 in another."""
+        matches = [code for code, level in enumerate(self.levels) if _meaning(level) == _meaning(label)]
+        if len(matches) == 1:
+            return matches[0]
+        raise InputError(
+            f"'{self.name}' has the level '{label}' in {place}, which is not among its known levels: "
+            f"{listing(self.levels, 10)}.{suggestion(label, self.levels)}"
+        )
+
+    def encode(self, columns: Mapping[str, np.ndarray], alone: bool, locate: Locate) -> np.ndarray:
+        """Its design columns, one in each row of the result.
+
+        A factor alone is coded against its reference level. In a product it is coded to sum to zero, which spans
+        the same space for any reference level, with or without the product's parents in the model.
+        """
+        if self.factor:
+            codes = self.codes(columns, locate)
+            indicators = (codes == np.arange(len(self.levels))[:, None]).astype(float)
+            if self.indicators:
+                return indicators
+            return indicators[1:] if alone and not self.sum_coded else indicators[:-1] - indicators[-1]
+        values = self.values(columns, locate)
+        if self.spline is not None:
+            return self.spline.columns(values)
+        if not self.degree:
+            return values[None, :]
+        with np.errstate(all="ignore"):
+            powers = np.vander(values, self.degree + 1, increasing=True).T
+            return np.array(self.basis) @ powers if self.basis else powers[1:]
+
+
+Product = tuple[Variable, ...]  # a term; a square holds its variable twice
+
+
+def _meaning(label: str) -> float | str:
+    number = parse_number(label, decimal_shown([label]) or ".")
+    return {"true": 1.0, "false": 0.0}.get(label.casefold(), label) if number is None else number
+
+
+def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The labels that occur, and each row's position among them."""
+    if values.dtype == object:
+        seen: dict[str, int] = {}
+        rows = np.array([seen.setdefault(label, len(seen)) for label in values.tolist()], dtype=np.intp)
+        return list(seen), rows
+    numbers, rows = np.unique(values, return_inverse=True)
+    return [number_label(number) for number in numbers.tolist()], rows
+
+
+def variables_in(products: Iterable[Product]) -> list[Variable]:
+    return list(dict.fromkeys(variable for product in products for variable in product))
+
+
+def columns_used(products: Iterable[Product]) -> list[str]:
+    return list(dict.fromkeys(name for variable in variables_in(products) for name in columns_in(variable.tree)))
+
+
+def term_name(product: Product) -> str:
+    if len(product) == 2 and product[0] == product[1]:
+        return f"{product[0].name}^2"
+    return ":".join(variable.name for variable in product)
+
+
+def term_width(product: Product) -> int:
+    return math.prod(variable.width for variable in product)
+
+
+def term_columns(product: Product) -> tuple[str, ...]:
+    if not any(variable.factor or variable.degree for variable in product):
+        return (term_name(product),)
+    parts = [variable.column_names(alone=len(product) == 1) for variable in product]
+    return tuple(":".join(names) for names in itertools.product(*parts))
+
+
+def check_size(n_columns: int, what: str) -> None:
+    if n_columns > MAX_COLUMNS:
+        raise InputError(
+            f"{what} would make {n_columns:,} columns or more, and the limit is {MAX_COLUMNS:,}. "
+            "Choose fewer candidates, interactions or levels. `sample` takes more, if all are plain numeric columns."
+        )
+
+
+def design_columns(
+    products: Sequence[Product], columns: Mapping[str, np.ndarray], n_rows: int, locate: Locate
+) -> np.ndarray:
+    """The columns of all the terms, one in each row of the result."""
+    result = np.empty((sum(map(term_width, products)), n_rows))
+    shared: dict[Variable, np.ndarray] = {}
+    start = 0
+    for product in products:
+        if len(product) == 1:
+            block = product[0].encode(columns, True, locate)
+        else:
+            block = np.ones((1, n_rows))
+            for variable in product:
+                if variable not in shared:
+                    shared[variable] = variable.encode(columns, False, locate)
+                with np.errstate(all="ignore"):
+                    block = (block[:, None, :] * shared[variable]).reshape(len(block) * variable.width, n_rows)
+        if (len(product) > 1 or product[0].degree) and not (np.abs(block) <= MAX_MAGNITUDE).all():
+            row = int(np.argmin((np.abs(block) <= MAX_MAGNITUDE).all(axis=0)))
+            raise InputError(f"'{term_name(product)}' is too large in {locate(row)}. Rescale its columns.")
+        result[start : start + len(block)] = block
+        start += len(block)
+    return result

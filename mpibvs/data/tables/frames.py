@@ -1,0 +1,138 @@
+"""Tables already in memory: data frames, dictionaries of columns and arrays."""
+
+import warnings
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from decimal import Decimal
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mpibvs.data.tables.table import (
+    Cells,
+    NumberText,
+    Piece,
+    RawTable,
+    Tile,
+    Words,
+    check_width,
+    name_columns,
+    piece_rows,
+    tidy,
+)
+from mpibvs.errors import InputError
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A frame from whatever holds columns. Those of an array are x1, x2 and so on."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    try:
+        if isinstance(data, pd.Series):
+            return data.to_frame(data.name if data.name is not None else "x1")
+        if isinstance(data, Mapping):
+            one_row = all(np.ndim(column) == 0 for column in data.values())
+            return pd.DataFrame([data] if one_row else dict(data))
+        if hasattr(data, "to_pandas"):
+            return pd.DataFrame(data.to_pandas())
+        if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
+            return pd.DataFrame(list(data))
+        array = np.asanyarray(data, dtype=object if isinstance(data, list | tuple) else None)
+        if array.dtype.names:
+            return pd.DataFrame(array)
+        if array.ndim == 2:
+            check_width(array.shape[1])
+            return pd.DataFrame(array, columns=[f"x{j + 1}" for j in range(array.shape[1])], copy=False)
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The data do not form a table: {error}.") from error
+    found = f"an array of shape {array.shape}" if array.ndim else f"of type {type(data).__name__}"
+    raise InputError(f"The data must be a path, a data frame, a dictionary of columns or a 2-D array, not {found}.")
+
+
+def attach(frame: pd.DataFrame, values: Any, name: str, role: str) -> tuple[pd.DataFrame, str]:
+    """The frame with `values` as a further column, and that column's name."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        if not values.index.equals(frame.index) and set(values.index) == set(frame.index):
+            raise InputError(f"The {role} and the data have their rows in different orders. Sort both by the index.")
+        name = tidy(values.name) if isinstance(values.name, str) and values.name.strip() else name
+        values = values.array
+    else:
+        values = np.asanyarray(values, dtype=None if isinstance(values, np.ndarray) else object)
+        values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.shape != (len(frame),):
+        raise InputError(f"The {role} must have one value for each of {len(frame):,} rows, not shape {values.shape}.")
+    column = pd.Series(values, index=frame.index)
+    if name in frame.columns and column.equals(frame[name]):
+        return frame, name
+    while name in frame.columns:
+        name += "_"
+    frame = frame.copy(deep=False)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+        frame[name] = column.array
+    return frame, name
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, str):
+        return tidy(value)
+    if isinstance(value, bytes):
+        return tidy(value.decode(errors="replace"))
+    if isinstance(value, float | np.floating | Decimal):
+        return NumberText.of(float(value))
+    return str(value)
+
+
+def series_cells(column: pd.Series) -> Cells:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Words(column.cat.codes.to_numpy(np.intp) + 1, ["", *map(_label, column.cat.categories)], declared=True)
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        codes, values = pd.factorize(column.map(str))
+    distinct = values.tolist()
+    if all(isinstance(value, Real | Decimal | np.bool_) for value in distinct):
+        # By way of Decimal, an integer too large for a float is infinite rather than an exception.
+        numbers = [float(Decimal(value) if isinstance(value, int) else value) for value in distinct]
+        return np.array([np.nan, *numbers])[codes + 1]
+    return Words(codes + 1, ["", *map(_label, distinct)])
+
+
+def frame_piece(frame: pd.DataFrame, positions: Mapping[str, int], start: int) -> Piece:
+    series = [column for _, column in frame.iloc[:, list(positions.values())].items()]
+    columns = {name: series_cells(column) for name, column in zip(positions, series, strict=True)}
+    return Piece(np.arange(start + 1, start + 1 + len(frame)), columns)
+
+
+def _frame_tiles(frame: pd.DataFrame, places: np.ndarray) -> Iterator[Tile]:
+    """One for each run of neighbours of one type, which is a view where the frame holds them as one array."""
+    kinds, rows = pd.factorize(frame.dtypes)[0][places], np.arange(1, len(frame) + 1)
+    starts = np.flatnonzero(np.append(True, (np.diff(places) > 1) | (np.diff(kinds) != 0))).tolist()
+    for start, stop in zip(starts, [*starts[1:], len(places)], strict=True):
+        run = frame.iloc[:, places[start] : places[stop - 1] + 1]
+        if isinstance(kind := run.iloc[:, 0].dtype, np.dtype) and kind.kind in "fiub":
+            yield Tile(start, rows, run.to_numpy().T)
+            continue
+        for place, (_, column) in enumerate(run.items(), start):
+            cells = series_cells(column)
+            yield Tile(place, rows, (np.full(len(rows), np.inf) if isinstance(cells, Words) else cells)[None])
+
+
+def frame_table(frame: pd.DataFrame, name: str) -> RawTable:
+    notes: list[str] = []
+    names, unnamed = name_columns(list(map(str, frame.columns.tolist())), notes)
+
+    def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
+        step, places = piece_rows(len(wanted)), table.places(set(wanted))
+        for start in range(0, len(frame), step):
+            yield frame_piece(frame.iloc[start : start + step], {column: places[column] for column in wanted}, start)
+
+    table = RawTable(name, names, pieces, unnamed=unnamed, notes=notes, tiles=partial(_frame_tiles, frame))
+    return table

@@ -1,0 +1,95 @@
+"""Open whatever the user calls data."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpibvs.data.tables.formats import Source, read_file, spool
+from mpibvs.data.tables.options import ReadOptions
+from mpibvs.data.tables.phenotypes import join
+from mpibvs.data.tables.table import RawTable
+from mpibvs.errors import InputError, suggestion
+
+# Los Angeles ozone and weather in 1976: Breiman and Friedman (1985), JASA 80, 580-598.
+BUNDLED = {"la-ozone": Path(__file__).with_name("la_ozone_1976.csv")}
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+@contextmanager
+def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> Iterator[RawTable]:
+    """The table in a file or in memory. With `keep_empty`, a row of empty cells counts as a row."""
+    if options.phenotype is not None:
+        alone = replace(options, phenotype=None)
+        with open_table(source, alone, keep_empty) as table, open_table(options.phenotype, alone) as other:
+            yield join(table, other, options)
+        return
+    if not is_path(source):
+        from mpibvs.data.tables.frames import as_frame, frame_table
+
+        yield frame_table(as_frame(source), "the data frame")
+        return
+    if "\n" in str(source):
+        raise InputError("The data must be the name of a file, not its content.")
+    name = "standard input" if source == "-" else Path(source).name or str(source)
+    with ExitStack() as stack:
+        with _reading(name):
+            path = _local_file(source, stack)
+            table = read_file(Source(path, name, options, keep_empty, stack, Path(source).expanduser()))
+
+        yield replace(table, pieces=_guarded(table.pieces, name), tiles=table.tiles and _guarded(table.tiles, name))
+
+
+def _guarded(read: Callable[..., Iterator[Any]], name: str) -> Callable[..., Iterator[Any]]:
+    def guarded(*wanted: Any) -> Iterator[Any]:
+        with _reading(name):
+            unguarded = read(*wanted)
+        while True:
+            with _reading(name):
+                part = next(unguarded, None)
+            if part is None:
+                return
+            yield part
+
+    return guarded
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    """Each format's library has exceptions of its own for a damaged file, and warnings that mean nothing to users."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        if isinstance(error, OSError) and (error.errno or 0) > 0 and error.strerror:
+            raise InputError(f"Cannot read {name}: {error.strerror}.") from error
+        reason = str(error).split("\n")[0][:200].rstrip(".") or type(error).__name__
+        raise InputError(f"Cannot read {name}, which may be damaged or cut short: {reason}.") from error
+
+
+def _local_file(source: Any, stack: ExitStack) -> Path:
+    if source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise InputError("'-' stands for standard input, but nothing is piped in.")
+        return spool(sys.stdin.buffer, stack)
+    if isinstance(source, str) and source in BUNDLED:
+        return BUNDLED[source]
+    if re.match(r"[a-z][a-z0-9]+://", str(source)):
+        raise InputError(f"'{source}' is an address, not a file. Download it first.")
+    path = Path(source).expanduser()
+    if path.is_dir():
+        raise InputError(f"'{source}' is a folder. Name a file in it.")
+    if not path.exists():
+        nearest = suggestion(path.name, [*(other.name for other in path.parent.glob("*")), *BUNDLED])
+        raise InputError(f"The file '{source}' does not exist.{nearest}")
+    return path.resolve() if path.is_file() else spool(stack.enter_context(path.open("rb")), stack)

@@ -1,0 +1,1 @@
+"""Tables with too many candidates for their cross-products."""

@@ -1,0 +1,1 @@
+"""The computations over models: enumeration, sampling and search."""

@@ -1,0 +1,1 @@
+"""The vector kernels, each of which weighs a whole subtree of models."""

@@ -1,0 +1,1 @@
+"""What a chain needs for a wide table."""

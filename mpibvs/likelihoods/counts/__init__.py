@@ -1,0 +1,1 @@
+"""What the binomial and Poisson likelihoods share: reading counts, and overdispersion."""

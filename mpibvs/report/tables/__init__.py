@@ -1,0 +1,1 @@
+"""A result's tables, and their forms as data frames, CSV and LaTeX."""

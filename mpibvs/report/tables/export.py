@@ -1,0 +1,42 @@
+"""Tables as CSV and LaTeX files."""
+
+import os
+import re
+from typing import Any
+
+import pandas as pd
+
+from mpibvs.report import catalogue, files
+from mpibvs.report.progress import printable
+from mpibvs.report.tables import frames as tables
+from mpibvs.report.tables import latex
+from mpibvs.results.record import Record
+
+# Where a formula could begin: a spreadsheet set up for decimal commas also starts a cell after a semicolon.
+_FORMULA = re.compile(r'(^|;)(?=[ "]*[=+\-@])')
+_NUMBER_OR_DATE = re.compile(r"[ (.$]*\d[\d .,:/%)\-]*(e[+\-]?\d+)?|true|false", re.IGNORECASE)
+
+
+def _as_text(cell: Any) -> Any:
+    """An apostrophe stops a spreadsheet from computing or converting a name."""
+    if not isinstance(cell, str):
+        return cell
+    return f"'{cell}" if _NUMBER_OR_DATE.fullmatch(cell) else _FORMULA.sub(r"\1'", printable(cell))
+
+
+def as_csv(frame: pd.DataFrame) -> str:
+    safe = frame.rename(index=_as_text, columns=_as_text).rename_axis(index=_as_text(frame.index.name))
+    for place, kind in enumerate(safe.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            safe.isetitem(place, safe.iloc[:, place].map(_as_text))
+    return safe.to_csv(lineterminator="\n")
+
+
+def write(result: Record, table: str | None, path: str | os.PathLike[str]) -> None:
+    def make(ending: str) -> bytes:
+        if ending == "tex":
+            return latex.as_latex(catalogue.sheet(result, table)).encode()
+        text = as_csv(tables.table(result, table))
+        return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel knows UTF-8 only by that mark
+
+    files.write(path, ("csv", "tex"), make)

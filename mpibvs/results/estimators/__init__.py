@@ -1,0 +1,1 @@
+"""From what an engine found to the estimates that a result holds."""

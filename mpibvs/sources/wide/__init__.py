@@ -1,0 +1,1 @@
+"""A table with too many candidates for their cross-products, as a source of data."""
