@@ -1,7 +1,8 @@
 """What a run tells the user beside its answer. Programs, ours included, go by a note's code and never by its text."""
 
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
-from typing import Self
+from typing import Any, Self
 
 
 class NoteCode(StrEnum):
@@ -35,6 +36,7 @@ class NoteCode(StrEnum):
 
     # How far the numbers can be trusted.
     PRECISION = "precision"  # rounding
+    UNSETTLED = "unsettled"  # why a sampler's estimates are in doubt. These lead the summary, after the cautions
     MIXING = "mixing"
     MONTE_CARLO_ERROR = "monte_carlo_error"
     BIASED = "biased"
@@ -46,7 +48,28 @@ class NoteCode(StrEnum):
     COST = "cost"  # time or memory
     MACHINE = "machine"  # MPI, the kernel cache or the file system
 
-    UNKNOWN = "unknown"  # from a file that was stored without codes
+    UNKNOWN = "unknown"  # from a file that was stored without codes, or by a release that has more of them
+
+    @classmethod
+    def _missing_(cls, value: object) -> "NoteCode":
+        return cls.UNKNOWN
+
+
+CAUTIONS = frozenset(
+    {
+        NoteCode.MISSING_VALUES,
+        NoteCode.OUTLIERS,
+        NoteCode.RESPONSE,
+        NoteCode.EVENT,
+        NoteCode.DISPERSION,
+        NoteCode.RESIDUALS,
+        NoteCode.PRIOR,
+        NoteCode.MODEL_PRIOR,
+        NoteCode.DEPENDENCE,
+        NoteCode.VARIANCE,
+        NoteCode.IMPUTATIONS,
+    }
+)
 
 
 class Note(str):
@@ -61,3 +84,25 @@ class Note(str):
 
     def __reduce__(self) -> tuple[type[Self], tuple[NoteCode, str]]:
         return type(self), (self.code, str(self))
+
+
+def cautions_among(notes: Iterable[Note]) -> dict[str, str]:
+    """By their codes. Two of one kind are joined."""
+    cautions: dict[str, str] = {}
+    for note in notes:
+        if note.code in CAUTIONS:
+            cautions[note.code.value] = f"{cautions.get(note.code, '')} {note}".strip()
+    return cautions
+
+
+def as_facts(notes: list[Note]) -> dict[str, object]:
+    """Plain JSON, as a result keeps them."""
+    return {
+        "notes": [str(note) for note in notes],
+        "note_codes": [note.code.value for note in notes],
+        "cautions": cautions_among(notes),
+    }
+
+
+def from_facts(facts: Mapping[str, Any]) -> list[Note]:
+    return [Note(NoteCode(code), text) for code, text in zip(facts["note_codes"], facts["notes"], strict=True)]

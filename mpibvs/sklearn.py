@@ -26,11 +26,16 @@ from mpibvs.engines.enumeration.ranges import subsets
 from mpibvs.errors import ExactFit, InputError, Separation
 from mpibvs.likelihoods.glm.prediction import fitted_predictions
 from mpibvs.limits import MAX_COLUMNS
-from mpibvs.results.coefficients import mixture
+from mpibvs.results.prediction import model_average
+from mpibvs.notes import Note
 
 __all__ = ["AveragingClassifier", "AveragingRegressor"]
 
 _JITTER = 1e-6  # of the response's sd
+
+
+def _ignore(note: Note) -> None:
+    """scikit-learn expects predictions to be silent."""
 
 
 class _Averaging(SelectorMixin, BaseEstimator):
@@ -196,10 +201,10 @@ class AveragingClassifier(ClassifierMixin, _Averaging):
         X = validate_data(self, X, dtype=float, reset=False)
         chance = np.full(len(X), expit(self.intercept_))
         if (result := self.result_) is not None:
-            (result, chosen), frame = result.holding(self.model), self._frame(X)
-            models, weights = mixture(result) if chosen is None else (chosen[None], np.ones(1))
-            rows = NewRows(X[:, frame.columns.get_indexer(result.held_terms)], None, frame.index, [])
-            chance = fitted_predictions(result.study, models, weights, rows, None, lambda note: None)[0]
+            frame = self._frame(X)
+            study, average = model_average(result, self.model, _ignore)
+            rows = NewRows(X[:, frame.columns.get_indexer(study.design.term_names)], None, frame.index, [])
+            chance = study.posterior.predict(average, rows, None, "mean", _ignore)[0]
         return np.column_stack([1 - chance, chance])
 
     def predict(self, X: Any) -> np.ndarray:

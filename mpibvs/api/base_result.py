@@ -7,12 +7,16 @@ from __future__ import annotations
 
 import importlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
 from mpibvs.api.keywords import names_keywords, warn, with_keywords
 from mpibvs.errors import InputError
+from mpibvs.likelihoods.study import Study
+from mpibvs.notes import Note
+from mpibvs.results.stored import layouts
 from mpibvs.report import output, terminal
 from mpibvs.results import as_json
 from mpibvs.results.record import Model, Record
@@ -48,9 +52,19 @@ class Result(Record):
         self.kind = type(self).kind
 
     @property
-    def notes(self) -> list[str]:
-        """What the run warned of."""
-        return [with_keywords(note) for note in super().notes]
+    def subject(self) -> Study:
+        """The same as `study`."""
+        return self.study
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The result's arrays, as its file has them."""
+        return layouts.to_stored(self)
+
+    @property
+    def notes(self) -> list[Note]:
+        """What the run warned of. Each is a string that also has a `code`."""
+        return [Note(note.code, with_keywords(note)) for note in super().notes]
 
     @property
     def cautions(self) -> dict[str, str]:

@@ -14,6 +14,7 @@ from mpibvs.api.base_result import Result
 from mpibvs.api.keywords import names_keywords, warn, with_keywords
 from mpibvs.api.results import BestResult, CompareResult, ExactResult, SampleResult, public
 from mpibvs.errors import Interrupted, MpibvsError
+from mpibvs.notes import Note, NoteCode
 from mpibvs.parallel import session
 from mpibvs.parallel.team import Team, team_of
 from mpibvs.report import output
@@ -57,7 +58,7 @@ def _lead(command: str, keywords: dict[str, Any], team: Team | None) -> Result:
         try:
             output.write_or_rescue(record, keywords["out"])
         except MpibvsError as error:  # the caller still gets the result
-            warn(str(error))
+            warn(Note(NoteCode.MACHINE, str(error)))
     if stopped is not None:
         stopped.result = result
         raise stopped
@@ -126,10 +127,10 @@ best = _analysis(schema.Best, BestResult)
 @names_keywords
 def merge(shards: Iterable[Result | FilePath] | FilePath) -> ExactResult:
     """Join the shards of one enumeration, given as results or files."""
-    from mpibvs.commands.exact import merge_shards
+    from mpibvs.commands.merge import merge_shards
 
     record = merge_shards([shards] if isinstance(shards, str | os.PathLike) else shards)
-    return ExactResult(record.study, record.arrays, record.facts)
+    return ExactResult(record.study, record.held_arrays, record.facts)
 
 
 @names_keywords

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 from mpibvs.errors import MpibvsError, MpibvsWarning
+from mpibvs.notes import Note
 from mpibvs.priors.coefficients import G_RULES
 from mpibvs.settings import COMMANDS
 
@@ -49,12 +50,14 @@ def with_keywords(text: str) -> str:
     return _FLAG.sub(_keyword, text)
 
 
-def warn(text: str) -> None:
+def warn(note: Note) -> None:
     """The warning points at the first line outside this package."""
     frame, level, package = sys._getframe(), 1, str(Path(__file__).parents[1] / "_")[:-1]
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(with_keywords(text), MpibvsWarning, stacklevel=level)
+    warning = MpibvsWarning(with_keywords(note))
+    warning.code = getattr(note, 'code', warning.code)
+    warnings.warn(warning, stacklevel=level)
 
 
 def names_keywords(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:

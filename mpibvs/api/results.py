@@ -245,4 +245,5 @@ _CLASSES = {one.kind: one for one in (ExactResult, SampleResult, CompareResult, 
 
 
 def public(record: Record) -> Result:
-    return _CLASSES[record.kind](record.study, record.arrays, record.facts, record.version)
+    kind = _CLASSES[record.kind]
+    return kind(record.study, record.held_arrays, record.facts, record.version, candidate_arrays=record.candidate_arrays)

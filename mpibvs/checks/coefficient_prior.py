@@ -25,7 +25,7 @@ def prior_caution(study: Study, reference: np.ndarray, g_was_given: bool) -> str
 
     freedom = study.problem.freedom
     residual_freedom = max(freedom - len(fit.columns), 1)
-    if study.design.observed is None:
+    if study.likelihood.has_error_variance:
         error_variance = (fit.unexplained + (1 - fit.unexplained) / (1 + g)) / freedom
         inflation = error_variance / (fit.unexplained / residual_freedom)
     else:

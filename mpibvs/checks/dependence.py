@@ -8,13 +8,12 @@ import numpy as np
 from mpibvs.checks.clusters import Clustering, clustering, matters
 from mpibvs.checks.group_level import residuals_given_groups
 from mpibvs.checks.groupings import grouping_columns
-from mpibvs.checks.intercepts import intercepts_would_bias
 from mpibvs.checks.matched_sets import matched_sets_caution
 from mpibvs.checks.residuals import Residuals, standardised
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.serial import Autocorrelation, autocorrelation_within, serial_dependence
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.data.design.design import Design
+from mpibvs.likelihoods.study import Study
 from mpibvs.data.formulas.notation import backticked
 from mpibvs.errors import quoted
 from mpibvs.limits import MAX_LEVELS
@@ -51,7 +50,7 @@ def _clustering_by(column: TableColumn, residuals: Residuals, chance: float) -> 
 
 
 def _strongest_cluster(
-    design: Design, residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]
+    study: Study, residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]
 ) -> Cluster | None:
     columns = grouping_columns(sample, columns)
     unused = [column for column in columns if column.is_unused_label]
@@ -59,8 +58,8 @@ def _strongest_cluster(
     findings = [_clustering_by(column, residuals, _CHANCE_OF_OTHERS / len(others)) for column in others]
     for column in unused:
         judged = residuals
-        if design.n_candidates >= column.n_values and len(sample.model_columns) > sample.n_always:
-            judged = residuals_given_groups(sample, column.groups, design.n_candidates).without_outliers()
+        if study.design.n_candidates >= column.n_values and len(sample.model_columns) > sample.n_always:
+            judged = residuals_given_groups(sample, column.groups, study.design.n_candidates).without_outliers()
         findings.append(_clustering_by(column, judged, _CHANCE_OF_UNUSED / len(unused)))
     clusters = [
         Cluster(column, found)
@@ -71,7 +70,7 @@ def _strongest_cluster(
     return max(clusters, key=lambda one: (one.column.could_be_labels, one.found.correlation), default=None)
 
 
-def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -> str:
+def _cure_for_clusters(study: Study, column: TableColumn, sample: RowSample) -> str:
     def varies_within(values: np.ndarray) -> bool:
         one_of_each = np.zeros(column.groups.max() + 1)
         one_of_each[column.groups] = values
@@ -84,29 +83,29 @@ def _cure_for_clusters(design: Design, column: TableColumn, sample: RowSample) -
             "group, and the means of its predictors."
         )
     if not any(map(varies_within, sample.columns.values())):
-        summary = "mean" if design.observed is None else "total"
+        summary = study.likelihood.labels.of_a_group
         return (
             "No flag allows for that, as no candidate varies within a group. Analyse a table with one row a group, "
             f"and the {summary} of its responses."
         )
     if not column.could_be_labels:
         return "No flag allows for that. Rows that share a value may be of one subject, or be copies of one row."
-    if intercepts_would_bias(design, n_added=n_groups - 1):
+    if study.likelihood.intercepts_would_bias(study.design, n_added=n_groups - 1):
         return "No flag allows for that: an intercept for each of so many small groups would bias the fit."
-    if n_groups > MAX_LEVELS or len(np.unique(sample.rows)) < design.n_table_rows // 2:
+    if n_groups > MAX_LEVELS or len(np.unique(sample.rows)) < study.design.n_table_rows // 2:
         return "No flag allows for that in a table of this size."
-    always = quoted(",".join([*(term.name for term in design.always), f"C({backticked(column.name)})"]))
+    always = quoted(",".join([*(term.name for term in study.design.always), f"C({backticked(column.name)})"]))
     return (
         f"If those are sites, subjects or the like, --always {always} judges the terms within them. No flag can "
         "judge a term that is constant in each, and it then gets probability zero."
     )
 
 
-def _about_clusters(design: Design, cluster: Cluster, sample: RowSample) -> str:
+def _about_clusters(study: Study, cluster: Cluster, sample: RowSample) -> str:
     column, found = cluster
     caution = (
         f"The residuals cluster by '{column.name}', with a correlation of {found.correlation:.2f} within its "
-        f"{column.n_values:,} groups. {_HARM} {_cure_for_clusters(design, column, sample)}"
+        f"{column.n_values:,} groups. {_HARM} {_cure_for_clusters(study, column, sample)}"
     )
     if column.is_used and not column.is_text:
         caution += " If it is a measurement, its effect may need a curve."
@@ -128,15 +127,15 @@ def _about_both(cluster: Cluster, found: Autocorrelation) -> str:
     )
 
 
-def dependence_caution(design: Design, residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]) -> str:
-    if matched := matched_sets_caution(design, sample, columns):
+def dependence_caution(study: Study, residuals: Residuals, sample: RowSample, columns: Sequence[TableColumn]) -> str:
+    if matched := matched_sets_caution(study, sample, columns):
         return matched
     residuals = residuals.without_outliers()
-    cluster = _strongest_cluster(design, residuals, sample, columns)
+    cluster = _strongest_cluster(study, residuals, sample, columns)
     # The copies that a frequency stands for have no order.
-    serial = None if design.frequency else serial_dependence(residuals, sample, columns)
+    serial = None if study.design.frequency else serial_dependence(residuals, sample, columns)
     if cluster is None:
         return _about_order(serial) if serial else ""
     if serial and autocorrelation_within(residuals, cluster.column.groups).is_plain:
         return _about_both(cluster, serial)
-    return _about_clusters(design, cluster, sample)
+    return _about_clusters(study, cluster, sample)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mpibvs.checks.residuals import Residuals, regress, standardised
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 
 _PLAIN_WITHIN = 2.0  # standard errors. Noise that was selected for its groups' means seldom has so many
 _CHANCE = 0.05  # that some candidate of noise is significant between the groups

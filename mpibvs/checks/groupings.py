@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.likelihoods.counts.rounding import is_fractional
 

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.data.design.design import Design
+from mpibvs.likelihoods.study import Study
 
 _FEWEST_SETS = 20  # by chance, a pair has one event half of the time, and 18 pairs of 20 once in 5,000 times
 _MOSTLY_COMPLETE = 0.9  # missing values break some sets
 
 
-def matched_sets_caution(design: Design, sample: RowSample, columns: Sequence[TableColumn]) -> str:
+def matched_sets_caution(study: Study, sample: RowSample, columns: Sequence[TableColumn]) -> str:
     """Of a column whose groups each have exactly one case, and some controls."""
-    if design.observed is None or not design.observed.family.has_trials or not design.observed.is_single:
+    if not study.likelihood.is_binary:
         return ""
     for column in columns:
         if column.could_be_labels and column.n_values >= _FEWEST_SETS:

@@ -13,7 +13,7 @@ from scipy.special import expit
 from mpibvs.checks.reference import log_factors_for_terms, reference_model
 from mpibvs.likelihoods.glm.separation import full_model
 from mpibvs.likelihoods.laplace.fitting import SEPARATED
-from mpibvs.likelihoods.laplace.surrogate import fit_of
+from mpibvs.likelihoods.glm.surrogate import fit_of
 from mpibvs.likelihoods.study import Study
 from mpibvs.priors.models import ModelPrior
 
@@ -100,14 +100,6 @@ def noise_from_prior(study: Study) -> Noise:
     return Noise(caution, is_slow)
 
 
-def _larger_models_are_refused(study: Study) -> bool:
-    """Only BIC can weigh a model that separates the outcomes."""
-    if study.design.observed is None or study.prior.name == "bic":
-        return False
-    full = full_model(study.problem, study.design)
-    return full is not None and fit_of(study.problem, full).status == SEPARATED
-
-
 def size_limit_caution(study: Study, max_size: int | None, arrays: dict[str, np.ndarray]) -> str:
     """From the arrays of a result. `best` has no posterior of the size, and is judged by its best model."""
     n_terms = study.design.n_candidates
@@ -124,6 +116,6 @@ def size_limit_caution(study: Study, max_size: int | None, arrays: dict[str, np.
         return ""
     fault = f"{found} of the largest size that --max-size allows, so the limit may keep real terms out."
     larger = f"--max-size {min(2 * max_size, n_terms)}"
-    if _larger_models_are_refused(study):
+    if study.likelihood.refuses_full_model(study):
         larger = f"{larger} with --prior bic, since larger models can separate the outcomes"
     return f"{fault} Try {larger}, and raise the limit until the answer stops changing."

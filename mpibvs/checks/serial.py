@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from mpibvs.checks.clusters import clustering, matters
 from mpibvs.checks.residuals import Residuals, regress, standardised
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 
 # The false alarms that each test may give.

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.data.design.build import Reading
+from mpibvs.data.design.design import Design
 from mpibvs.data.formulas.variables import columns_used
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.options import ReadOptions
@@ -80,7 +81,7 @@ def _read(table: RawTable, options: ReadOptions, names: list[str], rows: np.ndar
     return columns
 
 
-def table_columns(reading: Reading, options: ReadOptions, sample: RowSample) -> list[TableColumn]:
+def table_columns(design: Design, reading: Reading, options: ReadOptions, sample: RowSample) -> list[TableColumn]:
     """All but those that describe the response. Those that the sample lacks take one more pass."""
     table = reading.table
     names = [name for name in table.names if not table.is_genotype(name)]
@@ -90,9 +91,7 @@ def table_columns(reading: Reading, options: ReadOptions, sample: RowSample) -> 
 
     columns = [TableColumn(name, sample.columns[name], True) for name in names if name in sample.columns]
     if unread := [name for name in names if name not in sample.columns]:
-        used = set(columns_used(reading.design.load_recipe().terms))
-        if reading.wide is not None:
-            used.update(reading.wide.names)
+        used = {*columns_used(design.load_recipe().terms), *design.candidate_names}
         rows, copies = np.unique(sample.rows, return_inverse=True)
         read = _read(table, options, unread, rows)
         columns += [TableColumn(name, values[copies], name in used) for name, values in read.items()]

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from mpibvs.checks.residuals import Residuals, regress, standardised, upper_tail
-from mpibvs.checks.row_sample import RowSample
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.data.design.design import Design
 
 # The chances of a false alarm: shared among the few trends of a whole row, and among those of single columns.

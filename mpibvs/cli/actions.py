@@ -89,7 +89,7 @@ def analyse(options: Options, team: Team | None) -> None:
 
 
 def merge(options: Options, team: Team | None) -> None:
-    from mpibvs.commands.exact import merge_shards
+    from mpibvs.commands.merge import merge_shards
     from mpibvs.report import output
 
     display = _display(options)
@@ -114,13 +114,13 @@ def draws(options: Options, team: Team | None) -> None:
     from mpibvs.results.draws import posterior_draws
 
     result = _load(options)
-    if "draw_included" not in result.arrays:
+    if "draw_included" not in result.held_arrays:
         raise InputError(f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.")
     for note in result.stop_notes():
         Voice(False).note(note)
     drawn = posterior_draws(result, options["count"], options["seed"])
     frame = drawn.models.astype(int) if options["models"] else drawn.coefficients
-    if not options["models"] and result.study.design.observed is None:
+    if not options["models"] and result.study.likelihood.has_error_variance:
         frame = frame.join(drawn.sigma.rename("(sigma)"))
     sys.stdout.write(as_csv(frame.rename_axis("draw")))
 

@@ -1,1 +1,1 @@
-"""Each command from its settings to its result. The API and the command line are thin fronts over these."""
+"""The commands on rank 0, one file each. `plan.py` checks their settings, and `analysis.py` has their shared steps."""

@@ -3,7 +3,7 @@
 import math
 import os
 import time
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -13,33 +13,23 @@ import numpy as np
 from mpibvs import limits
 from mpibvs.checks.intercepts import intercepts_caution
 from mpibvs.checks.model_prior import noise_from_prior
-from mpibvs.commands.assumptions import check_result, with_cautions
-from mpibvs.commands.families import explain, finish_fits
-from mpibvs.commands.reading import open_reading
-from mpibvs.data.design.copies import copies_note
-from mpibvs.data.design.design import Design
-from mpibvs.data.formulas.term_lists import split_terms
+from mpibvs.checks.model_prior import noise_from_prior
+from mpibvs.commands.assumptions import as_cautions, check_result
+from mpibvs.commands.plan import Plan
+from mpibvs.data.design.build import open_design
 from mpibvs.engine import Job
-from mpibvs.errors import FailedFit, InputError, Interrupted, MpibvsError, Stopped
-from mpibvs.likelihoods.counts.dispersion import with_dispersion
-from mpibvs.likelihoods.glm.separation import check_separation, unbounded_note
-from mpibvs.likelihoods.study import Study, require_same
+from mpibvs.errors import ErrorCode, FailedFit, InputError, Interrupted, MpibvsError, Stopped
+from mpibvs.likelihoods.study import require_same
 from mpibvs.model.problem import Problem
-from mpibvs.model.reduction import examine, listed
+from mpibvs.notes import Note, NoteCode, as_facts
 from mpibvs.parallel import checkpoint, driver, environment
 from mpibvs.parallel.placement import measure_rate, run_job
 from mpibvs.parallel.team import Team
-from mpibvs.priors.coefficients import coefficient_prior
-from mpibvs.priors.models import ModelPrior, model_prior, term_probabilities
-from mpibvs.report import output
 from mpibvs.report.progress import LONG, Voice
 from mpibvs.results.estimators.estimates import Estimates
-from mpibvs.results.held import over_all
 from mpibvs.results.record import Absent, Record
 from mpibvs.results.stored.files import load
-from mpibvs.settings import Common
-from mpibvs.sources.wide.source import Wide, wide_form, wide_refusal
-from mpibvs.storage import check_output
+from mpibvs.sources.interface import DataSource, Opening
 
 SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms
@@ -47,6 +37,11 @@ _MOST_CELLS = 2 * 10**9  # of a table of models by terms
 
 def is_small_enough_to_search(problem: Problem) -> bool:
     return problem.n_columns**2 * problem.max_size <= limits.MAX_SEARCH_CELLS
+
+
+def count_of_subsets(n_terms: int) -> int:
+    """2^n_terms, but no more than a 64-bit integer holds, which is already past any list or run."""
+    return 2 ** min(n_terms, 62)
 
 
 @dataclass
@@ -60,112 +55,71 @@ class Place:
 
 
 class Analysis:
-    def __init__(self, command: str, settings: Common, place: Place) -> None:
-        self.command, self.settings, self.place = command, settings, place
-        self._check_usage()
-        refusal = wide_refusal(command, settings)
-        self.reading = place.opened.enter_context(open_reading(command, settings, refusal))
-        design = self.reading.design
-        n_obs = design.observed.n_trials if design.observed else design.n_obs
-        n_columns = len(self.reading.wide.names if self.reading.wide else design.columns)
-        prior = coefficient_prior(settings.prior, settings.g, n_obs, n_columns)
-        self.notes: list[str] = []
-        self.wide = wide_form(self.reading, settings, prior, not refusal and self._began_wide())
-        self.study = self._core(self.wide) if self.wide else Study(design, prior, self._model_prior(design))
-        design = self.study.design
-        self.run: dict[str, Any] = {}
-        self.check_table("top", min(settings.top, 2 ** min(len(design.terms), 62)))
-        self.cautions, self.stopped = dict(design.cautions), False
-        place.opened.push(self._explain)
-        notes = self._check_fits() if design.observed else []
-        self.problem = problem = self.study.problem  # as the engines get it
-        with suppress(Absent):  # the HPM and the MPM come later
-            Record(self.study, {}, {"settings": {}}).showing(model=settings.model)
-        found = examine(design, problem, self.study.units)
-        self.tell([*self.cautions.values(), *design.notes, *([] if self.wide else found)])
-        if design.observed:
-            self.problem, separation = check_separation(problem, design, visits_all=command != "sample")
-            self.tell(notes + separation)
-        if settings.heredity and not any(problem.models.parents):
-            self.tell(["--heredity changes nothing here: no candidate is a product or square of other candidates."])
-        noise = noise_from_prior(self.study)
-        self.caution({"dependence": intercepts_caution(design), "model_prior": noise.caution})
-        if noise.is_slow:
-            place.voice.release_notes()
+    """One command on one table. Making it reads the data and makes every check that comes before the work.
 
-    def _model_prior(self, design: Design) -> ModelPrior:
-        settings = self.settings
-        if settings.heredity and (term := next((term for term in design.always if term.parents), None)):
-            needed = listed(design.terms[parent].name for parent in term.parents)
-            raise InputError(f"Under --heredity the --always term '{term.name}' needs {needed}. Add them to --always.")
-        circle = [term.name for place, term in enumerate(design.terms) if place in term.parents]
-        if settings.heredity and circle:
-            raise InputError(f"Under --heredity the terms {listed(circle)} need each other. Make them one --group.")
-        parents = [term.parents for term in design.terms] if settings.heredity else None
-        spec, by_term = (
-            "uniform" if settings.model_prior is None else settings.model_prior,
-            term_probabilities(settings.term_prior),
-        )
-        return model_prior(spec, design.term_names, parents, settings.max_size, by_term)
+    The command then builds its job from `problem`, and calls `resume`, `execute` and `finish` in turn.
+    """
+
+    def __init__(self, plan: Plan[Any], place: Place) -> None:
+        self.command = plan.command
+        self.settings = plan.settings
+        self.place = place
+        self.notes: list[Note] = []
+        self.run: dict[str, Any] = {}  # the ranks, seconds and work of the job
+        self.stopped = False
+
+        self.reading = place.opened.enter_context(open_design(plan.settings.data, plan.request))
+        self.source = self._open_source(plan)
+        self.study = self.source.study
+        self.check_table("top", min(self.settings.top, count_of_subsets(len(self.study.design.terms))))
+        place.opened.push(self._explain)
+        self.problem = self._check_study()  # as the engines get it
+        self._check_model_prior()
+
+    def _open_source(self, plan: Plan[Any]) -> DataSource:
+        likelihood = plan.likelihood.observe(self.reading, plan.response_options)
+        resumed = None if self.saved is None else self.saved.plan
+        opening = Opening(self.reading, likelihood, plan.settings, resumed, self.tell, self.compiling)
+        return next(source for kind in plan.sources if (source := kind.open(opening)) is not None)
+
+    def _check_study(self) -> Problem:
+        likelihood = self.study.likelihood
+        with self.compiling(likelihood.kernels):
+            self.study, cautions, later_notes = likelihood.settle(self.study)
+        study = self.study
+        with suppress(Absent):  # a mistake in --model shows now, though the HPM and the MPM come later
+            Record(study, {}, {"settings": {}}).showing(model=self.settings.model)
+        of_columns = self.source.check_columns(study)
+        self.tell([*study.design.cautions.values(), *cautions, *study.design.notes, *of_columns])
+
+        problem, of_models = study.likelihood.check_models(study, visits_all=self.command != "sample")
+        self.tell(later_notes + of_models)
+        return problem
+
+    def _check_model_prior(self) -> None:
+        if self.settings.heredity and not any(self.study.models.parents):
+            text = "--heredity changes nothing here: no candidate is a product or square of other candidates."
+            self.tell([Note(NoteCode.SETTING, text)])
+        noise = noise_from_prior(self.study)
+        self.tell(as_cautions({"model_prior": noise.caution}))
+        if noise.is_slow:
+            self.place.voice.release_notes()
 
     @cached_property
     def saved(self) -> checkpoint.JobState | None:
         return None if self.settings.checkpoint is None else checkpoint.load(self.settings.checkpoint)
 
-    def _began_wide(self) -> bool:
-        """Chains in a checkpoint go on in the form that they began in."""
-        return self.saved is None or "core" in self.saved.plan
+    def say(self, event: dict[str, Any]) -> None:
+        """A listener for the driver's events while no job runs."""
+        self.place.voice.say(event["note"])
 
-    def _core(self, wide: Wide) -> Study:
-        names, copies, model = wide.table.names, wide.table.copies, self.settings.model or ()
-        self.tell(wide.notes + ([copies_note(copies, names)] if (copies != np.arange(len(copies))).any() else []))
-        kernels = "core" + "-fit" * bool(wide.table.head.observed)
-        with driver.compiling(kernels, lambda event: self.place.voice.say(event["note"])):
-            core, self.chances = wide.choose_core(split_terms(model, set(names)) if isinstance(model, str) else model)
-        # Another processor may rank the last few otherwise.
-        saved = self.saved.plan.get("core", core) if self.saved else core
-        return wide.study(saved if saved[-1] < len(names) else core)
-
-    def hold(self, study: Study) -> None:
-        """Make the result about these terms of a wide table."""
-        assert self.wide is not None and study.design.candidates is not None
-        blocks = partial(self.wide.table.blocks, study.design.candidates.held)
-        self.study, self.reading = study, self.reading._replace(design=study.design, blocks=blocks)
+    def compiling(self, kernels: str) -> AbstractContextManager[Any]:
+        """Goes around the first use of a set of kernels, if one is named."""
+        return driver.compiling(kernels, self.say) if kernels else nullcontext()
 
     def _explain(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         if isinstance(error, FailedFit):
-            raise explain(error, self.study) from None
-
-    def _check_fits(self) -> list[str]:
-        """Settle the dispersion. Returns notes."""
-        with driver.compiling("fit", lambda event: self.place.voice.say(event["note"])):
-            self.study, caution, note = with_dispersion(self.study, self.settings.dispersion)
-            unbounded = np.array(self.study.coefficient_names)[self.study.unbounded_alone].tolist()
-        self.cautions |= {"dispersion": caution} if caution else {}
-        notes = [note] if note else []
-        return [*notes, unbounded_note(unbounded)] if unbounded else notes
-
-    def _check_usage(self) -> None:
-        settings, team = self.settings, self.place.team
-        answers_early = self.command == "best" or getattr(settings, "tolerance", None) is not None
-        if settings.time_limit is not None and settings.checkpoint is None and not answers_early:
-            raise InputError(
-                "--time-limit would throw the work away. Add --checkpoint PATH, so that the same command resumes."
-            )
-        if team is not None and settings.ranks not in (None, team.size) and not settings.dry_run:
-            raise InputError(
-                f"--ranks is {settings.ranks}, but this already runs on {team.size}. Drop --ranks, or the launcher."
-            )
-        inputs = {
-            "the data": settings.data,
-            "--phenotype": settings.phenotype,
-            **{f"--{name}": getattr(settings, name, None) for name in ("exact", "gibbs")},
-        }
-        if settings.checkpoint is not None:
-            check_output(settings.checkpoint, "--checkpoint", inputs)
-        if settings.out is not None:
-            shard = getattr(settings, "shard", None) is not None
-            output.check(settings.out, "--out", inputs | {"--checkpoint": settings.checkpoint}, shard)
+            raise self.study.likelihood.explain(error, self.study) from None
 
     def check_table(self, flag: str, rows: int) -> None:
         n_terms = len(self.study.design.terms)
@@ -183,15 +137,12 @@ class Analysis:
                 f"to {max(most, 1)} or less, name fewer --columns, or {otherwise}."
             )
 
-    def tell(self, notes: list[str]) -> None:
+    def tell(self, notes: list[Note]) -> None:
         for note in notes:
+            note = note if isinstance(note, Note) else Note(NoteCode.UNKNOWN, note)
             if note not in self.notes:
                 self.notes.append(note)
                 self.place.voice.note(note)
-
-    def caution(self, cautions: dict[str, str]) -> None:
-        self.cautions = with_cautions(self.cautions, cautions)
-        self.tell([text for text in cautions.values() if text])
 
     def companion(self, flag: str, given: Any) -> Record:
         """Another result, or its file, which must be about the same data and priors."""
@@ -251,20 +202,18 @@ class Analysis:
 
     def finish(self, kind: str, found: Estimates, **settled: Any) -> Record:
         """`settled` are settings that the run chose for itself."""
-        if "top_included" in found.arrays and self.study.design.observed:
-            finish_fits(found)
-        self.tell(found.notes)
+        found.add_unbounded()
         found.add_loci(self.reading.table)
-        findings = check_result(found, self.reading, self.settings, self.stopped)
-        self.tell(findings.notes)
-        self.caution(findings.cautions)
+        self.tell(found.notes)
+        self.tell(check_result(found, self.reading, self.source.rows(found.study), self.settings, self.stopped))
+
         settings = self.settings.record() | settled
-        if str(settings.get("model")).lower() == "mpm" and (found.facts.get("mpm") or {}).get("log10_bf") is None:
-            self.tell([f"This run of `{kind}` gives no median probability model that can be fitted, so none is shown."])
+        has_mpm = (found.facts.get("mpm") or {}).get("log10_bf") is not None
+        if str(settings.get("model")).lower() == "mpm" and not has_mpm:
+            text = f"This run of `{kind}` gives no median probability model that can be fitted, so none is shown."
+            self.tell([Note(NoteCode.UNAVAILABLE, text)])
             del settings["model"]
-        facts = {"settings": settings, "notes": self.notes, "cautions": self.cautions, "run": self.run}
-        arrays = over_all(self.study.design, found.arrays) if self.study.design.whole else found.arrays
-        return Record(self.study, arrays, found.facts | facts, kind=kind)
+        return found.record(kind, {"settings": settings, **as_facts(self.notes), "run": self.run})
 
     def finish_early(self, kind: str, found: Estimates, ending: driver.Ending) -> Record:
         """For a job that is useful when stopped. With a checkpoint the stop is still raised, and has the result."""
@@ -294,5 +243,5 @@ class Analysis:
             seconds = left / rate / speed_up
             facts |= {"work": left, "expected_seconds": seconds}
             if seconds > LONG and cure:
-                self.tell([cure])
+                self.tell([Note(NoteCode.COST, cure)])
         return self.finish("dry-run", Estimates(self.study, facts=facts))

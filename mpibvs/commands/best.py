@@ -11,6 +11,7 @@ from mpibvs.engines.mcmc.gibbs import Gibbs
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.sampler import Recipe
 from mpibvs.engines.search.job import BranchAndBound
+from mpibvs.commands.plan import Plan
 from mpibvs.errors import InputError
 from mpibvs.model.bitsets import n_words, unpack
 from mpibvs.model.heap import Ranking
@@ -77,8 +78,9 @@ def _add_proof(found: Estimates, top: Top, ceiling: float | None, breaches: int)
         )
 
 
-def run_best(settings: Best, place: Place) -> Record:
-    analysis = Analysis("best", settings, place)
+def run_best(plan: Plan[Best], place: Place) -> Record:
+    settings = plan.settings
+    analysis = Analysis(plan, place)
     problem = analysis.study.problem
     analysis.check_search("use `sample`")
     normaliser = _normaliser(analysis, settings)

@@ -1,4 +1,4 @@
-"""The one entry to the four analyses."""
+"""The one entry to the four analyses: keywords to a plan, and the plan to a result."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -8,15 +8,16 @@ from threadpoolctl import threadpool_limits
 
 from mpibvs.commands.analysis import Place
 from mpibvs.commands.best import run_best
+from mpibvs.commands.compare import run_compare
 from mpibvs.commands.exact import run_exact
-from mpibvs.commands.sample import run_compare, run_sample
+from mpibvs.commands.plan import Plan, make_plan
+from mpibvs.commands.sample import run_sample
 from mpibvs.errors import Stopped
 from mpibvs.parallel.team import Team
 from mpibvs.report.progress import Voice
 from mpibvs.results.record import Record
-from mpibvs.settings import COMMANDS
 
-_RUNNERS: dict[str, Callable[[Any, Place], Record]] = {
+_RUNNERS: dict[str, Callable[[Plan[Any], Place], Record]] = {
     "exact": run_exact,
     "sample": run_sample,
     "compare": run_compare,
@@ -26,10 +27,11 @@ _RUNNERS: dict[str, Callable[[Any, Place], Record]] = {
 
 def run(command: str, keywords: dict[str, Any], voice: Voice, team: Team | None) -> tuple[Record, Stopped | None]:
     """The result, and the stop to report once it is shown if a search was cut short with a checkpoint."""
+    plan = make_plan(command, keywords, None if team is None else team.size)
     try:
         # Threads would change the order of sums, and with it a seed's chain.
         with threadpool_limits(1), ExitStack() as opened:
-            return _RUNNERS[command](COMMANDS[command].from_keywords(keywords), Place(voice, opened, team)), None
+            return _RUNNERS[command](plan, Place(voice, opened, team)), None
     except Stopped as stop:
         if not isinstance(stop.result, Record):
             raise

@@ -1,32 +1,22 @@
-"""The distributions of a response, each with its canonical link. A new one is a module here, and a name below.
+"""The likelihoods, by the names that --family takes. `interface.py` says what a likelihood must answer.
 
-The normal response needs only cross-products, so it has no module. Nothing heavy is imported until a family is asked
-for, so the command line can list them at once.
+Nothing heavy is imported until one is asked for, so the command line can list them at once.
 """
 
-import importlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import pkgutil
+from typing import TYPE_CHECKING
 
-NORMAL = "gaussian"
-FITTED = ("binomial", "poisson")  # from the rows
-NAMES = (NORMAL, *FITTED)
+if TYPE_CHECKING:
+    from mpibvs.likelihoods.interface import Likelihood
 
-
-class Family(NamedTuple):
-    """A row of so many trials has the log likelihood y * eta - trials * cumulant(eta), for its linear predictor."""
-
-    title: str
-    ratio: str  # what the exponential of a coefficient is
-    quantity: str  # and the mean of one trial
-    has_trials: bool  # otherwise each row counts as one
-    link: Callable[[Any], Any]
-    mean: Callable[[Any], Any]
-    variance: Callable[[Any], Any]
-    cumulant: Callable[[Any], Any]
-    # Those last three, of a `Vector`. Then None, or a t from 0 to 1 for which the cumulant still lacks log(1 + t).
-    in_registers: Callable[[Any], tuple[Any, Any, Any, Any]]
+# A new likelihood is one module in this folder, and one line here.
+LIKELIHOODS = {
+    "gaussian": "mpibvs.likelihoods.normal.likelihood:Normal",
+    "binomial": "mpibvs.likelihoods.binomial:Binomial",
+    "poisson": "mpibvs.likelihoods.poisson:Poisson",
+}
+DEFAULT = "gaussian"
 
 
-def family(name: str) -> Family:
-    return importlib.import_module(f"{__name__}.{FITTED[FITTED.index(name)]}").FAMILY
+def likelihood_named(name: str) -> "type[Likelihood]":
+    return pkgutil.resolve_name(LIKELIHOODS[name])

@@ -1,33 +1,60 @@
-"""Counts, with the log link."""
+"""Poisson regression: counts, with the log link."""
 
-import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from mpibvs.compiled.emit import Vector
-from mpibvs.compiled.vector_math import exp2
-from mpibvs.likelihoods import Family
-
-_HIGHEST = 300.0  # so that sums of squared rates stay finite
-
-
-def _rate(eta: np.ndarray) -> np.ndarray:
-    return np.exp(np.minimum(eta, _HIGHEST))
+from mpibvs.abilities import Ability
+from mpibvs.likelihoods.counts.dispersion import given_dispersion
+from mpibvs.likelihoods.counts.likelihood import Counts
+from mpibvs.likelihoods.counts.poisson_response import PoissonReader
+from mpibvs.likelihoods.interface import Labels, ResponseOptions
+from mpibvs.likelihoods.laplace.row_terms import HIGHEST_LOG_RATE, POISSON, RowTerms
 
 
-def _in_registers(eta: Vector) -> tuple[Vector, Vector, Vector, None]:
-    rate = exp2(eta.if_above(_HIGHEST, _HIGHEST, eta) * math.log2(math.e))
-    return rate, rate, rate, None
+def _rate(eta: Any) -> Any:
+    return np.exp(np.minimum(eta, HIGHEST_LOG_RATE))
 
 
-FAMILY = Family(
-    title="Poisson with the log link",
-    ratio="rate ratio",
-    quantity="rate",
-    has_trials=False,
-    link=np.log,
-    mean=_rate,
-    variance=_rate,
-    cumulant=_rate,
-    in_registers=_in_registers,
-)
+@dataclass(frozen=True)
+class Poisson(Counts):
+    name = "poisson"
+    labels = Labels(
+        title="Poisson with the log link",
+        response="a Poisson response",
+        ratio="rate ratio",
+        mean="rate",
+        fitted="count",
+        of_a_group="total",
+    )
+    abilities = frozenset({Ability.OFFSET, Ability.DISPERSION})
+    cures: ClassVar[Mapping[Ability, str]] = {
+        Ability.EVENT: "It picks one of two labels, and this response is a count. Drop it.",
+        Ability.TRIALS: "For successes among trials, use --family binomial. For an exposure n, give --offset 'log(n)' "
+        "in place of --trials.",
+    }
+    mean_range = (0, np.inf)
+    support = "0 or more"
+    overdispersed_kin = "negative binomial"
+
+    mean = variance = cumulant = staticmethod(_rate)
+
+    @staticmethod
+    def is_possible(y: Any) -> Any:
+        return y >= 0
+
+    @staticmethod
+    def link(mean: Any) -> Any:
+        return np.log(mean)
+
+    @property
+    def row_terms(self) -> RowTerms:
+        return RowTerms(POISSON)
+
+    @classmethod
+    def response_reader(cls, options: ResponseOptions) -> PoissonReader:
+        given_dispersion(options.dispersion)
+        # With a dispersion, the response may be any amount, as in a quasi-Poisson fit.
+        return PoissonReader(cls.name, cls.is_possible, cls.support, allows_fractions=options.dispersion is not None)

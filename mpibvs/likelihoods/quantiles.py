@@ -3,18 +3,18 @@
 import math
 
 import numpy as np
-from scipy.special import ndtr, ndtri, poch, stdtr, stdtrit
+import scipy
 
 
 def distribution(z: np.ndarray, freedom: float) -> np.ndarray:
-    return ndtr(z) if freedom == math.inf else stdtr(freedom, z)
+    return scipy.special.ndtr(z) if freedom == math.inf else scipy.special.stdtr(freedom, z)
 
 
 def _density(z: np.ndarray, freedom: float) -> np.ndarray:
     if freedom == math.inf:
         return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     return (
-        np.exp(-(freedom + 1) / 2 * np.log1p(z * z / freedom)) * poch(freedom / 2, 0.5) / math.sqrt(freedom * math.pi)
+        np.exp(-(freedom + 1) / 2 * np.log1p(z * z / freedom)) * scipy.special.poch(freedom / 2, 0.5) / math.sqrt(freedom * math.pi)
     )
 
 
@@ -22,7 +22,7 @@ def mixture_quantile(
     centres: np.ndarray, spreads: np.ndarray, weights: np.ndarray, probability: float, freedom: float = math.inf
 ) -> np.ndarray:
     """For each column, by Newton's method inside a shrinking bracket. The rows' weights sum to one."""
-    standard = ndtri(probability) if freedom == math.inf else stdtrit(freedom, probability)
+    standard = scipy.special.ndtri(probability) if freedom == math.inf else scipy.special.stdtrit(freedom, probability)
     own, mean = centres + standard * spreads, weights @ centres
     low, high = own.min(axis=0), own.max(axis=0)
     point = np.clip(mean + standard * np.sqrt(weights @ ((centres - mean) ** 2 + spreads**2)), low, high)

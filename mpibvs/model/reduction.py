@@ -50,10 +50,10 @@ def _dependent_always(design: Design, root: np.ndarray, column: int) -> InputErr
     return InputError(f"{cause} The terms {listed(names)} overlap in part, and no flag cures that. Recode them.")
 
 
-def _project(design: Design) -> tuple[np.ndarray, Units]:
+def _project(design: Design, least_freedom: int) -> tuple[np.ndarray, Units]:
     """Unit vectors, one a row, of the candidates and the response. One that the fixed columns explain is zero."""
     n_always = len(design.always_columns)
-    needed = 1 + n_always + (LEAST_FREEDOM if design.observed is None else 1)
+    needed = 1 + n_always + least_freedom
     if design.n_obs < needed:
         raise InputError(
             f"{design.n_obs} rows are too few for the intercept and {n_always} columns in every model. "
@@ -104,8 +104,9 @@ def _least_squares(vectors: np.ndarray, columns: list[int]) -> tuple[np.ndarray,
     return inverse @ root[:-1, -1], (inverse**2).sum(axis=1), float(root[-1, -1] ** 2)
 
 
-def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior) -> tuple[Problem, Units]:
-    vectors, units = _project(design)
+def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior, least_freedom: int = LEAST_FREEDOM) -> tuple[Problem, Units]:
+    """`least_freedom` is the fewest residual degrees of freedom that the null model may have."""
+    vectors, units = _project(design, least_freedom)
     n_always = len(design.always_columns)
     n_fixed = 1 + n_always
     freedom = design.n_obs - n_fixed
@@ -168,9 +169,9 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
     """Refuse what has no answer, and describe the models that get probability zero."""
     names, notes = design.columns, []
     basis, weak = independent_columns(problem)
-    if problem.path and design.observed is None:
+    if problem.path and not problem.is_surrogate:
         _refuse_exact_fit(design, problem, units, list(problem.path))
-    if design.observed is None and (0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns):
+    if not problem.is_surrogate and (0 < len(basis) < problem.freedom - 1 or len(basis) == problem.n_columns):
         _refuse_exact_fit(design, problem, units, basis)
     firsts = copies_among(problem.vectors[:-1])
     if (firsts != np.arange(len(firsts))).sum() > _ONE_BY_ONE:

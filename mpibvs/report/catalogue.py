@@ -44,7 +44,7 @@ def offered(result: Record, catalogue: Catalogue) -> list[str]:
     names = [
         name for name, (array, _) in catalogue.items() if array in result.held_arrays and result.held_arrays[array].size
     ]
-    return [name for name in names if name != "ratios" or result.study.design.observed]
+    return [name for name in names if name != "ratios" or result.study.likelihood.labels.ratio]
 
 
 def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:

@@ -138,7 +138,7 @@ def _sections(result: Record) -> list[Section]:
         images = {name: [encoded(name, width) for width in figures.WIDTHS] for name in plot_names if name in plots}
         sheets = [catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS) for name in table_names if name in tables]
         if images or sheets:
-            guide = _CALIBRATION if heading == "Residuals" and result.study.design.observed else guide
+            guide = _CALIBRATION if "residuals" in plot_names and "calibration_se" in result.held_arrays else guide
             sections.append(Section(heading, guide, images, sheets))
     return sections
 

@@ -49,10 +49,10 @@ def call(result: Record) -> str:
 def unrecorded(result: Record) -> list[str]:
     """Sentences on what was given as an object, which neither form can hold."""
     settings, arrays = result.settings, result.held_arrays
-    observed = result.study.design.observed
+    described = result.study.likelihood.describe()
     missing = {
         **{
-            f"the {name}, as `{name}`": getattr(observed, name, None) is not None and name not in settings
+            f"the {name}, as `{name}`": name in described and name not in settings
             for name in ("trials", "offset")
         },
         "the response, as the second argument": not {"response", "formula"} & settings.keys(),

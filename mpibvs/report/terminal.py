@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Collection
 
+from mpibvs.notes import CAUTIONS, NoteCode, cautions_among
 from mpibvs.report import catalogue, wording
 from mpibvs.report.screen import Screen
 from mpibvs.results.record import Record
@@ -10,13 +11,6 @@ from mpibvs.results.record import Record
 _TERMS = 35  # rows of a table that is cut short; one of up to twice as many is printed whole
 _LABEL = 11
 _FURTHER = "The tables 'top', 'dimension' and 'coefficients' are in the report, and `export` writes them."
-
-
-def _without(caution: str, notes: Collection[str]) -> str:
-    """A caution may be made of several notes."""
-    for note in notes:
-        caution = caution.replace(note, "").strip()
-    return caution
 
 
 def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str, said: Collection[str] = ()) -> str:
@@ -29,14 +23,13 @@ def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str, s
     def labelled(lines: wording.Lines) -> list[str]:
         return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]
 
-    unsettled = wording.unsettled(result)
-    elsewhere = [*result.cautions.values(), *unsettled, *said]
-    notes = [note for note in result.notes if not any(note in text for text in elsewhere)]
-    unsaid = {kind: _without(text, said) for kind, text in result.cautions.items()}
-    doubts = [("Caution", text) for text in unsaid.values() if text]
-    if earlier := [kind for kind, text in result.cautions.items() if text != unsaid[kind]]:
-        doubts.append(("Caution", f"See the notes at the start of this run, on: {', '.join(earlier)}."))
-    doubts += [("Unsettled", text) for text in unsettled]
+    unsaid = [note for note in result.notes if note not in said]
+    doubts = [("Caution", text) for text in cautions_among(unsaid).values()]
+    said_cautions = cautions_among(note for note in result.notes if note in said)
+    if said_cautions:
+        doubts.append(("Caution", f"See the notes at the start of this run, on: {', '.join(said_cautions)}."))
+    doubts += [("Unsettled", text) for text in wording.unsettled(result)]
+    notes = [note for note in unsaid if note.code not in {*CAUTIONS, NoteCode.UNSETTLED}]
     blocks = [
         [wording.headline(result), *labelled(doubts + wording.setup(result))],
         *(screen.table(sheet) for sheet in catalogue.summary(result, rows, max(rows, _TERMS))),

@@ -120,12 +120,8 @@ def _effort(result: Record) -> str:
 
 
 def _distribution(result: Record) -> str:
-    if (observed := result.study.design.observed) is None:
-        return "linear with normal errors"
-    parts = [observed.family.title, *[f"the event is {observed.event}"] * (observed.event is not None)]
-    parts += [f"{counted(observed.n_trials, 'trial')} ({observed.trials})"] * (observed.trials is not None)
-    parts += [f"offset {observed.offset}"] * (observed.offset is not None)
-    return ", ".join(parts + [f"dispersion {observed.dispersion:.4g}"] * (observed.dispersion != 1))
+    likelihood = result.study.likelihood
+    return ", ".join([likelihood.labels.title, *likelihood.details(counted)])
 
 
 def setup(result: Record) -> Lines:
@@ -155,7 +151,7 @@ def setup(result: Record) -> Lines:
 def model_numbers(result: Record, model: Model) -> list[str]:
     parts = [] if model.probability is None else [probability_phrase(result, model.probability)]
     parts += [] if model.log10_bf is None else [f"log10 Bayes factor {logarithm(model.log10_bf)}"]
-    fit = "deviance explained" if result.study.design.observed else "R2"
+    fit = result.study.likelihood.labels.fit
     return parts + ([] if model.r_squared is None else [f"{fit} {numerals.probability(model.r_squared)}"])
 
 
@@ -274,10 +270,9 @@ def lacks_coefficients(result: Record) -> str:
 
 
 def residuals_of(result: Record) -> str:
-    text = f"From {'the averaged coefficients' if 'coefficient_mean' in result.held_arrays else 'the best model'}"
-    if result.study.design.observed:
-        drawn = result.held_arrays.get("draw_included", np.zeros(0)).size
-        text = f"Deviance residuals, from {'the average over models' if drawn else 'the best model'}"
+    labels = result.study.likelihood.labels
+    is_averaged = result.study.posterior.is_averaged(result.fitted)
+    text = labels.residuals.format(models=labels.averaged if is_averaged else "the best model")
     text += ", times the square root of the weight" * bool(result.study.design.weights)
     kept = len(result.held_arrays["residual"])
     n_rows = result.study.design.n_table_rows

@@ -54,8 +54,9 @@ def _coefficients(result: Record) -> dict[str, Any]:
     conditional = _table(names, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
     conditional.pop(INTERCEPT, None)
     found = _with_intervals(result, None) | {"conditional_coefficients": conditional}
-    if (errors := result.arrays.get("coefficient_se")) is not None:
-        found["coefficients_se"] = _finite(result.coordinates(bool(result.study.design.whole))["coefficient"], errors)
+    if "coefficient_se" in arrays:
+        listed = result.coordinates(result.lists_all)["coefficient"]
+        found["coefficients_se"] = _finite(listed, result.listed("coefficient_se"))
     return found
 
 
@@ -102,8 +103,7 @@ def methods(result: Record) -> dict[str, dict[str, Any]]:
 def median_model(result: Record) -> Model:
     mpm, study, included = result.facts["mpm"], result.study, result.held_arrays["mpm_included"]
     model = Model(result.names(included), mpm["log10_bf"], mpm["probability"])
-    ratios = refit(study.problem, included[None]).rss_ratio if study.problem.is_surrogate else None
-    return model.explaining(study.r_squared(rss_ratios(study.problem, included[None]) if ratios is None else ratios)[0])
+    return model.explaining(study.posterior.r_squared(study.posterior.unexplained(included[None]))[0])
 
 
 def as_json(result: Record) -> dict[str, Any]:
@@ -114,7 +114,7 @@ def as_json(result: Record) -> dict[str, Any]:
         "data": design.source,
         "fingerprint": design.fingerprint,
         "response": design.response,
-        **(design.observed.describe() if design.observed else {"family": NORMAL}),
+        **result.study.likelihood.describe(),
         "n_obs": design.n_obs,
         "n_dropped": design.n_dropped,
         "frequency_column": design.frequency.name if design.frequency else None,

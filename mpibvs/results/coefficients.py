@@ -13,6 +13,7 @@ import numpy as np
 
 from mpibvs.likelihoods.glm.mixture import fitted_mixture, lattice_of_g, normal_moments
 from mpibvs.likelihoods.quantiles import distribution, mixture_quantile
+from mpibvs.likelihoods.posterior import Components
 from mpibvs.likelihoods.study import Study
 from mpibvs.model.refit import batches
 from mpibvs.priors.bayes_factors import evaluate
@@ -23,7 +24,6 @@ from mpibvs.results.record import Record
 _MOST_MODELS, _FEWEST_MODELS = 4000, 200
 _MOST_WORK = 4e9  # rows times squared columns, over the models
 _NEGLIGIBLE = 1e-3  # a share of the posterior
-_POINT = 1e-30  # the least shrinkage factor, since eb-local's g may be zero
 
 
 class Coefficients(NamedTuple):
@@ -41,16 +41,7 @@ class Coefficients(NamedTuple):
         return {name: np.exp(np.where(values < 700, values, np.nan)) for name, values in parts.items()}
 
     def columns(self, study: Study) -> dict[str, np.ndarray]:
-        return self._asdict() | (self.ratios() if study.design.observed else {})
-
-
-class _Parts(NamedTuple):
-    """Student t components."""
-
-    coefficient: np.ndarray
-    centre: np.ndarray
-    spread: np.ndarray
-    weight: np.ndarray
+        return self._asdict() | (self.ratios() if study.likelihood.labels.ratio else {})
 
 
 def _by_coefficient(study: Study, by_term: np.ndarray) -> np.ndarray:
@@ -74,40 +65,15 @@ def mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack([top, drawn[first]]), np.append(weights, counts * rest / max(len(drawn), 1))
 
 
-def _fitted_components(study: Study, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    for (_, lines, _, shape), shares, losses in fitted_mixture(study, models, weights):
-        centres, spreads = normal_moments(study, shape, losses, np.diag(study.scales[lines])[~shape.unbounded])
-        index = np.broadcast_to(lines[~shape.unbounded], centres.shape)
-        yield index, centres, spreads, shares.repeat(centres.shape[1])
-
-
-def _linear_components(study: Study, models: np.ndarray, weights: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
-    problem, (offset, matrix), noise = study.problem, slopes_map(study), noise_root(study)
-    bayes, fixed = problem.bayes(), problem.n_fixed
-    own_noise = (noise**2).sum(axis=1) * study.units.response**2
-    for fits in batches(problem, models):
-        k, weight = fits.columns.shape[1], weights[fits.rows]
-        nodes, model, levels = lattice_of_g(problem, weight, fits.rows)
-        loss = evaluate(bayes, np.full(len(model), k), fits.rss_ratio[model], levels)[1][:, None]
-        kept, inverse = np.maximum(1 - loss, _POINT), np.linalg.inv(fits.root)
-        levers, scales = matrix[:fixed, fits.columns].transpose(1, 0, 2), matrix[fixed + fits.columns, fits.columns]
-        centres = np.hstack([np.einsum("mfk,mk->mf", levers, fits.coefficients), scales * fits.coefficients])
-        squares = np.hstack([((levers @ inverse) ** 2).sum(axis=2), scales**2 * (inverse**2).sum(axis=2)])
-        index = np.hstack([np.broadcast_to(np.arange(fixed), (len(nodes), fixed)), fixed + fits.columns])[model]
-        variance = (loss + kept * fits.rss_ratio[model, None]) / problem.freedom
-        spreads = np.sqrt(variance * (kept * squares[model] + np.append(own_noise, np.zeros(k))))
-        yield index, offset[index] + kept * centres[model], spreads, (weight / nodes)[model].repeat(fixed + k)
-
-
-def _components(study: Study, models: np.ndarray, weights: np.ndarray) -> _Parts:
-    parts = list((_fitted_components if study.design.observed else _linear_components)(study, models, weights))
+def _components(study: Study, models: np.ndarray, weights: np.ndarray) -> Components:
+    parts = list(study.posterior.components(models, weights))
     columns = [np.concatenate([part[place].ravel() for part in parts]) for place in range(4)]
     order = np.argsort(columns[0], kind="stable")
-    return _Parts(*(column[order] for column in columns))
+    return Components(*(column[order] for column in columns))
 
 
 def _intervals(study: Study, models: np.ndarray, weights: np.ndarray, chances: np.ndarray, level: float) -> np.ndarray:
-    tail, freedom = (1 - level) / 2, math.inf if study.design.observed else study.problem.freedom
+    tail, freedom = (1 - level) / 2, study.posterior.freedom
     limits = np.tile(np.where(chances > tail, np.nan, 0.0), (2, 1))
     if not len(models):
         return limits
@@ -142,24 +108,30 @@ def averaged(result: Record) -> Coefficients:
 
 def of_model(result: Record, model: np.ndarray) -> Coefficients:
     study = result.study.fitting(model)
-    mean, covariance, _ = moments_over(study, model[None])
+    mean, covariance, _ = study.posterior.averaged_over(model[None])
     inside = _by_coefficient(study, model)
     limits = _intervals(study, model[None], np.ones(1), inside, result.level)
     mean, sd = (np.where(inside, part, 0.0) + 0.0 for part in (mean, np.sqrt(np.diag(covariance))))
     return Coefficients(inside, mean, sd, *limits + 0 * mean)
 
 
+def _of_held(result: Record, model: np.ndarray | None) -> Coefficients:
+    return averaged(result) if model is None else of_model(result, model)
+
+
 def of_all(result: Record, model: np.ndarray | None) -> tuple[list[str], Coefficients]:
-    """Names and values, with the terms of a wide table that are not held. Without a model they are averaged."""
-    held = averaged(result) if model is None else of_model(result, model)
-    found = Coefficients._make(result.spread(part, ("coefficient",))[0] for part in held)
-    if model is None and result.study.design.candidates:
-        found.inclusion[-len(result.terms) :] = result.array("inclusion")
+    """Names and values for every candidate, held or not. Without a model they are averaged."""
+    found = Coefficients._make(result.spread(part, ("coefficient",))[0] for part in _of_held(result, model))
+    if model is None:
+        widths = np.ones(len(result.terms), int)
+        widths[result.study.design.held] = result.study.problem.widths
+        inclusion = np.append(np.ones(result.study.problem.n_fixed), np.repeat(result.array("inclusion"), widths))
+        found = found._replace(inclusion=inclusion)
     return result.coordinates(of_all=True)["coefficient"], found
 
 
 def shown(result: Record, model: np.ndarray | None) -> tuple[list[str], Coefficients]:
-    """The same for tables and JSON, which past 10,000 candidates have the held terms alone."""
-    if result.study.design.whole:
+    """The same for the terms that tables and JSON list."""
+    if result.lists_all:
         return of_all(result, model)
-    return result.study.coefficient_names, averaged(result) if model is None else of_model(result, model)
+    return result.study.coefficient_names, _of_held(result, model)

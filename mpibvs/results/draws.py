@@ -33,14 +33,6 @@ class Draws(NamedTuple):
     sigma: pd.Series  # for other families than the normal, the square root of the dispersion
 
 
-class Given(NamedTuple):
-    """With these fixed, the coefficients are normal with mean `kept * b` and variance `kept * variance * (X'X)^-1`."""
-
-    fits: Batch
-    kept: np.ndarray  # g / (1 + g)
-    variance: np.ndarray  # sigma^2 over the null model's SSE
-
-
 class Estimate(NamedTuple):
     """A posterior mean, with the recommended standard error and the one that takes draws for independent."""
 
@@ -90,40 +82,13 @@ def stored_models(result: Record, count: int | None) -> np.ndarray:
     return stored[np.arange(count) * len(stored) // count]
 
 
-def conditionals(problem: Problem, models: np.ndarray, levels: np.ndarray) -> Iterator[Given]:
-    """Put g and sigma at the posterior quantiles `levels[0]` and `levels[1]`, for each model."""
-    from scipy.special import chdtri
-
-    bayes = problem.bayes()
-    for fits in batches(problem, models):
-        loss = evaluate(bayes, np.full(len(fits.rows), fits.columns.shape[1]), fits.rss_ratio, levels[0, fits.rows])[1]
-        yield Given(
-            fits, 1 - loss, (loss + (1 - loss) * fits.rss_ratio) / chdtri(problem.freedom, levels[1, fits.rows])
-        )
-
-
-def _linear_draws(study: Study, models: np.ndarray, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    slopes, sigma = np.zeros((len(models), study.problem.n_columns)), np.zeros(len(models))
-    for fits, kept, variance in conditionals(study.problem, models, generator.uniform(1e-15, 1, (2, len(models)))):
-        noise = np.linalg.solve(fits.root, generator.standard_normal((*fits.columns.shape, 1)))[..., 0]
-        slopes[fits.rows[:, None], fits.columns] = (
-            kept[:, None] * fits.coefficients + np.sqrt(kept * variance)[:, None] * noise
-        )
-        sigma[fits.rows] = np.sqrt(variance) * study.units.response
-    (offset, matrix), root = slopes_map(study), noise_root(study)
-    coefficients = offset + slopes @ matrix.T
-    coefficients[:, : len(root)] += sigma[:, None] * generator.standard_normal((len(models), len(root))) @ root.T
-    return coefficients, sigma
-
-
 def posterior_draws(result: Record, count: int | None, seed: int | None) -> Draws:
     import pandas as pd
 
     if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
         raise InputError(f"--seed is {seed}. Give a whole number of at least 0.")
     study, models, generator = result.study, stored_models(result, count), np.random.default_rng(seed)
-    drawn = draw_coefficients if study.design.observed else _linear_draws
-    coefficients, sigma = drawn(study, models, generator)
+    coefficients, sigma = study.posterior.draw(models, generator)
     models, labels = result.spread(models, ("draw", "term"))
     return Draws(
         pd.DataFrame(models, columns=labels["term"]),

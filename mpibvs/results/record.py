@@ -1,4 +1,9 @@
-"""A result as plain numbers: `arrays` (see `schema`) and `facts`. The public result classes are built on it."""
+"""A result as plain numbers. The public result classes are built on it.
+
+Every result has one layout. It *holds* some of the candidate terms, which is all of them unless the table is wide, and
+`held_arrays` has their details (`stored/schema.py` lists the arrays). `candidate_arrays` has the few numbers that are
+known of the other candidates too. `array` gives any of them over all the candidates.
+"""
 
 import math
 from collections.abc import Iterable
@@ -9,11 +14,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mpibvs.data.formulas.term_lists import split_terms
-from mpibvs.errors import InputError, as_known, suggestion
+from mpibvs.errors import ErrorCode, InputError, as_known, suggestion
 from mpibvs.likelihoods.study import INTERCEPT, Study
 from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import refit
-from mpibvs.results.held import filler, holding_more, over_held, spread
+from mpibvs.results.held import Arrays, Embedding, filler
+from mpibvs.notes import Note, NoteCode, from_facts
+from mpibvs.likelihoods.posterior import Fitted
 from mpibvs.results.stored.schema import VARIABLES
 from mpibvs.settings import LEVEL, Names, checked_level
 from mpibvs.version import __version__
@@ -49,30 +56,43 @@ class Model(_Triple):
 class Absent(InputError, AttributeError):
     """The result does not hold this quantity."""
 
+    code = ErrorCode.ABSENT
+
+
+def fitted_from(arrays: Arrays) -> Fitted:
+    """From the held arrays of a finished result."""
+    best = arrays["top_included"][0]
+    draws = arrays.get("draw_included", np.zeros(0, bool))
+    return Fitted(best, draws.reshape(-1, len(best)), arrays.get("coefficient_mean"))
+
 
 @dataclass(eq=False, repr=False)
 class Record:
     study: Study
-    arrays: dict[str, np.ndarray]
+    held_arrays: Arrays
     facts: dict[str, Any]  # plain JSON: scalars, `settings`, `notes` and `run`
     version: str = field(default=__version__)  # of the program that computed it
     kind: str = field(default="", kw_only=True)
+    candidate_arrays: Arrays = field(default_factory=dict, kw_only=True)
 
     @property
     def terms(self) -> list[str]:
         """The candidate terms, in order."""
-        candidates = self.study.design.candidates
-        return list(candidates.names) if candidates else self.held_terms
+        return list(self.study.design.candidate_names)
 
     @property
     def held_terms(self) -> list[str]:
         """Of a wide table, the probable terms and those in a stored model. Otherwise all."""
         return self.study.design.term_names
 
-    @cached_property
-    def held_arrays(self) -> dict[str, np.ndarray]:
-        """`arrays`, over the held terms. Whatever is computed from a result starts from these."""
-        return self.arrays if self.study.design.whole is None else over_held(self.study.design, self.arrays)
+    @property
+    def lists_all(self) -> bool:
+        """Whether tables of coefficients have every candidate's. Past 10,000 they have those of the held terms."""
+        return self.study.listed.holds_all
+
+    @property
+    def fitted(self) -> Fitted:
+        return fitted_from(self.held_arrays)
 
     @property
     def n_obs(self) -> int:
@@ -80,9 +100,9 @@ class Record:
         return self.study.design.n_obs
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """What the run warned of."""
-        return self.facts["notes"]
+        return from_facts(self.facts)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -104,10 +124,11 @@ class Record:
         """The row of booleans of the model that is shown beside the average, if one is."""
         return self.chosen(self.settings.get("model")) if "top_included" in self.held_arrays else None
 
-    def stop_notes(self) -> list[str]:
+    def stop_notes(self) -> list[Note]:
         """What to say beside anything that is computed from a run which stopped early."""
         if self.facts.get("tolerance_met") is False:
-            return ["This rests on the models seen by a run that stopped before it met its tolerance."]
+            text = "This rests on the models seen by a run that stopped before it met its tolerance."
+            return [Note(NoteCode.UNFINISHED, text)]
         return []
 
     def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:
@@ -124,19 +145,33 @@ class Record:
 
     def holding(self, model: Names | None) -> tuple[Self, np.ndarray | None]:
         """The same result, which holds the terms of this model too if it has their columns; and their row in it."""
-        design, wanted, result = self.study.design, self._wanted(model), self
-        if design.whole and isinstance(wanted, set) and not wanted.issubset(self.held_terms):
-            study = self.study.holding(np.flatnonzero(np.isin(self.terms, [*self.held_terms, *wanted])))
-            result = replace(self, study=study, arrays=holding_more(design, study.design, self.arrays))
+        wanted = self._wanted(model)
+        result = self
+        if self.lists_all and isinstance(wanted, set) and not wanted.issubset(self.held_terms):
+            result = self._holding(np.flatnonzero(np.isin(self.terms, [*self.held_terms, *wanted])))
         return result, result.chosen(wanted)
+
+    def _holding(self, terms: np.ndarray) -> Self:
+        """`terms` are places among the candidates, and include the held ones."""
+        study = self.study.holding(terms)
+        among_all = Embedding.among_candidates(study.design)
+        old_among_new = Embedding(np.searchsorted(terms, self.study.design.held), len(terms), among_all.n_fixed)
+        arrays = {}
+        for name, array in self.held_arrays.items():
+            if name in self.candidate_arrays:
+                arrays[name] = among_all.pick(self.candidate_arrays[name], VARIABLES[name][0])
+            else:
+                arrays[name] = old_among_new.spread(array, VARIABLES[name][0], filler(name, array))
+        return replace(self, study=study, held_arrays=arrays)
 
     def coordinates(self, of_all: bool = False) -> dict[str, Any]:
         """The labels along each dimension of `held_arrays`, or of arrays over all the terms."""
         terms, coefficients = self.held_terms, self.study.coefficient_names
         held = {"held_term": terms, "held_coefficient": coefficients}
-        if of_all and (candidates := self.study.design.candidates):
-            columns = candidates.whole.columns if candidates.whole else candidates.names
-            terms, coefficients = candidates.names, coefficients[: -len(terms)] + columns
+        if of_all:
+            fixed = coefficients[: 1 + len(self.study.design.always_columns)]
+            terms = self.terms
+            coefficients = fixed + self.study.listed.candidate_columns
         paired = held | {"term": terms, "coefficient": coefficients}
         return {
             **paired,
@@ -144,7 +179,7 @@ class Record:
             "candidate": self.terms,
             "bound": ["lower", "upper"],
             "size": np.arange(len(terms) + 1),
-            "rank": np.arange(1, len(self.arrays.get("top_log10_bf", ())) + 1),
+            "rank": np.arange(1, len(self.held_arrays.get("top_log10_bf", ())) + 1),
             "method": self.facts.get("methods"),
         }
 
@@ -171,25 +206,27 @@ class Record:
 
     def spread(self, array: np.ndarray, axes: tuple[str, ...], fill: Any = 0) -> tuple[np.ndarray, dict[str, Any]]:
         """An array over all the terms and not only those held, unless it would be huge; and the labels of its axes."""
-        design = self.study.design
-        if design.candidates is None or (array.ndim > 1 and design.n_candidates > MAX_COLUMNS):
+        if array.ndim > 1 and self.study.design.n_candidates > MAX_COLUMNS:
             return array, self.coordinates()
-        return spread(design, array, axes, fill), self.coordinates(of_all=True)
+        return Embedding.among_candidates(self.study.design).spread(array, axes, fill), self.coordinates(of_all=True)
 
     def array(self, name: str) -> np.ndarray:
-        """One of `arrays`, spread over all the terms, or an error that says why it is absent."""
+        """One of the arrays, over all the terms, or an error that says why it is absent."""
         array = self.held(name)
-        if self.study.design.candidates is None or (self.study.design.whole and name in self.arrays):
-            return self.arrays[name]
-        if f"candidate_{name}" in self.arrays:
-            return self.arrays[f"candidate_{name}"]
+        if name in self.candidate_arrays:
+            return self.candidate_arrays[name]
+        if name not in VARIABLES:  # a shard's raw sums
+            return array
         return self.spread(array, VARIABLES[name][0], filler(name, array))[0]
+
+    def listed(self, name: str) -> np.ndarray:
+        """The same over the terms that tables of coefficients list."""
+        return self.array(name) if self.lists_all else self.held(name)
 
     def names(self, included: np.ndarray) -> tuple[str, ...]:
         """The terms that a row of booleans includes, of the held ones or of all."""
-        design = self.study.design
-        terms = (design.whole if design.whole and len(included) > len(design.terms) else design).terms
-        return tuple(terms[index].name for index in np.flatnonzero(included))
+        design = self.study.design if len(included) == len(self.study.design.terms) else self.study.listed
+        return tuple(design.terms[index].name for index in np.flatnonzero(included))
 
     def named(self, terms: str | Iterable[str]) -> set[str]:
         """The candidates among these terms. Those in every model may be named too."""
@@ -240,7 +277,7 @@ class Record:
         fits = refit(study.problem, included[None])
         chance = None if self.facts.get("log_sum") is None else self._share_of_sum(included)
         model = Model(self.names(included), float(fits.log_bf[0]) / math.log(10), chance)
-        return model.explaining(study.r_squared(fits.rss_ratio)[0])
+        return model.explaining(study.posterior.r_squared(fits.rss_ratio)[0])
 
     def _share_of_sum(self, included: np.ndarray) -> float:
         """A model that was not seen may outweigh all that were."""

@@ -10,7 +10,7 @@ from scipy.special import expit
 import mpibvs
 from mpibvs.data.design.build import open_design
 from mpibvs.likelihoods.counts.response import Distribution
-from mpibvs.likelihoods.glm.observations import COUNT
+from mpibvs.likelihoods.laplace.observations import COUNT
 
 QUIET = {"ranks": 1, "progress": False}
 SUCCESSES = {"family": "binomial", "trials": "n"}

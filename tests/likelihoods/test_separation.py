@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 import mpibvs
 from mpibvs.errors import Separation
-from mpibvs.likelihoods.laplace import surrogate as guide
+from mpibvs.likelihoods.glm import surrogate as guide
 
 
 def with_empty_level(family, level, n=120):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.data.design.candidates import Request
+from mpibvs.data.design.request import Request
 from mpibvs.data.formulas.expressions import parse_variable
 from mpibvs.data.formulas.notation import sides
 from mpibvs.data.formulas.term_lists import parse_quantity
@@ -15,7 +15,6 @@ from mpibvs.data.formulas.transforms import LOGIC, columns_in, evaluate
 from mpibvs.data.formulas.unsupported import Grouping, GroupTerm
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.errors import InputError, quoted
-from mpibvs.likelihoods import NORMAL, family
 from mpibvs.limits import MAX_LEVELS
 
 # With one intercept for each group of m trials, a logistic slope is too large by a factor of about m / (m - 1):
@@ -66,10 +65,8 @@ def _n_trials(quantities: Mapping[str, Any], reader: CellReader, n_rows: int) ->
     return sum(float(np.nansum(math.prod(evaluate(tree, columns) for tree in trees))) for _, columns in pieces)
 
 
-def _is_logistic(request: Request, reader: CellReader) -> bool:
-    """Or about to be: a response of two values that is fitted as normal is next advised to be binomial."""
-    if request.distribution.family != NORMAL:
-        return family(request.distribution.family).has_trials
+def _has_two_values(request: Request, reader: CellReader) -> bool:
+    """Of the response."""
     text = sides(request.formula)[0].strip() if request.formula else str(request.response)
     if text in reader.table.names:
         text = f"`{text}`"
@@ -84,7 +81,7 @@ def _advice(asked: Sequence[Grouping], request: Request, reader: CellReader) -> 
     counts = [groups.count(grouping) for grouping in groupings]
     n_groups = sum(counts)
     size = _n_trials(request.quantities, reader, groups.n_rows) / max(n_groups, 1)
-    if size < LARGE_GROUP and _is_logistic(request, reader):
+    if size < LARGE_GROUP and request.response_reader.is_logistic(lambda: _has_two_values(request, reader)):
         return (
             f"No flag takes its place. These {n_groups:,} groups have about {size:.2g} trials each, and a fixed "
             "intercept for each of such small groups makes a logistic fit exaggerate odds ratios. Leaving the groups "

@@ -11,7 +11,6 @@ from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.complete_rows import Block
 from mpibvs.data.tables.table import RawTable, listing
 from mpibvs.errors import quoted
-from mpibvs.likelihoods import NORMAL
 
 _KEPT, _MOST_STRAYS = 16, 8  # distinct values at each end of a column
 _NAMED = 3  # columns
@@ -106,16 +105,17 @@ def rows_named(table: RawTable, rows: Sequence[int], count: int) -> str:
 
 
 class Screen:
-    def __init__(self, response: Variable, others: Sequence[Variable], family: str) -> None:
-        self.response, self.is_normal = response, family == NORMAL
-        screened = [response] * (family != "binomial") + list(others)
+    def __init__(self, screened: Sequence[Variable]) -> None:
         self.ends = {variable: Ends() for variable in screened if not variable.factor and columns_in(variable.tree)}
 
     def add(self, block: Block) -> None:
         for variable, ends in self.ends.items():
             ends.add(variable.values(block.columns, block.locate), block.rows, block.repeats)
 
-    def _strays(self, table: RawTable, missing: Sequence[str]) -> str:
+    def has_outliers(self, variable: Variable) -> bool:
+        return variable in self.ends and bool(self.ends[variable].usual_range())
+
+    def caution(self, table: RawTable, missing: Sequence[str]) -> str:
         ranges = {variable: usual for variable, ends in self.ends.items() if (usual := ends.usual_range())}
         sentences, codes = [], set()
         for variable, (low, high) in list(ranges.items())[:_NAMED]:
@@ -135,22 +135,3 @@ class Screen:
             given = ",".join([*missing, *sorted(codes)])
             cure = f"If they stand for missing values, give --missing {quoted(given)}, which applies to every column."
         return " ".join([*sentences, f"Such values can dominate the fit. {cure}"])
-
-    def _response(self) -> str:
-        ends, name = self.ends[self.response], self.response.name
-        low, high = ends.values[[0, -1]]
-        if len(ends.values) == 2:
-            found, right = f"has only two values, {low:g} and {high:g}", "logistic"
-            cure = "For that, give --family binomial."
-        elif ends.whole and low >= 0 and ends.mean < (5 if low else 10):
-            found = f"looks like small counts or ratings ({low:g} to {high:g}, with mean {ends.mean:.2g})"
-            right, cure = "Poisson or ordinal", "For counts, give --family poisson."
-        else:
-            return ""
-        return (
-            f"The response '{name}' {found}, but is fitted as normal. The probabilities may differ from those of a "
-            f"{right} regression, and predictions may fall outside its range. {cure}"
-        )
-
-    def cautions(self, table: RawTable, missing: Sequence[str]) -> dict[str, str]:
-        return {"strays": self._strays(table, missing), "response": self._response() if self.is_normal else ""}

@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from mpibvs.data.checks.category_codes import CodeCheck
 from mpibvs.data.checks.group_intercepts import advising_on_groups
 from mpibvs.data.checks.outliers import Screen
 from mpibvs.data.design.aliasing import find_aliases
-from mpibvs.data.design.candidates import Plan, Request, left_out_note, make_plan, with_one_slope
+from mpibvs.data.design.candidates import Specification, left_out_note, specify, with_one_slope
 from mpibvs.data.design.cross_products import RootAccumulator
 from mpibvs.data.design.design import Design, Frequency, Rows, Term
 from mpibvs.data.design.fingerprint import Fingerprint
@@ -40,102 +40,90 @@ from mpibvs.data.tables.selection import SelectingReader
 from mpibvs.data.tables.sources import is_path, open_table
 from mpibvs.data.tables.survey import doubtful_columns
 from mpibvs.data.tables.table import RawTable, listing
-from mpibvs.data.wide.reading import read_wide
-from mpibvs.data.wide.table import WideTable
+from mpibvs.data.design.request import Request
+from mpibvs.data.design.response import Response
+from mpibvs.notes import Note, NoteCode
 from mpibvs.errors import InputError
-from mpibvs.likelihoods import NORMAL, family
-from mpibvs.likelihoods.counts.fractions import rate_caution
-from mpibvs.likelihoods.counts.response import Distribution, counts_in, offsets_in, rates_in
-from mpibvs.likelihoods.glm.observations import COUNT, Observations, gather_rows
 from mpibvs.sharing import NodeArray
 
-_NORMAL = Distribution(NORMAL)
 
+@dataclass(frozen=True)
+class Reading:
+    """A design, and the open table that it came from."""
 
-class Reading(NamedTuple):
     design: Design
-    table: RawTable
-    blocks: Callable[[], Iterator[Rows]]  # one more pass over the table
-    response_columns: list[str]  # of the response, and of its frequencies, trials and offset
-    wide: WideTable | None = None  # the design then has no candidates
+    reader: SelectingReader
+    recipe: Recipe
+    response: Response
+    cells_and_rows: Callable[[], Iterator[tuple[Block, Rows]]]  # one more pass, with each block before and once encoded
+    response_has_outliers: bool
+    wide: list[str]  # the candidates, if they are too many for the design, which then has none
+
+    @property
+    def table(self) -> RawTable:
+        return self.reader.table
+
+    @property
+    def response_columns(self) -> list[str]:
+        """The columns that the response comes from, with those of its frequencies, trials and offset."""
+        others = (variable for role, variable in self.response.quantities.items() if role != "weights")
+        return columns_used([(self.response.variable, *others)])
+
+    def blocks(self) -> Iterator[Rows]:
+        """One more pass over the table."""
+        return (rows for _, rows in self.cells_and_rows())
+
+
+def _with_values_attached(data: Any, request: Request) -> tuple[Any, Request]:
+    """Python may give the response and the quantities by their values. They then become columns of the data."""
+    values = {"response": request.formula, **request.quantities}
+    values = {role: given for role, given in values.items() if not isinstance(given, str | None)}
+    if not values:
+        return data, request
+    if is_path(data):
+        others = next((role for role in values if role != "response"), "weights")
+        raise InputError(f"With a file, name the response and the {others} as columns; do not give their values.")
+    if "response" in values and request.response is not None:
+        raise InputError("Give the response either by its values or by its name, not both.")
+    from mpibvs.data.tables.frames import as_frame, attach
+
+    data = as_frame(data)
+    names = dict(request.quantities)
+    for role, given in values.items():
+        data, names[role] = attach(data, given, "y" if role == "response" else role, role)
+    if "response" in values:
+        request = replace(request, formula=None, response=names.pop("response"))
+    return data, replace(request, quantities=names)
 
 
 @contextmanager
-def open_design(
-    data: Any,
-    formula: Any = None,
-    *,
-    response: str | None = None,
-    columns: Iterable[str] | None = None,
-    quadratic: bool = False,
-    always: Iterable[str] = (),
-    weights: Any = None,
-    frequency: Any = None,
-    subset: str | None = None,
-    groups: Groups | None = None,
-    distribution: Distribution = _NORMAL,
-    options: ReadOptions = DEFAULT_OPTIONS,
-    wide_refusal: str = "for a design.",
-) -> Iterator[Reading]:
-    """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array.
-
-    `formula` is a formula or the response's values. The weights, frequency, trials and offset are text, or their
-    values.
-    """
-    trials = str(distribution.trials) if isinstance(distribution.trials, int) else distribution.trials
-    quantities = {"weights": weights, "frequency": frequency, "trials": trials, "offset": distribution.offset}
-    quantities = {role: given for role, given in quantities.items() if given is not None}
-    values = {"response": formula, **quantities}
-    values = {role: given for role, given in values.items() if not isinstance(given, str | None)}
-    if values:
-        if is_path(data):
-            others = next((role for role in values if role != "response"), "weights")
-            raise InputError(f"With a file, name the response and the {others} as columns; do not give their values.")
-        if "response" in values and response is not None:
-            raise InputError("Give the response either by its values or by its name, not both.")
-        from mpibvs.data.tables.frames import as_frame, attach
-
-        data = as_frame(data)
-        for role, given in values.items():
-            data, quantities[role] = attach(data, given, "y" if role == "response" else role, role)
-        formula, response = (None, quantities.pop("response")) if "response" in values else (formula, response)
-    request = Request(
-        formula,
-        response,
-        columns,
-        quadratic,
-        always,
-        quantities,
-        options.factors,
-        groups or {},
-        distribution,
-        wide_refusal,
-        subset,
-    )
-    with open_table(data, options) as table:
-        reader = SelectingReader(table, options)
+def open_design(data: Any, request: Request) -> Iterator[Reading]:
+    """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array."""
+    data, request = _with_values_attached(data, request)
+    with open_table(data, request.options) as table:
+        reader = SelectingReader(table, request.options)
         with advising_on_groups(request, reader):
-            plan = make_plan(request, reader)
-        yield _build(plan, reader, options, is_path(data), distribution)
+            plan = specify(request, reader)
+        yield _build(plan, reader, request, is_path(data))
 
 
-def _build(
-    plan: Plan, reader: SelectingReader, options: ReadOptions, is_file: bool, asked_for: Distribution
-) -> Reading:
-    table = reader.table
+def _build(plan: Specification, reader: SelectingReader, request: Request, is_file: bool) -> Reading:
+    table, options, response_reader = reader.table, request.options, request.response_reader
     _require_candidates(plan.candidates or plan.wide, table)
-    variables = variables_in([(plan.response,), *plan.always, *plan.candidates, tuple(plan.quantities.values())])
+    variables = variables_in([(plan.response.variable,), *plan.always, *plan.candidates, tuple(plan.response.quantities.values())])
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
-    asked = [*plan.always, *plan.candidates, (plan.response,)]
+    asked = [*plan.always, *plan.candidates, (plan.response.variable,)]
     terms = [tuple(learnt[variable] for variable in term) for term in asked]
     widths = [term_width(term) for term in terms]
     check_size(sum(widths) - 1, "The terms")
 
-    quantities = {role: learnt[variable] for role, variable in plan.quantities.items()}
+    quantities = {role: learnt[variable] for role, variable in plan.response.quantities.items()}
     frequency = quantities.pop("frequency", None)  # the blocks carry its values
     weight, weights = quantities.get("weights"), [(variable,) for variable in quantities.values()]
-    accumulator, normal = RootAccumulator(sum(widths)), asked_for.family == NORMAL
-    screen = Screen(terms[-1][0], variables_in([*terms[:-1], *weights * normal]), asked_for.family)
+    response = replace(plan.response, variable=terms[-1][0], quantities=quantities | ({"frequency": frequency} if frequency else {}))
+    accumulator = RootAccumulator(sum(widths))
+    screened = variables_in([*terms[:-1], (weight,) if weight else ()])
+    screen = Screen([response.variable, *screened] if response_reader.is_screened else screened)
     fingerprint = Fingerprint(inputs := variables_in([*terms, *weights]))
 
     def encoded(block: Block) -> Rows:
@@ -153,21 +141,21 @@ def _build(
         n_table_rows += len(block)
         fingerprint.add(block)
         screen.add(block)
-        if not normal:
-            counts_in(block, asked_for, terms[-1][0], quantities)
+        response_reader.check(response, block)
+        if response.trials is not None:
             n_without_trials += int(block.repeats[plan.empty.without_trials(block)].sum())
-        codes.add(block, rates_in(block, asked_for, terms[-1][0], quantities))
+        codes.add(block, response_reader.per_unit(response, block))
     # Rows of no trials are harmless, and stay as in stored checkpoints, unless a column has no other rows.
     if n_without_trials and plan.empty.hide_a_dependence(
         plan.rows, lambda block: encoded(block).values[:-1], accumulator.root[:, :-1]
     ):
         plan.rows.uninformative = plan.empty.without_either
-        return _build(plan, reader, options, is_file, asked_for)
+        return _build(plan, reader, request, is_file)
     if n_empty := plan.rows.n_uninformative + n_without_trials:
         table.notes.append(plan.empty.note(n_empty))
     if note := codes.note(plan.factors):
         table.notes.append(note)
-    if not accumulator.varies[-1] and (normal or not quantities):
+    if not accumulator.varies[-1] and not response_reader.may_be_constant(response):
         raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
 
     varies = [*(bool(part.any()) for part in np.split(accumulator.varies, np.cumsum(widths)[:-1])[:-1]), True]
@@ -193,12 +181,14 @@ def _build(
     fixed_terms, free_terms = merge(named[: len(fixed)], named[len(fixed) :], owners)
     layout = [*left_out, *([span.start, span.stop] for span in groups)]
     optional = set(columns_used([*always, *candidates])) - set(
-        columns_used([terms[-1], tuple(plan.quantities.values())])
+        columns_used([terms[-1], tuple(plan.response.quantities.values())])
     )
-    cautions = {"gaps": plan.rows.caution(optional), **screen.cautions(table, as_words(options.missing))}
-    cautions["event"] = plan.event.caution if plan.event else ""
-    if "offset" in quantities and not family(asked_for.family).has_trials:
-        cautions["response"] = rate_caution(terms[-1][0], quantities["offset"], first_columns)
+    cautions = [
+        Note(NoteCode.MISSING_VALUES, plan.rows.caution(optional)),
+        Note(NoteCode.OUTLIERS, screen.caution(table, as_words(options.missing))),
+        *response_reader.cautions(response, screen.ends.get(response.variable), first_columns),
+        *response.cautions,
+    ]
 
     def read_again() -> Iterator[tuple[Block, Rows]]:
         again = Fingerprint(inputs)
@@ -224,49 +214,10 @@ def _build(
         recipe=dump_recipe(recipe),
         fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, layout=layout),
         notes=tuple(dict.fromkeys(table.notes)),
-        cautions={kind: text for kind, text in cautions.items() if text},
+        cautions={caution.code.value: caution for caution in cautions if caution},
         frequency=Frequency(frequency.name, n_table_rows) if frequency else None,
     )
-    if not normal:
-        event = plan.event.label if plan.event else None
-        observed = _observe(design, read_again(), asked_for, terms[-1][0], quantities, event)
-        design = replace(design, observed=observed)
-    of_response = (plan.response, *(variable for role, variable in plan.quantities.items() if role != "weights"))
-    reading = Reading(design, table, lambda: (rows for _, rows in read_again()), columns_used([of_response]))
-    if not plan.wide:
-        return reading
-    wide = read_wide(reader, design, reading.blocks(), recipe, plan.wide, doubtful_columns(table))
-    return reading._replace(design=wide.head, wide=wide)
-
-
-def _observe(
-    design: Design,
-    blocks: Iterator[tuple[Block, Rows]],
-    asked: Distribution,
-    response: Variable,
-    quantities: dict[str, Variable],
-    event: str | None,
-) -> Observations:
-    trials, offset = quantities.get("trials"), quantities.get("offset")
-    frequencies: list[np.ndarray] = []
-
-    def lines(block: Block, rows: Rows) -> np.ndarray:
-        offsets = offsets_in(block, offset) if offset else np.zeros(len(block))
-        counts, totals = counts_in(block, asked, response, quantities)
-        frequencies.append(block.repeats)
-        return np.vstack([rows.values[:-1], counts * block.repeats, totals * block.repeats, offsets, rows.rows])
-
-    values = gather_rows(itertools.starmap(lines, blocks), design.n_table_rows, design.means[:-1], design.spreads[:-1])
-    repeats = None
-    if design.frequency is not None:
-        repeats = NodeArray.zeros(values.array.shape[1:])
-        repeats.array[: design.n_table_rows] = np.concatenate(frequencies)
-    names = (trials.name if trials else None), (offset.name if offset else None)
-    observed = Observations(asked.family, event, *names, 1.0, values, repeats)
-    events = observed.line(COUNT).sum()
-    if events == 0 or (observed.family.has_trials and events == observed.n_trials):
-        raise InputError(f"'{response.name}' has {'only' if events else 'no'} events, so there is nothing to explain.")
-    return observed
+    return Reading(design, reader, recipe, response, read_again, screen.has_outliers(response.variable), plan.wide)
 
 
 def _name_terms(
@@ -291,13 +242,13 @@ def _recipe(
     terms: list[Product],
     quantities: dict[str, Variable],
     aliases: list[Alias],
-    plan: Plan,
+    plan: Specification,
     table: RawTable,
     options: ReadOptions,
 ) -> Recipe:
     inputs = {name: plan.rows.kinds[name] for name in columns_used(terms)}
-    apart = {plan.response.column or (plan.event and columns_in(plan.response.tree)[0])}
-    apart |= {variable.column for variable in plan.quantities.values()}
+    apart = {plan.response.variable.column or (plan.response.event and columns_in(plan.response.variable.tree)[0])}
+    apart |= {variable.column for variable in plan.response.quantities.values()}
     others = [name for name in table.names if name in inputs or not (name in apart or name in table.side)]
     from_array = all(name == f"x{j}" for j, name in enumerate(others, 1))
     positional = tuple(name for name in others if from_array or plan.wide or name in inputs)

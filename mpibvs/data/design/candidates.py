@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mpibvs.data.checks.columns import check_column, check_numeric
-from mpibvs.data.checks.weights import weights_notes, weights_refusal
+from mpibvs.data.checks.weights import weights_notes
 from mpibvs.data.design.empty_rows import EmptyRows
 from mpibvs.data.design.frequencies import frequency_rule
 from mpibvs.data.design.groups import Groups, gather
@@ -23,11 +23,9 @@ from mpibvs.data.tables.complete_rows import CompleteRows
 from mpibvs.data.tables.selection import SelectingReader
 from mpibvs.data.tables.survey import Profile, doubtful_columns, factors_flag, profile_columns, survey
 from mpibvs.data.tables.table import RawTable, listing, tidy
+from mpibvs.data.design.request import Request
+from mpibvs.data.design.response import Response, ResponseReader
 from mpibvs.errors import InputError
-from mpibvs.likelihoods import NORMAL
-from mpibvs.likelihoods.counts.response import Distribution, Event, as_case_control, as_event
-from mpibvs.likelihoods.counts.restated import restated_note, restating_columns
-from mpibvs.likelihoods.counts.rounding import as_counts
 from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
 
 _LABELS = " For a response of two labels, give --family binomial."
@@ -44,31 +42,16 @@ _LEFT_OUT = {
 
 
 @dataclass(frozen=True)
-class Request:
-    formula: str | None
-    response: Any
-    columns: Any
-    quadratic: bool
-    always: Any
-    quantities: dict[str, Any]  # whichever are given of the weights, the frequency, the trials and the offset
-    factors: Any
-    groups: Groups
-    distribution: Distribution
-    wide_refusal: str  # why there may not be more than 10,000 candidates, if so
-    subset: str | None = None
+class Specification:
+    """The request, made definite for one table."""
 
-
-@dataclass(frozen=True)
-class Plan:
-    response: Variable
+    response: Response
     always: list[Product]
     candidates: list[Product]
     groups: list[str | None]  # [candidate]
-    quantities: dict[str, Variable]
     profiles: dict[str, Profile]
     rows: CompleteRows
     empty: EmptyRows
-    event: Event | None
     wide: list[str]  # the candidates, if they are too many to be terms
     factors: list[str]  # the columns that the user gives to --factors
 
@@ -77,11 +60,12 @@ def left_out_note(reason: str, names: Iterable[str]) -> str:
     return _LEFT_OUT[reason].format(listing(names))
 
 
-def make_plan(request: Request, reader: SelectingReader) -> Plan:
+def specify(request: Request, reader: SelectingReader) -> Specification:
     table = reader.table
     quantities = {role: parse_quantity(str(given), table) for role, given in request.quantities.items()}
-    weighing, binary = [(variable,) for variable in quantities.values()], request.distribution.is_binary
-    factors = name_list(request.factors, table, "--factors")
+    weighing = [(variable,) for variable in quantities.values()]
+    response_reader = request.response_reader
+    factors = name_list(request.options.factors, table, "--factors")
     table.require([*factors, *columns_used(weighing)])
     response, candidates, named, wide = _propose(request, table, quantities)
     always = parse_products(name_list(request.always, table, "--always"), table, candidates)
@@ -102,24 +86,23 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
 
     variables = variables_in(everything)
     as_levels = {variable.column for variable in variables if variable.factor and variable.column}
-    measured = [*quantities.values(), *[response] * (not binary)]
+    measured = [*quantities.values(), *[response] * (not response_reader.takes_labels)]
     calculated = [one for one in variables if one.column is None or one in measured]
     numeric = {name for variable in calculated for name in columns_in(variable.tree, levels=False)}
     profiles = _survey_selected(
         reader, request.subset, quantities.get("frequency"), columns_used(everything), {*factors, *as_levels}, numeric
     )
-    if table.loci and response.column in table.side:
-        profiles |= as_case_control(profiles[response.column], request.distribution, reader)
-    if "weights" in quantities and request.distribution.family != NORMAL:
-        raise weights_refusal(request.distribution.family, response, quantities, profiles, reader)
+    if table.loci and response.column in table.side and response_reader.may_be_case_control:
+        profiles |= _as_case_control(profiles[response.column], reader)
+    if "weights" in quantities:
+        response_reader.check_weights(Response(response, quantities), profiles, reader)
     table.notes.extend(weights_notes(response, quantities, profiles))
     candidates = _without_unfit(candidates, named, profiles, table)
     used = columns_used([(response,), *always, *candidates, *weighing])
     if any(product == (response,) for product in [*always, *candidates]):
         raise InputError(f"The response '{response.name}' cannot also be a term. Remove it from the terms.")
-    event = None
-    if binary and profiles[columns_in(response.tree)[0]].n_present:
-        response, event = as_event(response, request.distribution.event, profiles, table)
+    encoded = response_reader.as_number(Response(response, quantities), profiles, table)
+    response = encoded.variable
     for name in used:
         check_column(profiles[name], reader, factors)
     check_numeric(response, "The response", profiles, table, "" if quantities.keys() - {"frequency"} else _LABELS)
@@ -134,10 +117,9 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
         needs.check(table)
         return CompleteRows(reader, kinds, needs.unmet, reader.frequency, empty.without_exposure)
 
-    if (empty.trials or empty.offset) and not binary:
-        if not request.distribution.allows_fractions:
-            response = as_counts(response, empty.trials, empty.offset, complete_rows([(response,), *weighing]))
-        candidates = _without_restated(candidates, named, response, quantities, profiles, reader)
+    encoded = response_reader.unrounded(encoded, lambda: complete_rows([(response,), *weighing]))
+    response = encoded.variable
+    candidates = _without_restated(candidates, named, encoded, response_reader, profiles, reader)
     rows = complete_rows([(response,), *always, *candidates, *weighing])
     resolved = {v: _resolve(v, factors, profiles, table) for v in variables_in([*candidates, *always])}
     always, candidates = ([tuple(resolved[v] for v in term) for term in terms] for terms in (always, candidates))
@@ -149,7 +131,7 @@ def make_plan(request: Request, reader: SelectingReader) -> Plan:
     _note_readings([profiles[name] for name in rows.kinds], table)
     unfit = profiles.keys() - set(columns_used([(response,), *always, *candidates, *weighing]))
     candidates, groups = gather(request.groups, candidates, unfit, table)
-    return Plan(response, always, candidates, groups, quantities, profiles, rows, empty, event, wide, factors)
+    return Specification(encoded, always, candidates, groups, profiles, rows, empty, wide, factors)
 
 
 def with_one_slope(terms: Sequence[Product], table: RawTable) -> list[str]:
@@ -160,11 +142,20 @@ def with_one_slope(terms: Sequence[Product], table: RawTable) -> list[str]:
     return [name for name in columns_used(terms) if name not in shaped and not table.is_genotype(name)]
 
 
+def _as_case_control(profile: Profile, reader: SelectingReader) -> dict[str, Profile]:
+    """PLINK writes 1 for a control, 2 for a case and 0 for neither. Returns the new profile, if that is the coding."""
+    if profile.values != {0, 1, 2} or "0" in reader.not_missing:
+        return {}
+    reader.zero_is_gap.add(profile.name)
+    reader.table.notes.append(f"As in PLINK, 0 in '{profile.name}' is a gap. If it is a value, give --not-missing 0.")
+    return profile_columns(reader, [profile.name], ())
+
+
 def _without_restated(
     candidates: Sequence[Product],
     named: set[str],
-    response: Variable,
-    quantities: Mapping[str, Variable],
+    response: Response,
+    response_reader: ResponseReader,
     profiles: Mapping[str, Profile],
     reader: SelectingReader,
 ) -> list[Product]:
@@ -172,11 +163,17 @@ def _without_restated(
     kinds: dict[str, Kind] = {name: profile.kind for name, profile in profiles.items()}
     numbers = [name for name in columns_used(candidates) if kinds[name] == "number"]
     numbers = [name for name in numbers if not reader.table.is_genotype(name)]
-    restating = restating_columns(numbers, response, quantities, kinds, reader)
+    restating = response_reader.restating_columns(response, numbers, kinds, reader)
     for name, description in restating.items():
-        reader.table.notes.append(restated_note(name, description, name in named))
+        reader.table.notes.append(_restated_note(name, description, name in named))
     gone = restating.keys() - named
     return [term for term in candidates if not any(variable.column in gone for variable in term)]
+
+
+def _restated_note(name: str, description: str, is_named: bool) -> str:
+    if is_named:
+        return f"'{name}' holds {description}, so it gives the response away. Remove it from the terms."
+    return f"Left out since it holds {description}, and so gives the response away: '{name}'."
 
 
 def _survey_selected(
@@ -206,13 +203,10 @@ def _survey_selected(
 
 
 def _checked_wide(names: list[str], response: Variable, request: Request, table: RawTable) -> list[str]:
-    if request.wide_refusal:
-        raise InputError(
-            f"There are {len(names):,} candidates, past the limit of {MAX_COLUMNS:,} {request.wide_refusal}"
-        )
+    request.check_wide(len(names))
     if response.column in names:
         raise InputError(f"The response '{response.name}' cannot also be a term. Remove it from the terms.")
-    factors = set(name_list(request.factors, table, "--factors"))
+    factors = set(name_list(request.options.factors, table, "--factors"))
     if others := [name for name in names if name in factors or name in table.side]:
         raise InputError(
             f"Past {MAX_COLUMNS:,} candidates, factors and phenotypes cannot be among them. Give {listing(others)} "
@@ -247,7 +241,7 @@ def _other_columns(table: RawTable, response: Variable, quantities: Mapping[str,
 def _propose(
     request: Request, table: RawTable, quantities: Mapping[str, Variable]
 ) -> tuple[Variable, list[Product], set[str], list[str]]:
-    """The response, the candidates, the columns that the user names one by one, and `Plan.wide`."""
+    """The response, the candidates, the columns that the user names one by one, and `Specification.wide`."""
     if request.formula is not None:
         if request.response is not None or request.columns is not None or request.quadratic:
             raise InputError("Give either --formula or --response with --columns and --quadratic, not both.")

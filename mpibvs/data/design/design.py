@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.data.formulas.recipe import Recipe, dump_recipe, load_recipe
-from mpibvs.likelihoods.glm.observations import COUNT, Observations
-from mpibvs.sharing import NodeArray
 
 
 @dataclass(frozen=True)
@@ -44,16 +42,15 @@ class Frequency(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """All those of a wide table."""
+    """All those of a wide table, of which a design holds only some."""
 
     names: list[str]
     held: np.ndarray  # the places of those that a design holds, rising
-    whole: "Design | None" = None  # of them all, if they are few enough to be read as a narrow table is
 
 
 @dataclass(frozen=True)
 class Design:
-    """A regression. With a normal response, its size does not depend on the number of rows.
+    """A regression. Its size does not depend on the number of rows.
 
     `means` and the columns of `root` are ordered: columns of `always`, columns of `terms`, the response.
     `root.T @ root` is the weighted cross-product matrix about the weighted means, in the data's units. It comes
@@ -74,7 +71,6 @@ class Design:
     fingerprint: str  # SHA-256 of the numbers used, whatever file form they came in
     notes: tuple[str, ...]  # sentences for the user: rows dropped, columns left out
     cautions: dict[str, str] = field(default_factory=dict)  # graver ones, which lead the summary, by their kind
-    observed: Observations | None = None  # for a response that is not normal
     candidates: Candidates | None = None  # where `terms` are only some of them
     frequency: Frequency | None = None
 
@@ -84,12 +80,26 @@ class Design:
         return self.frequency.n_table_rows if self.frequency else self.n_obs
 
     @property
+    def candidate_names(self) -> list[str]:
+        return self.candidates.names if self.candidates else self.term_names
+
+    @property
     def n_candidates(self) -> int:
         return len(self.candidates.names if self.candidates else self.terms)
 
     @property
-    def whole(self) -> "Design | None":
-        return self.candidates.whole if self.candidates else None
+    def candidate_columns(self) -> list[str]:
+        """Each candidate of a wide table is one column, of the same name."""
+        return self.candidates.names if self.candidates else self.columns
+
+    @property
+    def held(self) -> np.ndarray:
+        """The place of each of `terms` among all the candidates."""
+        return self.candidates.held if self.candidates else np.arange(len(self.terms))
+
+    @property
+    def holds_all(self) -> bool:
+        return len(self.terms) == self.n_candidates
 
     @property
     def term_names(self) -> list[str]:
@@ -119,12 +129,9 @@ class Design:
 
 def held_design(whole: Design, terms: np.ndarray) -> Design:
     """Some of the candidates, all of which are of one column."""
-    recipe, n_always, observed = whole.load_recipe(), len(whole.always_columns), whole.observed
+    recipe, n_always = whole.load_recipe(), len(whole.always_columns)
     first, columns = len(recipe.terms) - len(whole.terms), np.append(np.arange(n_always), n_always + terms)
     products = [*recipe.terms[:first], *(recipe.terms[first + term] for term in terms)]
-    if observed is not None:
-        lines = observed.values.array[[0, *(1 + columns), *range(COUNT, 0)]]
-        observed = replace(observed, values=NodeArray.copy_of(lines))
     return replace(
         whole,
         terms=tuple(replace(whole.terms[term], parents=()) for term in terms),
@@ -132,6 +139,5 @@ def held_design(whole: Design, terms: np.ndarray) -> Design:
         means=whole.means[[*columns, -1]],
         root=whole.root[:, [*columns, -1]],
         recipe=dump_recipe(replace(recipe, terms=products).of_terms()),
-        observed=observed,
-        candidates=Candidates(whole.term_names, terms, whole),
+        candidates=Candidates(whole.term_names, terms),
     )

@@ -14,9 +14,10 @@ from mpibvs.data.formulas.recipe import Recipe
 from mpibvs.data.tables.complete_rows import filled_note
 from mpibvs.data.tables.matrix import read_matrix
 from mpibvs.data.tables.selection import SelectingReader
-from mpibvs.data.tables.survey import profile_columns, survey
+from mpibvs.data.tables.survey import doubtful_columns, profile_columns, survey
 from mpibvs.data.tables.table import listing
 from mpibvs.data.wide.table import Tallies, WideTable, columns_of, joined, tally
+from mpibvs.data.design.build import Reading
 from mpibvs.errors import InputError
 
 _MOST_IRREGULAR = 1000
@@ -49,11 +50,12 @@ def _codes_caution(tallies: Tallies, kept: np.ndarray, given: Iterable[str]) -> 
     )
 
 
-def read_wide(
-    reader: SelectingReader, head: Design, blocks: Iterable[Rows], recipe: Recipe, names: list[str], doubtful: list[str]
-) -> WideTable:
-    """`doubtful` columns may be identifiers or text."""
-    table, rows, wanted = reader.table, joined(blocks), set(names)
+def read_wide(reading: Reading) -> WideTable:
+    """Read the candidates that were too many for the reading's design."""
+    reader, table, head, recipe = reading.reader, reading.table, reading.design, reading.recipe
+    doubtful = doubtful_columns(table)  # these may be identifiers or text
+    rows = joined(reading.blocks())
+    wanted = set(reading.wide)
     unfit = _unfit(reader, [name for name in doubtful if name in wanted], False)
     wanted.difference_update(*unfit.values())
     if len(wanted) > limits.MAX_WIDE:

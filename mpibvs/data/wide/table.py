@@ -15,7 +15,6 @@ from mpibvs.data.formulas.variables import Variable, columns_used
 from mpibvs.data.tables.complete_rows import BLOCK_ROWS
 from mpibvs.data.tables.matrix import Matrix, as_floats, canonical, chunks
 from mpibvs.data.tables.table import RawTable
-from mpibvs.likelihoods.glm.observations import COUNT, gather_rows
 from mpibvs.sharing import NodeArray
 
 
@@ -93,8 +92,7 @@ class WideTable:
     columns: Columns
     names: list[str]
     copies: np.ndarray  # [term] the first of them
-    whole: Design | None = None  # where the table was read as a narrow one
-    source: RawTable | None = None  # or else where the columns are from
+    source: RawTable | None = None  # where the columns are from, unless the table was read as a narrow one
 
     def blocks(self, terms: np.ndarray) -> Iterator[Rows]:
         numbers, head, *optional = self.rows
@@ -121,12 +119,10 @@ class WideTable:
         ).of_terms()
 
     def design(self, terms: np.ndarray) -> Design:
-        if self.whole is not None:
-            return held_design(self.whole, terms)
         head, accumulator = self.head, RootAccumulator(len(self.head.means) + len(terms))
         for block in self.blocks(terms):
             accumulator.add(*block[1:])
-        design = replace(
+        return replace(
             head,
             terms=tuple(Term(self.names[term], (self.names[term],)) for term in terms),
             means=accumulator.means,
@@ -134,13 +130,6 @@ class WideTable:
             recipe=dump_recipe(self._recipe(terms)),
             candidates=Candidates(self.names, terms),
         )
-        if head.observed is None:
-            return design
-        n_rows = head.n_table_rows
-        ends = np.split(head.observed.values.array[COUNT:, :n_rows], range(BLOCK_ROWS, n_rows, BLOCK_ROWS), 1)
-        lines = (np.vstack([block.values[:-1], end]) for block, end in zip(self.blocks(terms), ends, strict=True))
-        values = gather_rows(lines, n_rows, design.means[:-1], design.spreads[:-1])
-        return replace(design, observed=replace(head.observed, values=values))
 
 
 def columns_of(matrix: Matrix, tallies: Tallies, kept: np.ndarray) -> tuple[Columns, np.ndarray]:
@@ -159,4 +148,4 @@ def widened(design: Design, blocks: Iterable[Rows]) -> WideTable | None:
     columns, copies = columns_of(matrix, tally(matrix, rows.frequencies), np.ones(n_terms, bool))
     alone, names = held_design(design, np.zeros(0, int)), design.term_names
     recipe = replace(recipe, terms=recipe.terms[:-n_terms])
-    return WideTable(alone, rows._replace(values=rows.values[head]), recipe, columns, names, copies, design)
+    return WideTable(alone, rows._replace(values=rows.values[head]), recipe, columns, names, copies)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,21 +14,20 @@ from mpibvs.likelihoods.counts.residual_spread import (
     overdispersion_p_value,
     residuals_of,
 )
-from mpibvs.likelihoods.glm.observations import COUNT, TRIALS, Observations
+from mpibvs.likelihoods.laplace.observations import COUNT, TRIALS, Observations
 from mpibvs.likelihoods.glm.separation import full_model
-from mpibvs.likelihoods.laplace.surrogate import reference_of
+from mpibvs.likelihoods.glm.surrogate import surrogate_of
+from mpibvs.likelihoods.interface import Settled
+from mpibvs.notes import Note, NoteCode
 from mpibvs.likelihoods.study import Study
+
+if TYPE_CHECKING:
+    from mpibvs.likelihoods.counts.likelihood import Counts
 
 _OVERDISPERSED = 1.2  # a smaller dispersion widens intervals by under a tenth
 _CHANCE = 0.001  # the level of the test
 _UNEVEN = 1.25  # a variance this many times too small takes the coverage of a 95% interval to 92%
 _FEWEST_ROWS = 30  # degrees of freedom, to judge by a selected model, or to see the variance outgrow the mean
-
-
-class Settled(NamedTuple):
-    study: Study  # with its dispersion
-    caution: str = ""
-    note: str = ""
 
 
 def given_dispersion(given: str | float | None) -> float | None:
@@ -42,93 +41,87 @@ def given_dispersion(given: str | float | None) -> float | None:
     return value
 
 
-def with_dispersion(study: Study, given: str | float | None) -> Settled:
-    if given is None:
-        return Settled(study, caution=_overdispersion_caution(study))
-    value = given_dispersion(given)
-    return _estimated(study) if value is None else Settled(_dispersed(study, value))
+def settle(counts: "Counts", study: Study) -> Settled:
+    """Test for overdispersion if no dispersion was given, and estimate it if that was asked for."""
+    if counts.given_dispersion is None:
+        return Settled(study, _cautions(_overdispersion_caution(counts, study)), [])
+    if given_dispersion(counts.given_dispersion) is None:
+        return _estimated(counts, study)
+    return Settled(study, [], [])
 
 
-def _observed(study: Study) -> Observations:
-    assert study.design.observed is not None
-    return study.design.observed
+def _cautions(text: str) -> list[Note]:
+    return [Note(NoteCode.DISPERSION, text)] if text else []
 
 
-def _dispersed(study: Study, value: float) -> Study:
-    if value == 1:
-        return study
-    return replace(study, design=replace(study.design, observed=replace(_observed(study), dispersion=value)))
-
-
-def _is_zero_or_one(observed: Observations) -> bool:
+def _is_zero_or_one(counts: "Counts") -> bool:
     """Whether each row is one trial, or has one event at most. Its mean then fixes its variance."""
-    most = observed.line(TRIALS if observed.family.has_trials else COUNT)
+    observed = counts.observed
+    most = observed.trials if counts.is_proportion else observed.totals
     return bool(((most == 0) | (most == observed.frequencies)).all())
 
 
-def _is_saturated_table(study: Study) -> bool:
+def _is_saturated_table(counts: "Counts", study: Study) -> bool:
     """Whether the terms give each row a parameter of its own, as those of a log-linear model give each cell.
 
     Where empty cells are left out the columns outnumber the rows, and are told by being products of indicators.
     """
-    problem, observed = study.problem, _observed(study)
+    problem, observed = study.problem, counts.observed
     surplus = problem.n_fixed + problem.n_columns - study.design.n_obs
     if surplus <= 0 or not any(term.parents for term in study.design.terms):
         return surplus == 0
-    columns = observed.values.array[1:COUNT, observed.line(TRIALS) > 0]
+    columns = observed.columns[1:, observed.trials > 0]
     return all(len(np.unique(column)) <= 2 for column in columns)
 
 
-def _residuals_to_judge(study: Study) -> tuple[CountResiduals | None, bool]:
+def _residuals_to_judge(counts: "Counts", study: Study) -> tuple[CountResiduals | None, bool]:
     """Those of the full model, and True; or those of a selected one, where the candidates are many and few can matter.
 
     In a saturated table, overdispersion cannot be told from an interaction.
     """
-    if _is_saturated_table(study):
+    if _is_saturated_table(counts, study):
         return None, False
-    problem = study.problem
+    problem = surrogate_of(study)
     full = full_model(problem, study.design)
-    if full is not None and (residuals := residuals_of(problem, full)) is not None:
+    if full is not None and (residuals := residuals_of(counts, problem, full)) is not None:
         return residuals, True
-    residuals = residuals_of(problem, reference_of(problem))
+    residuals = residuals_of(counts, problem, problem.forward_model)
     if residuals is None or residuals.freedom < _FEWEST_ROWS:
         return None, False
     return residuals, False
 
 
-def _needed_instead(study: Study, residuals: CountResiduals) -> float | None:
+def _needed_instead(counts: "Counts", study: Study, residuals: CountResiduals) -> float | None:
     """A dispersion that is wide enough for every coefficient, if Pearson's is not."""
-    problem = study.problem
-    assert problem.likelihood is not None
+    problem = surrogate_of(study)
     if residuals.freedom < _FEWEST_ROWS:
         return None
-    leverages = leverages_of(problem.likelihood, residuals)
-    needed = largest_variance_ratio(problem.likelihood, residuals, leverages, problem.n_fixed)
+    leverages = leverages_of(problem.setup, residuals)
+    needed = largest_variance_ratio(problem.setup, residuals, leverages, problem.n_fixed)
     return needed if needed > _UNEVEN * residuals.pearson_ratio else None
 
 
-def _as_for(study: Study) -> str:
-    return f"as it does for {'beta-binomial' if _observed(study).family.has_trials else 'negative binomial'} counts"
+def _as_for(counts: "Counts") -> str:
+    return f"as it does for {counts.overdispersed_kin} counts"
 
 
-def _uneven_advice(study: Study, needed: float, pearsons: str = "auto") -> str:
+def _uneven_advice(counts: "Counts", needed: float, pearsons: str = "auto") -> str:
     """`pearsons` is the value of --dispersion that gives Pearson's estimate."""
     return (
-        f"The dispersion grows with the size of the counts, {_as_for(study)}, so --dispersion {pearsons} leaves "
+        f"The dispersion grows with the size of the counts, {_as_for(counts)}, so --dispersion {pearsons} leaves "
         f"intervals too narrow. Give --dispersion {needed:.3g}, which suits the coefficient that is most affected, "
         "and is cautious for the others. With only some dozens of rows, its interval stays a little narrow even so."
     )
 
 
-def _overdispersion_caution(study: Study) -> str:
-    if _is_zero_or_one(_observed(study)):
+def _overdispersion_caution(counts: "Counts", study: Study) -> str:
+    if _is_zero_or_one(counts):
         return ""
-    residuals, is_full = _residuals_to_judge(study)
+    residuals, is_full = _residuals_to_judge(counts, study)
     if residuals is None or residuals.pearson_ratio <= _OVERDISPERSED:
         return ""
-    likelihood, ratio = study.problem.likelihood, residuals.pearson_ratio
-    assert likelihood is not None
-    if overdispersion_p_value(residuals, leverages_of(likelihood, residuals)) >= _CHANCE:
+    ratio = residuals.pearson_ratio
+    if overdispersion_p_value(residuals, leverages_of(surrogate_of(study).setup, residuals)) >= _CHANCE:
         return ""
     where = "the full model" if is_full else "a good model"
     finding = (
@@ -138,17 +131,17 @@ def _overdispersion_caution(study: Study) -> str:
     if not is_full or residuals.freedom < _FEWEST_ROWS:
         finding += " A term that this model lacks, such as an interaction, would do the same, so first add any such."
     pearsons = "auto" if is_full else f"{ratio:.3g}"
-    if needed := _needed_instead(study, residuals):
-        return f"{finding} {_uneven_advice(study, needed, pearsons)}"
+    if needed := _needed_instead(counts, study, residuals):
+        return f"{finding} {_uneven_advice(counts, needed, pearsons)}"
     return (
         f"{finding} Give --dispersion {pearsons}. It takes the dispersion as the same in "
-        f"every row, so intervals stay somewhat narrow if it grows with the size of the counts, {_as_for(study)}."
+        f"every row, so intervals stay somewhat narrow if it grows with the size of the counts, {_as_for(counts)}."
     )
 
 
-def _needless_caution(study: Study, ratio: float) -> str:
+def _needless_caution(counts: "Counts", study: Study, ratio: float) -> str:
     """For rows of 0 or 1. A Poisson fit of risks overstates their variance, so there an estimate below 1 is right."""
-    is_low = ratio < 1 / _OVERDISPERSED and _observed(study).family.has_trials
+    is_low = ratio < 1 / _OVERDISPERSED and counts.is_proportion
     if ratio <= _OVERDISPERSED and not is_low:
         return ""
     return (
@@ -157,9 +150,10 @@ def _needless_caution(study: Study, ratio: float) -> str:
     )
 
 
-def _estimated(study: Study) -> Settled:
-    full = full_model(study.problem, study.design)
-    residuals = None if full is None else residuals_of(study.problem, full)
+def _estimated(counts: "Counts", study: Study) -> Settled:
+    problem = surrogate_of(study)
+    full = full_model(problem, study.design)
+    residuals = None if full is None else residuals_of(counts, problem, full)
     if residuals is None or not 1e-6 <= residuals.pearson_ratio <= 1e12:
         raise InputError(
             "--dispersion auto needs the residuals of the model with every term, which here is too large or fits "
@@ -167,8 +161,8 @@ def _estimated(study: Study) -> Settled:
             "out candidates would count their effects as dispersion."
         )
     ratio = residuals.pearson_ratio
-    dispersed = _dispersed(study, ratio)
-    if _is_zero_or_one(_observed(study)):
-        return Settled(dispersed, caution=_needless_caution(study, ratio))
-    needed = _needed_instead(study, residuals) if ratio > _OVERDISPERSED else None
-    return Settled(dispersed, note=_uneven_advice(study, needed) if needed else "")
+    dispersed = replace(study, likelihood=counts.dispersed(ratio))
+    if _is_zero_or_one(counts):
+        return Settled(dispersed, _cautions(_needless_caution(counts, study, ratio)), [])
+    needed = _needed_instead(counts, study, residuals) if ratio > _OVERDISPERSED else None
+    return Settled(dispersed, [], [Note(NoteCode.SETTING, _uneven_advice(counts, needed))] if needed else [])

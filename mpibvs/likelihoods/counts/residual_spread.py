@@ -6,15 +6,18 @@ that expects 0.001 adds 1,000 to it. So the test is a score test, which counts o
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mpibvs.likelihoods.glm.observations import COUNT, TRIALS
-from mpibvs.likelihoods.laplace.fitting import DIVERGED, Fit, Likelihood
-from mpibvs.likelihoods.laplace.surrogate import fit_of, linear_predictor
-from mpibvs.model.problem import Problem
+from mpibvs.likelihoods.laplace.observations import COUNT, TRIALS
+from mpibvs.likelihoods.laplace.fitting import DIVERGED, Fit, FitSetup
+from mpibvs.likelihoods.glm.surrogate import linear_predictor
+from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.reduction import independent_columns
+
+if TYPE_CHECKING:
+    from mpibvs.likelihoods.counts.likelihood import Counts
 
 _VANISHED = 1e-7  # the variance of a separated row
 _BLOCK_CELLS = 2**20
@@ -38,17 +41,16 @@ class CountResiduals(NamedTuple):
         return float(self.frequencies @ (self.values**2 / self.variances)) / self.freedom
 
 
-def residuals_of(problem: Problem, model: np.ndarray) -> CountResiduals | None:
+def residuals_of(counts: "Counts", problem: SurrogateProblem, model: np.ndarray) -> CountResiduals | None:
     """None if the model leaves no degrees of freedom, or has no fit."""
-    likelihood, fit = problem.likelihood, fit_of(problem, model)
-    assert likelihood is not None
+    fit = problem.fit_of(model)
     if fit.status == DIVERGED:
         return None
-    observed = likelihood.observed
-    eta = linear_predictor(likelihood, fit.lines, fit.shape.estimate)
-    variances = np.maximum(observed.variances(eta), 1e-300)
+    observed = counts.observed
+    eta = linear_predictor(problem.setup, fit.columns, fit.shape.estimate)
+    variances = np.maximum(counts.variances(eta), 1e-300)
     separated = (variances < _VANISHED) & fit.shape.lost.any()
-    rows = np.flatnonzero((observed.line(TRIALS) > 0) & ~separated)
+    rows = np.flatnonzero((observed.trials > 0) & ~separated)
     frequencies = observed.frequencies[rows]
     n_columns = len(independent_columns(problem)[0]) if model.all() else int(model @ problem.widths)
     rank = problem.n_fixed + n_columns - int(fit.shape.lost.sum())
@@ -59,28 +61,28 @@ def residuals_of(problem: Problem, model: np.ndarray) -> CountResiduals | None:
         fit,
         rows,
         frequencies,
-        observed.line(COUNT)[rows] / frequencies,
-        observed.residuals(eta)[rows] / frequencies,
+        observed.totals[rows] / frequencies,
+        counts.residuals(eta)[rows] / frequencies,
         variances[rows] / frequencies,
-        frequencies / observed.line(TRIALS)[rows] if observed.family.has_trials else np.zeros(len(rows)),
+        frequencies / observed.trials[rows] if counts.is_proportion else np.zeros(len(rows)),
         freedom,
     )
 
 
-def _whitened(likelihood: Likelihood, residuals: CountResiduals) -> Iterator[tuple[slice, np.ndarray]]:
+def _whitened(setup: FitSetup, residuals: CountResiduals) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of rows, as [direction, row], in the coordinates in which the estimate has unit variance."""
-    lines, shape = residuals.fit.lines, residuals.fit.shape
-    root = shape.root[~shape.lost] / math.sqrt(likelihood.observed.dispersion)
+    lines, shape = residuals.fit.columns, residuals.fit.shape
+    root = shape.root[~shape.lost] / math.sqrt(setup.observed.dispersion)
     step = max(_BLOCK_CELLS // len(lines), 1)
     for start in range(0, len(residuals.rows), step):
         part = slice(start, start + step)
-        columns = likelihood.observed.values.array[np.ix_(lines, residuals.rows[part])]
-        yield part, root @ (columns + likelihood.centre[lines, None])
+        columns = setup.observed.values.array[np.ix_(lines, residuals.rows[part])]
+        yield part, root @ (columns + setup.centre[lines, None])
 
 
-def leverages_of(likelihood: Likelihood, residuals: CountResiduals) -> np.ndarray:
+def leverages_of(setup: FitSetup, residuals: CountResiduals) -> np.ndarray:
     """The diagonal of the hat matrix."""
-    squares = np.concatenate([(block**2).sum(axis=0) for _, block in _whitened(likelihood, residuals)])
+    squares = np.concatenate([(block**2).sum(axis=0) for _, block in _whitened(setup, residuals)])
     return np.minimum(squares * residuals.variances, 1.0)
 
 
@@ -117,7 +119,7 @@ def overdispersion_p_value(residuals: CountResiduals, leverages: np.ndarray) -> 
 
 
 def largest_variance_ratio(
-    likelihood: Likelihood, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int
+    setup: FitSetup, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int
 ) -> float:
     """The most by which the family understates the variance of a candidate's coefficient, by the sandwich formula.
 
@@ -137,7 +139,7 @@ def largest_variance_ratio(
     reported = ~shape.unbounded & (np.arange(len(shape.lost)) >= n_fixed)
     root = shape.root[~shape.lost][:, reported]
     nominal, actual = np.zeros((2, root.shape[1]))
-    for part, block in _whitened(likelihood, residuals):
+    for part, block in _whitened(setup, residuals):
         squared_influences = (root.T @ block) ** 2 * (residuals.frequencies * variances)[part]
         nominal += squared_influences.sum(axis=1)
         actual += squared_influences @ fitted[part]

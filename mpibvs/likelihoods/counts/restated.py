@@ -100,7 +100,3 @@ def restating_columns(
     return found
 
 
-def restated_note(name: str, description: str, is_named: bool) -> str:
-    if is_named:
-        return f"'{name}' holds {description}, so it gives the response away. Remove it from the terms."
-    return f"Left out since it holds {description}, and so gives the response away: '{name}'."

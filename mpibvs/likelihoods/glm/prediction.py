@@ -1,88 +1,144 @@
-"""Probabilities and rates for new rows. Intervals are found for the linear predictor, and so stay in range."""
+"""The mean response of a generalised linear model in new rows, such as a probability or a rate.
 
-from collections.abc import Callable
+A row's linear predictor has a mixture of normals for its posterior. The mean and sd of the response's mean come from
+Gauss-Hermite quadrature over each component. The interval is found for the linear predictor, and so stays in range.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpibvs.data.design.new_rows import NewRows
-from mpibvs.likelihoods.glm.mixture import fitted_mixture, normal_moments
+from mpibvs.likelihoods.glm.mixture import ModelComponents, means_and_sds, mixture_of
 from mpibvs.likelihoods.laplace.fitting import Shape
+from mpibvs.likelihoods.posterior import Tell
 from mpibvs.likelihoods.quantiles import mixture_quantile
-from mpibvs.likelihoods.study import Study
+from mpibvs.notes import Note, NoteCode
 
+if TYPE_CHECKING:
+    from mpibvs.data.design.new_rows import NewRows
+    from mpibvs.likelihoods.glm.likelihood import Glm
+    from mpibvs.likelihoods.glm.posterior import GlmPosterior
+
+MEAN, SD, LOWER, UPPER = range(4)
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
-_CELLS = 10**6  # components times rows, at a time
-_FELT, _TOLD, _VAGUE = 1e-9, 1e-3, 0.05  # shares of the posterior
-_LIMIT = 40.0  # a linear predictor that stands for an infinite one
-_WIDEST = 1.0  # sd of a log rate. Beyond it the normal's upper tail, which the likelihood excludes, would rule the mean
+_CELLS = 10**6  # components times rows at a time, which bounds the memory
+_LEAST_WEIGHT = 1e-9  # a lighter model changes no printed digit
+
+# A row that depends on a coefficient with no finite estimate gets a linear predictor that stands for an infinite one.
+_INFINITE = 40.0  # log odds that leave a probability within rounding of 0 or 1
+_SD_OF_INFINITE = 1e-3
+_INVOLVED = 1e-5  # a row with a smaller part in the direction that has no bound does not depend on it
+
+# The most sd of a log rate. Beyond it the normal's upper tail, which the likelihood excludes, would rule the mean.
+_WIDEST = 1.0
+
+# A note is due where these shares of the posterior have an infinite linear predictor, or one that is too wide.
+_INFINITE_SHARE = 1e-3
+_WIDE_SHARE = 0.05
 
 
-def _offsets(study: Study, rows: NewRows, note: Callable[[str], None]) -> np.ndarray:
+def _offsets(glm: "Glm", rows: "NewRows", tell: Tell) -> np.ndarray:
     if rows.offsets is not None:
         return rows.offsets
-    if study.design.observed and (name := study.design.observed.offset):
-        note(
-            f"The new rows lack the offset '{name}', so it is taken as 0, which for counts gives the rate of one unit."
+    if "offset" in glm.named:
+        text = (
+            f"The new rows lack the offset '{glm.named['offset']}', so it is taken as 0, which for counts gives the "
+            "rate of one unit."
         )
+        tell(Note(NoteCode.PREDICTION, text))
     return np.zeros(len(rows.matrix))
 
 
-def _limits(shape: Shape, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+def _infinite_predictors(shape: Shape, rows: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Each row goes the way that the fit has already taken it, or else that of the estimate's unbounded part."""
     reached = rows @ shape.estimate + offsets
-    run_off = (np.linalg.solve(shape.root.T, shape.estimate) * shape.lost) @ shape.root
-    return np.copysign(_LIMIT, np.where(np.abs(reached) > _LIMIT / 2, reached, rows @ run_off))
+    unbounded_part = (np.linalg.solve(shape.root.T, shape.estimate) * shape.lost) @ shape.root
+    return np.copysign(_INFINITE, np.where(np.abs(reached) > _INFINITE / 2, reached, rows @ unbounded_part))
 
 
-def fitted_predictions(
-    study: Study,
-    models: np.ndarray,
-    weights: np.ndarray,
-    rows: NewRows,
-    level: float | None,
-    note: Callable[[str], None],
+def _linear_predictors(
+    mixture: list[ModelComponents], n_fixed: int, rows: np.ndarray, offsets: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Means and sds, [component, row]; and for each row, the weight of the components in which it is infinite."""
+    all_means = []
+    all_sds = []
+    infinite_weight = np.zeros(len(rows))
+    for fit, weights, losses in mixture:
+        shape, values = fit.shape, rows[:, fit.columns]
+        means, sds = means_and_sds(shape, n_fixed, losses, values)
+        means += offsets
+        if shape.lost.any():
+            is_infinite = (np.abs(values @ shape.root[shape.lost].T) > _INVOLVED).any(axis=1)
+            means[:, is_infinite] = _infinite_predictors(shape, values[is_infinite], offsets[is_infinite])
+            sds[:, is_infinite] = _SD_OF_INFINITE
+            infinite_weight += weights.sum() * is_infinite
+        all_means.append(means)
+        all_sds.append(sds)
+    return np.vstack(all_means), np.vstack(all_sds), infinite_weight
+
+
+def _mean_and_sd(glm: "Glm", weights: np.ndarray, means: np.ndarray, sds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of the response's mean. The sums are taken about a guess, so that a small sd keeps its digits."""
+    guess = weights @ glm.mean(means)
+    first = second = np.zeros(len(guess))
+    for node, node_weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
+        deviations = glm.mean(means + node * sds) - guess
+        first = first + node_weight * (weights @ deviations)
+        second = second + node_weight * (weights @ deviations**2)
+    return guess + first, np.sqrt(np.maximum(second - first**2, 0))
+
+
+def _tell_doubts(glm: "Glm", table: np.ndarray, wide_weight: np.ndarray, infinite_weight: np.ndarray, tell: Tell) -> None:
+    is_rough = (wide_weight > _WIDE_SHARE) | ((table[MEAN] > table[UPPER]) & (wide_weight > 0))
+    if is_rough.any():
+        text = (
+            f"The {glm.labels.mean} is poorly known in {is_rough.sum():,} of the new rows, first row "
+            f"{is_rough.argmax() + 1:,}, so the mean and sd are rough there. Rely on the interval."
+        )
+        tell(Note(NoteCode.PREDICTION, text))
+    is_limit = infinite_weight > _INFINITE_SHARE
+    if is_limit.any():
+        text = (
+            f"{is_limit.sum():,} of the new rows, first row {is_limit.argmax() + 1:,}, depend on a coefficient with no "
+            f"finite estimate. Models that have it give the limit of the {glm.labels.mean}, as if that were certain, "
+            "so do not rely on those intervals."
+        )
+        tell(Note(NoteCode.PREDICTION, text))
+
+
+def predict(
+    posterior: "GlmPosterior", models: np.ndarray, weights: np.ndarray, rows: "NewRows", level: float | None, tell: Tell
 ) -> np.ndarray:
-    """Rows of means, sds, and the limits of the intervals if there is a level."""
-    assert study.design.observed is not None
-    family, offsets = study.design.observed.family, _offsets(study, rows, note)
-    scaled = np.column_stack([np.ones(len(offsets)), rows.matrix]) * study.scales
-    parts = list(fitted_mixture(study, models[weights > _FELT], weights[weights > _FELT]))
-    shares = np.concatenate([own for _, own, _ in parts])
-    shares, whole = shares / shares.sum(), np.flatnonzero(np.isfinite(scaled.sum(axis=1) + offsets))
-    table, (limiting, vague) = np.full((4, len(offsets)), np.nan), np.zeros((2, len(offsets)))
+    """[4, row]: the mean, the sd, and the limits if there is a level. A row with a missing value has NaN."""
+    glm, problem = posterior.glm, posterior.problem
+    is_rate = glm.mean_range == (0, np.inf)  # which grows exponentially with the linear predictor
+    offsets = _offsets(glm, rows, tell)
+    scaled = np.column_stack([np.ones(len(offsets)), rows.matrix]) * posterior.scales
+    complete = np.flatnonzero(np.isfinite(scaled.sum(axis=1) + offsets))
+
+    counts = weights > _LEAST_WEIGHT
+    mixture = list(mixture_of(problem, models[counts], weights[counts]))
+    shares = np.concatenate([model.weights for model in mixture])
+    shares = shares / shares.sum()
+
+    table = np.full((4, len(offsets)), np.nan)
     table[:, offsets == -np.inf] = 0  # no exposure, so no events
-    for chunk in np.array_split(whole, max(1, len(whole) * len(shares) // _CELLS)):
-        moments, block = [], scaled[chunk]
-        for (_, lines, _, shape), own, losses in parts:
-            centres, spreads = normal_moments(study, shape, losses, values := block[:, lines])
-            centres += offsets[chunk]
-            if shape.lost.any():
-                lost = (np.abs(values @ shape.root[shape.lost].T) > 1e-5).any(axis=1)
-                centres[:, lost] = _limits(shape, values[lost], offsets[chunk][lost])
-                spreads[:, lost], limiting[chunk] = 1e-3, limiting[chunk] + own.sum() * lost
-            moments.append((centres, spreads))
-        centres, spreads = (np.vstack(part) for part in zip(*moments, strict=True))
-        held = spreads if family.has_trials else np.minimum(spreads, _WIDEST)
-        guess, first, second = shares @ family.mean(centres), 0.0, 0.0
-        for node, weight in zip(_NODES, _NODE_WEIGHTS / _NODE_WEIGHTS.sum(), strict=True):
-            apart = family.mean(centres + node * held) - guess
-            first, second = first + weight * (shares @ apart), second + weight * (shares @ apart**2)
-        table[:2, chunk] = np.maximum(guess + first, 0), np.sqrt(np.maximum(second - first**2, 0))
-        for place, side in ((2, -1), (3, 1)) if level else ():
-            table[place, chunk] = family.mean(mixture_quantile(centres, spreads, shares, (1 + side * (level or 0)) / 2))
-        if not family.has_trials:
-            vague[chunk], endless = shares @ (spreads > held), chunk[(centres == _LIMIT).any(axis=0)]
-            table[:2, endless] = np.inf
-            table[2:, endless] = np.where(table[2:, endless] > np.exp(_LIMIT - 1), np.inf, table[2:, endless])
-    if (doubtful := (vague > _VAGUE) | ((table[0] > table[3]) & (vague > 0))).any():
-        note(
-            f"The rate is poorly known in {doubtful.sum():,} of the new rows, first row {doubtful.argmax() + 1:,}, so "
-            "the mean and sd are rough there. Rely on the interval."
+    infinite_weight, wide_weight = np.zeros((2, len(offsets)))
+    for chunk in np.array_split(complete, max(1, len(complete) * len(shares) // _CELLS)):
+        means, sds, infinite_weight[chunk] = _linear_predictors(mixture, problem.n_fixed, scaled[chunk], offsets[chunk])
+        table[[MEAN, SD], chunk[:, None]] = np.transpose(
+            _mean_and_sd(glm, shares, means, np.minimum(sds, _WIDEST) if is_rate else sds)
         )
-    if (limiting > _TOLD).any():
-        note(
-            f"{(limiting > _TOLD).sum():,} of the new rows, first row {np.argmax(limiting > _TOLD) + 1:,}, depend on a "
-            f"coefficient with no finite estimate. Models that have it give the limit of the {family.quantity}, as if "
-            "that were certain, so do not rely on those intervals."
-        )
-    return table.clip(0, 1 if family.has_trials else None)
+        if level:
+            table[LOWER, chunk] = glm.mean(mixture_quantile(means, sds, shares, (1 - level) / 2))
+            table[UPPER, chunk] = glm.mean(mixture_quantile(means, sds, shares, (1 + level) / 2))
+        if is_rate:
+            wide_weight[chunk] = shares @ (sds > _WIDEST)
+            endless = chunk[(means == _INFINITE).any(axis=0)]
+            limits = table[LOWER:, endless]
+            table[:LOWER, endless] = np.inf
+            table[LOWER:, endless] = np.where(limits > np.exp(_INFINITE - 1), np.inf, limits)
+
+    _tell_doubts(glm, table, wide_weight, infinite_weight, tell)
+    table[[MEAN, LOWER, UPPER]] = table[[MEAN, LOWER, UPPER]].clip(*glm.mean_range)
+    return table

@@ -19,9 +19,10 @@ from mpibvs.compiled.jit import inline, kernel, routine
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U, lowest_bit, signed
 from mpibvs.errors import FailedFit
-from mpibvs.likelihoods.glm.observations import Observations
+from mpibvs.likelihoods.laplace.observations import Observations
 from mpibvs.likelihoods.laplace.newton import CURRENT, Base, Newton, along, factorise, maximise, new_newton, start
 from mpibvs.likelihoods.laplace.row_passes import new_pass, take_pass
+from mpibvs.likelihoods.laplace.row_terms import RowTerms
 from mpibvs.model.bitsets import pack
 from mpibvs.model.heap import digest
 from mpibvs.priors.bayes_factors import POWER, Bayes, bayes_for, log_bf, shrinkage
@@ -36,13 +37,14 @@ NOTHING_TOLERATED = -1e8  # the search for modes scores forbidden sizes lower st
 
 
 @dataclass(frozen=True)
-class Likelihood:
-    """What a `Problem` adds for a response that is not normal. Log likelihoods are without the dispersion."""
+class FitSetup:
+    """What the fit of every model starts from. Log likelihoods are without the dispersion."""
 
     observed: Observations
+    row_terms: RowTerms
     centre: np.ndarray  # [line] its mean over its sd, in the data's units
     lines: np.ndarray  # [column of the problem]
-    guide: NodeArray
+    surrogate: NodeArray  # [2, row] its working weights, and those times its working response
     base: Base
     base_pivots: np.ndarray  # of its information; zero for one that is lost
     saturated: float
@@ -273,14 +275,14 @@ def _describe_each(
         invoke(describing, Request(models[place], weights[place], firsts[place % len(firsts)], second, 0.0))
 
 
-def _tolerance(likelihood: Likelihood, prior: CoefficientPrior) -> float:
+def _tolerance(setup: FitSetup, prior: CoefficientPrior) -> float:
     """A step of one standard error moves log m(g) by about k0 / (2 sqrt(J)) + sqrt(W) / (1 + g).
 
     J is the information of the intercept, which the k0 fixed columns may share out among as many groups.
     """
-    information = likelihood.base.information / likelihood.observed.dispersion
-    wald = 2 * (likelihood.saturated - likelihood.base.log_likelihood) / likelihood.observed.dispersion
-    reach = 0.5 * len(likelihood.base.estimate) / math.sqrt(information)
+    information = setup.base.information / setup.observed.dispersion
+    wald = 2 * (setup.saturated - setup.base.log_likelihood) / setup.observed.dispersion
+    reach = 0.5 * len(setup.base.estimate) / math.sqrt(information)
     reach += math.sqrt(max(wald, 0)) / (1 + prior.g) if prior.is_power else 0.4
     return min(_PRECISION / reach, 1e-5) ** 2
 
@@ -292,7 +294,7 @@ def largest_model(prior: CoefficientPrior, n_trials: int, n_fixed: int) -> int:
 
 class Fit(NamedTuple):
     status: int
-    lines: np.ndarray
+    columns: np.ndarray  # of the design matrix: the fixed ones, and then the model's own
     wald: float
     shape: Shape
 
@@ -302,7 +304,7 @@ class Fitting:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        setup: FitSetup,
         prior: CoefficientPrior,
         models: ModelPrior,
         first: np.ndarray,
@@ -316,30 +318,30 @@ class Fitting:
         `light` is for a walk through neighbours. Each fit then starts from the last, and is rougher if the model has
         less than that share of the best one's weight.
         """
-        observed, n_fixed = likelihood.observed, len(likelihood.base.estimate)
-        work = new_pass(observed, n_fixed, most)
-        base = likelihood.base._replace(estimate=np.array(likelihood.base.estimate))  # a loaded array may be read-only
-        count, self.n_lines = n_fixed + most, len(likelihood.centre)
+        observed, n_fixed = setup.observed, len(setup.base.estimate)
+        work = new_pass(observed, setup.row_terms, n_fixed, most)
+        base = setup.base._replace(estimate=np.array(setup.base.estimate))  # a loaded array may be read-only
+        count, self.n_lines = n_fixed + most, len(setup.centre)
         largest = largest_model(prior, observed.n_trials, n_fixed)
         self.scorer = Scorer(
-            new_newton(work, base, likelihood.guide.array, light > 0),
-            Terms(np.array(first, np.int64), np.array(likelihood.lines), models.size_weights + 0, models.log_odds + 0),
+            new_newton(work, base, setup.surrogate.array, light > 0),
+            Terms(np.array(first, np.int64), np.array(setup.lines), models.size_weights + 0, models.log_odds + 0),
             bayes_for(prior, observed.n_trials, n_fixed, min(most, largest), True),
             prior.name == "bic",
-            np.array(likelihood.base_pivots),
-            np.array(likelihood.centre),
+            np.array(setup.base_pivots),
+            np.array(setup.centre),
             floats(
                 dispersion=observed.dispersion,
-                saturated=likelihood.saturated,
-                tolerated=likelihood.tolerated if strict else math.inf,
-                tolerance=_tolerance(likelihood, prior) * observed.dispersion,
+                saturated=setup.saturated,
+                tolerated=setup.tolerated if strict else math.inf,
+                tolerance=_tolerance(setup, prior) * observed.dispersion,
                 light=math.log(light) if light else -math.inf,
                 best=-math.inf,
                 wald=0,
                 log_bf=0,
             ),
             integers(key=0, lines=0, status=0, described=0),
-            likelihood.failure if strict else np.zeros(0, np.int64),
+            setup.failure if strict else np.zeros(0, np.int64),
             np.zeros(remember, np.int64),
             np.zeros(remember),
             Shape(np.zeros(count), np.zeros(count), np.zeros((count, count)), *np.zeros((2, count), bool)),

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mpibvs.likelihoods.laplace.fitting import Fitting, Likelihood, largest_model
+from mpibvs.likelihoods.laplace.fitting import Fitting, FitSetup, largest_model, Fit
 from mpibvs.model.moments import Moments, averaged_moments, symmetric
 from mpibvs.model.problem import LEAST_FREEDOM, Problem, Space
 from mpibvs.model.refit import Fits, refit, rss_ratios
@@ -22,9 +22,19 @@ class SurrogateProblem(Problem):
     report comes from the model's own fit, which they reach through the closure `Space.true_log_bf`.
     """
 
-    likelihood: Likelihood
+    setup: FitSetup
 
     is_surrogate = True
+
+    @classmethod
+    def of(cls, linear: Problem, setup: FitSetup) -> Self:
+        """A fit sums its moments about zero, so it has no anchor."""
+        return cls(**vars(replace(linear, anchor=np.zeros(linear.n_columns))), setup=setup)
+
+    @property
+    def forward_model(self) -> np.ndarray:
+        """The terms that forward selection takes on the surrogate, as a row of booleans."""
+        return np.isin(np.arange(self.n_terms), self.owner[list(self.path)])
 
     @property
     def freedom(self) -> int:
@@ -39,22 +49,22 @@ class SurrogateProblem(Problem):
     def fit_seconds(self) -> float:
         """From timings of logistic fits: a row costs a constant, and then so much a column and a pair of columns."""
         n_columns = self.n_fixed + min(self.max_columns, self.n_columns / 2)
-        return 1e-6 + len(self.likelihood.guide.array[0]) * (6e-9 + 6e-10 * n_columns + 4e-11 * n_columns**2)
+        return 1e-6 + len(self.setup.surrogate.array[0]) * (6e-9 + 6e-10 * n_columns + 4e-11 * n_columns**2)
 
     @property
     def largest_gain(self) -> float:
         """The most that any model can add to the null model's log likelihood, which is what the saturated one adds."""
-        likelihood = self.likelihood
-        return (likelihood.saturated - likelihood.base.log_likelihood) / likelihood.observed.dispersion
+        setup = self.setup
+        return (setup.saturated - setup.base.log_likelihood) / setup.observed.dispersion
 
     @property
     def failure(self) -> np.ndarray:
         """Where compiled code records the first fit that fails. Its first entry is zero until then."""
-        return self.likelihood.failure
+        return self.setup.failure
 
     def reordered(self, order: np.ndarray) -> Self:
-        columns = self.likelihood.lines[self.column_order(order)]
-        return replace(super().reordered(order), likelihood=replace(self.likelihood, lines=columns))
+        columns = self.setup.lines[self.column_order(order)]
+        return replace(super().reordered(order), setup=replace(self.setup, lines=columns))
 
     def fitting(
         self,
@@ -67,14 +77,18 @@ class SurrogateProblem(Problem):
     ) -> Fitting:
         """A fitter of models with up to `most` candidate columns. `Fitting` describes the other arguments."""
         most = self.max_columns if most is None else most
-        return Fitting(self.likelihood, prior or self.prior, self.models, self.first, most, remember, light, strict)
+        return Fitting(self.setup, prior or self.prior, self.models, self.first, most, remember, light, strict)
+
+    def fit_of(self, model: np.ndarray) -> Fit:
+        """Of any model, even one that the prior rules out."""
+        return self.fitting(int(model @ self.widths), CoefficientPrior("bic")).fit(model)
 
     def tolerating(self, score: float) -> Self:
         """Engines then pass over a model whose fit fails, if no fit could give it that score."""
-        return replace(self, likelihood=replace(self.likelihood, tolerated=score))
+        return replace(self, setup=replace(self.setup, tolerated=score))
 
     def check_fits(self) -> None:
-        self.likelihood.check()
+        self.setup.check()
 
     def space(self) -> Space:
         return super().space()._replace(true_log_bf=self.fitting(remember=_REMEMBERED, strict=True).scoring)
@@ -89,10 +103,10 @@ def _refit(problem: SurrogateProblem, models: np.ndarray) -> Fits:
 
     log_bf = np.full(len(models), -np.inf)
     log_bf[valid], log_likelihoods = problem.fitting().scores(models[valid])
-    deviance_ratio[valid] = problem.likelihood.unexplained(log_likelihoods)
+    deviance_ratio[valid] = problem.setup.unexplained(log_likelihoods)
     deviance_ratio[log_bf == -np.inf] = np.nan
 
-    rounding = np.full(len(models), problem.likelihood.rounding)
+    rounding = np.full(len(models), problem.setup.rounding)
     return Fits(counts, deviance_ratio, log_bf, log_bf + problem.models.log_weight(models), rounding)
 
 

@@ -14,26 +14,23 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from mpibvs import likelihoods as families
 from mpibvs.compiled.emit import DOUBLE, INT32, INT64, NATIVE, Memory, Vector, shuffle
 from mpibvs.compiled.jit import inline, primitive, routine
 from mpibvs.compiled.lanes import get, memory, put, registers, splat, total
 from mpibvs.compiled.vector_math import log1p
-from mpibvs.likelihoods.glm.observations import COUNT, OFFSET, STEP, TRIALS, Observations
+from mpibvs.likelihoods.laplace.observations import OFFSET, STEP, TOTAL, TRIALS, Observations
+from mpibvs.likelihoods.laplace.row_terms import BY_ADDRESS, VECTOR_CODES, RowTerms, VectorCode, call_row_function
 
 _BLOCK = 320  # rows, at most
 _TILE = 6  # columns whose sums with two lines fit in the registers
 _CHAINS = STEP // NATIVE  # registers that a family's arithmetic takes at a time, to hide its latency
 # The lines of a block: the linear predictor, the candidates' part of it, and so on.
 _ETA, _FREE, _RESIDUAL, _WEIGHT, _SUMS, _WEIGHTED = range(0, 6 * _BLOCK, _BLOCK)
-# A family, and whether no row has several trials. A family without trials needs only one variant.
-_VARIANTS = [
-    (name, single) for name in families.FITTED for single in (False, True)[not families.family(name).has_trials :]
-]
 
 
 class Pass(NamedTuple):
-    variant: int
+    variant: int  # of `RowTerms`
+    addresses: np.ndarray  # of its functions
     lines: np.ndarray  # of `Observations`
     n_fixed: int
     columns: np.ndarray  # the model's lines, the fixed ones first
@@ -44,14 +41,14 @@ class Pass(NamedTuple):
     block: np.ndarray
 
 
-def new_pass(observed: Observations, n_fixed: int, most: int) -> Pass:
+def new_pass(observed: Observations, row_terms: RowTerms, n_fixed: int, most: int) -> Pass:
     """For up to that many candidate columns."""
     count = n_fixed + most
     vectors = np.arange(count), np.zeros(count), np.zeros(count + 1)
     matrices = np.zeros((count, count)), np.zeros((n_fixed + 1, n_fixed + 1))
-    single = observed.is_single or not observed.family.has_trials
     return Pass(
-        _VARIANTS.index((observed.family_name, single)),
+        row_terms.variant,
+        row_terms.addresses(),
         observed.values.array,
         n_fixed,
         *vectors,
@@ -64,13 +61,13 @@ def _rows(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Memo
     return Memory(builder, memory(context, builder, kind, array).shifted(start).pointer, NATIVE, NATIVE)
 
 
-def _emit_response(name: str, single: bool, own: Memory, sums: Memory, count: Memory, trials: Memory) -> None:
+def _emit_response(code: VectorCode, own: Memory, sums: Memory, count: Memory, trials: Memory) -> None:
     eta = Vector.join(own.read(_CHAINS))
-    mean, variance, cumulant, odds = families.family(name).in_registers(eta)
+    mean, variance, cumulant, odds = code.cumulant(eta)
     counts, sizes = Vector.join(count.read(_CHAINS)), Vector.join(trials.read(_CHAINS))
     own.shifted(INT64(_RESIDUAL)).write((counts - sizes * mean).split())
     own.shifted(INT64(_WEIGHT)).write((sizes * variance).split())
-    if odds is not None and single:  # one logarithm then serves a whole block
+    if odds is not None and code.is_single:  # one logarithm then serves a whole block
         sums[1] = sums[1] * functools.reduce(operator.mul, (sizes * odds + 1.0).split())
     elif odds is not None:
         cumulant = cumulant + log1p(odds)
@@ -84,9 +81,9 @@ def _respond(_: Any, variant: Any, block: Any, place: Any, lines: Any, count_at:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         own, sums = (_rows(context, builder, block, values[1], at) for at in (values[2], INT64(_SUMS)))
         count, trials = (_rows(context, builder, lines, values[3], at) for at in values[4:])
-        for number, (name, single) in enumerate(_VARIANTS):
+        for number, code in enumerate(VECTOR_CODES):
             with builder.if_then(builder.icmp_signed("==", values[0], INT64(number))):
-                _emit_response(name, single, own, Memory(builder, sums.pointer, NATIVE), count, trials)
+                _emit_response(code, own, Memory(builder, sums.pointer, NATIVE), count, trials)
 
     return types.void(types.int64, block, types.int64, lines, types.int64, types.int64), emit
 
@@ -211,9 +208,45 @@ def _add_margins(work: Pass, start: int, length: int) -> None:
 
 
 @routine
+def _terms_by_address(work: Pass, start: int, length: int) -> float:
+    """Put the scores and informations of a block's rows in place, one row at a time. Returns their log likelihood."""
+    block = work.block
+    log_density, score, information = work.addresses[0], work.addresses[1], work.addresses[2]
+    log_likelihood = 0.0
+    for row in range(length):
+        trials = work.lines[TRIALS, start + row]
+        block[_RESIDUAL + row] = 0.0
+        block[_WEIGHT + row] = 0.0
+        if trials > 0:
+            response = work.lines[TOTAL, start + row] / trials
+            eta = block[_ETA + row]
+            log_likelihood += trials * call_row_function(log_density, response, eta)
+            block[_RESIDUAL + row] = trials * call_row_function(score, response, eta)
+            block[_WEIGHT + row] = trials * call_row_function(information, response, eta)
+    return log_likelihood
+
+
+@inline
+def _terms_in_registers(work: Pass, start: int, length: int) -> float:
+    """The same, `STEP` rows at a time."""
+    block = work.block
+    n_lines, stride = work.lines.shape
+    put(block, _SUMS, splat(0.0))
+    put(block, _SUMS + 8, splat(1.0))
+    for row in range(0, length, STEP):
+        at = n_lines * stride + start + row
+        _respond(work.variant, block, row, work.lines, at + TOTAL * stride, at + TRIALS * stride)
+    product = 1.0
+    for lane in range(NATIVE):
+        product *= block[_SUMS + 8 + lane]
+    return total(get(block, _SUMS)) - math.log(product)
+
+
+@routine
 def take_pass(work: Pass, count: int, whole: bool) -> float:
     """Fill the gradient, and the `whole` information or else the margins. Returns the log likelihood."""
-    lines, block, n_fixed, (n_lines, stride) = work.lines, work.block, work.n_fixed, work.lines.shape
+    n_fixed = work.n_fixed
+    stride = work.lines.shape[1]
     matrix, side = (work.information, count) if whole else (work.margins, n_fixed + 1)
     for i in range(count):
         work.gradient[i] = 0.0
@@ -223,16 +256,12 @@ def take_pass(work: Pass, count: int, whole: bool) -> float:
     n_blocks, log_likelihood = -(-stride // _BLOCK), 0.0
     step = -(-stride // (n_blocks * STEP)) * STEP
     for start in range(0, stride, step):
-        length, product = min(step, stride - start), 1.0
+        length = min(step, stride - start)
         _predict(work, count, start, length)
-        put(block, _SUMS, splat(0.0))
-        put(block, _SUMS + 8, splat(1.0))
-        for row in range(0, length, STEP):
-            at = n_lines * stride + start + row
-            _respond(work.variant, block, row, lines, at + COUNT * stride, at + TRIALS * stride)
-        for lane in range(NATIVE):
-            product *= block[_SUMS + 8 + lane]
-        log_likelihood += total(get(block, _SUMS)) - math.log(product)
+        if work.variant == BY_ADDRESS:
+            log_likelihood += _terms_by_address(work, start, length)
+        else:
+            log_likelihood += _terms_in_registers(work, start, length)
         _add_line(work, _RESIDUAL, count, start, length, work.gradient)
         if whole:
             _add_triangle(work, matrix, count, start, length)

@@ -21,13 +21,10 @@ _CELLS = {  # colour, marker, its colour, meaning
 
 def signs(result: Record, models: np.ndarray) -> np.ndarray:
     """By model and term. Shrinkage keeps the sign of least squares, so a refit gives that of the posterior mean."""
-    problem, cells = result.study.problem, np.full(models.shape, OUT)
-    for fits in batches(problem, models) if not problem.is_surrogate else ():
-        cells[fits.rows[:, None], problem.owner[fits.columns]] = np.where(fits.coefficients > 0, POSITIVE, NEGATIVE)
-    for row, fit in enumerate(map(problem.fitting().fit, models) if problem.is_surrogate else ()):
-        columns, slopes = fit.lines[problem.n_fixed :] - problem.n_fixed, fit.shape.estimate[problem.n_fixed :]
-        cells[row, problem.owner[columns]] = np.where(slopes > 0, POSITIVE, NEGATIVE)
-    cells[models & (np.bincount(problem.owner) > 1)] = SEVERAL
+    problem = result.study.problem
+    of_first_columns = result.study.posterior.slopes(models)[:, problem.first[:-1].clip(max=problem.n_columns - 1)]
+    cells = np.where(models & (problem.widths > 0), np.where(of_first_columns > 0, POSITIVE, NEGATIVE), OUT)
+    cells[models & (problem.widths > 1)] = SEVERAL
     return cells
 
 

@@ -112,9 +112,9 @@ def joint(result: Record, plot: Plot) -> None:
 
 
 def _standardising(result: Record) -> np.ndarray:
-    """What turns each candidate column's coefficient into its effect for one sd, in sds of a normal response."""
+    """What turns each candidate column's coefficient into its effect for one sd, in the likelihood's unit of effects."""
     design = result.study.design
-    return design.spreads[len(design.always_columns) : -1] / (1 if design.observed else design.spreads[-1])
+    return design.spreads[len(design.always_columns) : -1] / result.study.posterior.effect_unit[0]
 
 
 def coefficients(result: Record, plot: Plot) -> None:
@@ -134,7 +134,7 @@ def coefficients(result: Record, plot: Plot) -> None:
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     for place in np.flatnonzero(np.isnan(mean)).tolist():
         axes.text(0.02, place, "no finite estimate", transform=axes.get_yaxis_transform(), va="center", color=GREY)
-    unit = f"Log {design.observed.family.ratio}" if design.observed else "In sds of the response"
+    unit = result.study.posterior.effect_unit[1]
     axes.set_xlabel(f"{unit} for one sd of the column")
     axes.grid(axis="x")
     names = design.columns

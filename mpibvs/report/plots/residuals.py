@@ -10,37 +10,51 @@ from mpibvs.report.wording import residuals_of
 from mpibvs.results.record import Record
 
 
-def _calibration(result: Record, axes: Axes, is_share: bool) -> None:
+_QUARTILE = 0.6745  # of the standard normal
+_MOST_VECTOR_POINTS = 400  # more are drawn as an image, which keeps the file small
+
+
+def _calibration(result: Record, axes: Axes) -> None:
+    likelihood = result.study.likelihood
+    lowest, highest = likelihood.mean_range
     fitted, observed, error = (result.held_arrays[f"calibration_{name}"] for name in ("fitted", "observed", "se"))
-    ends = np.clip([observed - 2 * error, observed + 2 * error], 0, 1 if is_share else None)
+    ends = np.clip([observed - 2 * error, observed + 2 * error], lowest, highest)
     axes.errorbar(fitted, observed, np.abs(ends - observed), fmt="o", color=BLUE, ms=4, lw=1.2, clip_on=False)
-    top = min(1.05 * max(ends.max(), fitted.max()), 1 if is_share else np.inf)
-    axes.plot((0, top), (0, top), color=INK, linewidth=0.8)
+    bottom = lowest if np.isfinite(lowest) else min(ends.min(), fitted.min())
+    top = min(bottom + 1.05 * (max(ends.max(), fitted.max()) - bottom), highest)
+    axes.plot((bottom, top), (bottom, top), color=INK, linewidth=0.8)
     axes.set(
-        xlim=(0, top),
-        ylim=(0, top),
-        xlabel=f"Fitted {'probability' if is_share else 'count'}, in {len(fitted)} bins of rows",
-        ylabel=f"Observed {'share' if is_share else 'mean'}, ± 2 SE",
+        xlim=(bottom, top),
+        ylim=(bottom, top),
+        xlabel=f"Fitted {likelihood.labels.fitted}, in {len(fitted)} bins of rows",
+        ylabel=f"Observed {likelihood.labels.observed}, ± 2 SE",
     )
 
 
+def _normal_quantiles(result: Record, axes: Axes, look: dict[str, Any]) -> None:
+    values, scores = result.held_arrays["residual"], result.held_arrays["residual_normal_score"]
+    axes.scatter(scores, values, **look)
+    low, high = np.interp((-_QUARTILE, _QUARTILE), np.sort(scores), np.sort(values))
+    axes.axline((-_QUARTILE, low), (_QUARTILE, high), color=INK, linewidth=0.8)
+    axes.set_xlabel("Normal quantile")
+
+
 def residuals(result: Record, plot: Plot) -> None:
-    observed = result.study.design.observed
-    arrays, (band, beside) = result.held_arrays, plot.panels(2, 3.4, sharey=observed is None)
-    values, scores = arrays["residual"], arrays["residual_normal_score"]
-    look: dict[str, Any] = {"s": 11, "color": BLUE, "alpha": 0.6, "linewidths": 0, "rasterized": len(values) > 400}
-    band.scatter(arrays["residual_fitted"], values, **look)
+    arrays = result.held_arrays
+    has_calibration = "calibration_se" in arrays
+    band, beside = plot.panels(2, 3.4, sharey=not has_calibration)
+    is_dense = len(arrays["residual"]) > _MOST_VECTOR_POINTS
+    look: dict[str, Any] = {"s": 11, "color": BLUE, "alpha": 0.6, "linewidths": 0, "rasterized": is_dense}
+    band.scatter(arrays["residual_fitted"], arrays["residual"], **look)
     band.axhline(0, color=INK, linewidth=0.8)
-    if observed is None:
-        band.set(xlabel="Fitted value", ylabel="Residual")
-        beside.scatter(scores, values, **look)
-        low, high = np.interp((-0.6745, 0.6745), np.sort(scores), np.sort(values))  # through the quartiles
-        beside.axline((-0.6745, low), (0.6745, high), color=INK, linewidth=0.8)
-        beside.set(xlabel="Normal quantile", ylabel="Residual" * plot.narrow)
+    band.set(xlabel=f"Fitted {result.study.likelihood.labels.fitted}", ylabel="Residual")
+
+    if has_calibration:
+        _calibration(result, beside)
     else:
-        band.set(xlabel=f"Fitted {'probability' if observed.family.has_trials else 'count'}", ylabel="Residual")
-        _calibration(result, beside, observed.family.has_trials)
+        _normal_quantiles(result, beside, look)
+        beside.set_ylabel("Residual" if plot.narrow else "")
     for axes in (band, beside):
         axes.grid()
     plot.supxlabel(residuals_of(result), size=9, color=GREY)
-    plot.suptitle("Residuals" if observed is None else "Residuals and calibration")
+    plot.suptitle("Residuals and calibration" if has_calibration else "Residuals")

@@ -26,7 +26,7 @@ def _estimates(result: Record, model: np.ndarray | None, group: str = "") -> lis
         Column("upper", "Upper", found.upper[rows], numerals.coefficient, interval, late=True),
         *(
             Column(name, None, values[rows], numerals.coefficient, "" if name == "ratio" else interval, late=True)
-            for name, values in (found.ratios() if result.study.design.observed else {}).items()
+            for name, values in (found.ratios() if result.study.likelihood.labels.ratio else {}).items()
         ),
     ]
 
@@ -37,22 +37,22 @@ def _headed(ratios: list[Column], group: str = "") -> list[Column]:
 
 
 def averaged(result: Record) -> Table:
-    arrays, columns = result.arrays, _estimates(result, None, "Averaged")
+    arrays, columns = result.held_arrays, _estimates(result, None, "Averaged")
     if "coefficient_se" in arrays:
-        columns.insert(4, Column("se", "SE", arrays["coefficient_se"], "{:.2g}".format, "Averaged"))
+        columns.insert(4, Column("se", "SE", result.listed("coefficient_se"), "{:.2g}".format, "Averaged"))
     columns += [
-        Column("conditional_mean", "Mean", arrays["conditional_mean"], numerals.coefficient, "If included", spare=True),
-        Column("conditional_sd", "SD", arrays["conditional_sd"], numerals.coefficient, "If included", spare=True),
+        Column("conditional_mean", "Mean", result.listed("conditional_mean"), numerals.coefficient, "If included", spare=True),
+        Column("conditional_sd", "SD", result.listed("conditional_sd"), numerals.coefficient, "If included", spare=True),
     ]
     caption = "In the data's units. The average and the interval count a term as zero in the models without it."
     caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""
-    known = np.isfinite(arrays["coefficient_mean"])
+    known = np.isfinite(result.listed("coefficient_mean"))
     caption += _UNBOUNDED * (not known.all())
     if any(np.isnan(column.values[known]).any() for column in columns if column.key == "lower"):
         caption += " An empty interval needs more --draws."
-    if "ess" in arrays and not arrays["frequency"].all():
+    if "ess" in arrays and not result.listed("frequency").all():
         caption += " A term that no draw included has zeros."
-    caption += " Improbable terms that no stored model has are left out." * ("candidate_inclusion" in arrays)
+    caption += " Improbable terms that no stored model has are left out." * (not result.lists_all)
     return Table(wording.qualified(result, "Coefficients"), caption, columns, _weight(result, columns[1].values))
 
 
@@ -63,8 +63,7 @@ def _weight(result: Record, inclusion: np.ndarray) -> np.ndarray:
 def ratios(result: Record) -> Table:
     names, inclusion, *estimates = _estimates(result, None)
     columns = [replace(column, values=column.values[1:]) for column in (names, inclusion, *estimates[-3:])]
-    assert result.study.design.observed is not None
-    title = f"{result.study.design.observed.family.ratio.capitalize()}s"
+    title = f"{result.study.likelihood.labels.ratio}s".capitalize()
     caption = "For one unit of the column: the exponentials of the averaged coefficient and of its interval."
     caption += _UNBOUNDED * bool(np.isnan(result.held_arrays["coefficient_mean"][1:]).any())
     return Table(
@@ -81,8 +80,8 @@ def one_model(result: Record) -> Table:
     model, (names, _, *columns) = result.describe(included), _estimates(result, included)
     about = "; ".join(wording.model_numbers(result, model))
     caption = f"The model: {wording.model_terms(result, included)}; {about}. The table takes it to be the true one."
-    if (observed := result.study.design.observed) is not None:
-        columns[-3:] = _headed(columns[-3:], observed.family.ratio.capitalize())
+    if (ratio := result.study.likelihood.labels.ratio) is not None:
+        columns[-3:] = _headed(columns[-3:], ratio.capitalize())
     return Table(
         "Coefficients of one model", caption + _UNBOUNDED * bool(np.isnan(columns[0].values).any()), [names, *columns]
     )

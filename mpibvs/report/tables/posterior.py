@@ -136,7 +136,8 @@ class _Models:
 
 def top(result: Record) -> Table:
     arrays, facts, biased = result.held_arrays, result.facts, wording.is_biased(result)
-    length, fitted = len(arrays["top_included"]), result.study.design.observed is not None
+    length = len(arrays["top_included"])
+    fit_heading = result.study.likelihood.labels.fit_heading
     heading = (
         "Probability" if result.kind == "exact" or wording.is_exact(result) else "Biased" if biased else "Estimate"
     )
@@ -151,7 +152,7 @@ def top(result: Record) -> Table:
         ),
         Column("log10_bf", "log10 BF", arrays["top_log10_bf"], numerals.logarithm),
         Column("log10_odds", "Odds" if result.kind == "best" else None, arrays["top_log10_odds"], numerals.odds),
-        Column("r_squared", "D2" if fitted else "R2", arrays["top_r_squared"], numerals.probability, late=True),
+        Column("r_squared", fit_heading, arrays["top_r_squared"], numerals.probability, late=True),
         Column("size", "Size", arrays["top_included"].sum(axis=1), numerals.count),
         Column("terms", None, _Models(result, as_changes=False)),
         Column(None, "Terms, then changes from rank 1", _Models(result, as_changes=True)),
@@ -209,8 +210,9 @@ def residuals(result: Record) -> Table:
         Column("row", "Row", arrays["residual_row"], numerals.count),
         Column("fitted", "Fitted", arrays["residual_fitted"], numerals.coefficient),
         Column("residual", "Residual", arrays["residual"], numerals.coefficient),
-        Column("normal_score", "Normal score", arrays["residual_normal_score"], "{:z.2f}".format),
-    ][: 3 if result.study.design.observed else 4]
+    ]
+    if "calibration_se" not in arrays:  # the residuals are then judged by their normal quantiles
+        columns.append(Column("normal_score", "Normal score", arrays["residual_normal_score"], "{:z.2f}".format))
     if "residual_frequency" in arrays:
         columns.append(Column("frequency", "Frequency", arrays["residual_frequency"], numerals.count))
     return Table("Residuals", wording.residuals_of(result), columns, np.abs(arrays["residual"]))

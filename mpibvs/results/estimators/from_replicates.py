@@ -27,7 +27,7 @@ from mpibvs.model.moments import Moments, averaged_moments, symmetric
 from mpibvs.model.reduction import listed
 from mpibvs.model.refit import batches, best_first, refit
 from mpibvs.priors.bayes_factors import evaluate
-from mpibvs.results.estimators.estimates import LN10, TIE_ROOM, Estimates, noise_root, slopes_map
+from mpibvs.results.estimators.estimates import LN10, TIE_ROOM, Estimates
 
 _LONGER = 10  # times the length, for chains that have not mixed
 _DECIDING_ERRORS, _BATCHES = 3, 64
@@ -130,41 +130,15 @@ def _add_tempering(found: Estimates, ladders: list[Tree], n_modes: int) -> None:
     }
 
 
-def _coefficient_error(found: Estimates, deviations: np.ndarray, sizes: np.ndarray, variance: float) -> np.ndarray:
-    """At least what one more draw would change, had it moved each coefficient by a residual standard deviation."""
-    matrix = slopes_map(found.study)[1]
-    least = np.linalg.norm(matrix, axis=1) * math.sqrt(variance)
-    noise = np.linalg.norm(noise_root(found.study), axis=1) * math.sqrt(found.facts["mean_variance"])
-    least[: len(noise)] += noise
-    return np.maximum(batch_error(deviations @ matrix.T, sizes), least / sizes.sum())
-
-
-def _linear_from_draws(found: Estimates, models: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    problem, bayes = found.study.problem, found.study.problem.bayes()
-    found.add_coefficients(averaged_moments(problem, models, weights), chance=weights @ models)
-    slopes = np.zeros(models.shape)
-    for fits in batches(problem, models):
-        loss = evaluate(bayes, np.full(len(fits.rows), fits.columns.shape[1]), fits.rss_ratio)[1]
-        slopes[fits.rows[:, None], fits.columns] = (1 - loss)[:, None] * fits.coefficients
-    matrix = slopes_map(found.study)[1]
-    return np.hstack([slopes @ matrix[: problem.n_fixed].T, slopes * np.diag(matrix[problem.n_fixed :])])
-
-
-def _fitted_from_draws(found: Estimates, models: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    firsts, lower = found.study.problem.fitting().moments(models, weights, apart=True)
-    found.add_coefficients(Moments(np.array(0.0), firsts.sum(axis=0), symmetric(lower)))
-    return firsts[:, : len(lower)] / weights[:, None] * found.study.scales
-
-
 def unseen_effects(found: Estimates, design: Design) -> np.ndarray:
     """For coefficients that no draw has: one residual sd, or one unit of the link, for each sd of the column."""
     return np.append(0, math.sqrt(found.facts["mean_variance"] or 1) / design.spreads[:-1])
 
 
 def _coefficients_from_draws(found: Estimates) -> None:
-    """Each distinct model among the stored draws is fitted once. The two functions above return their means."""
+    """Each distinct model among the stored draws is fitted once."""
     problem, draws = found.study.problem, found.arrays["draw_included"]
-    seconds = 0.0 if found.study.design.candidates else problem.fit_seconds  # which overrates sparse models
+    seconds = found.study.fit_seconds
     most = np.clip(min(_FITTING_SECONDS / (seconds + 1e-9), _MOST_CELLS / problem.n_columns), 1000, 1e6)
     for stride in 2 ** np.arange(30):
         kept = draws[:, ::stride]
@@ -172,8 +146,9 @@ def _coefficients_from_draws(found: Estimates) -> None:
         if len(distinct) <= most:
             break
     weights = np.bincount(index := index.ravel()) / len(index)
-    average = _fitted_from_draws if problem.is_surrogate else _linear_from_draws
-    means = average(found, unpack(distinct, problem.n_terms), weights)
+    models = unpack(distinct, problem.n_terms)
+    moments, means = found.study.posterior.moments_by_model(models, weights)
+    found.add_coefficients(moments, inclusion=weights @ models)
     parts = np.array_split(index.reshape(kept.shape[:2]), min(_BATCHES, kept.shape[1]), axis=1)
     sums = np.stack([means[part].sum(axis=1) for part in parts], axis=1)
     sizes = np.tile([float(part.shape[1]) for part in parts], (len(kept), 1))
@@ -247,13 +222,15 @@ def _gibbs(found: Estimates, chains: list[Tree], job: Sampling, count: int, marg
             found.notes.append(
                 "Under 1% of the proposals for g were accepted, so g mixes slowly. Drop --draw-g to integrate it out."
             )
-    if recipe.moments and (job.problem.is_surrogate or job.outer):
+    if recipe.moments and not chains[0]["second"].size:  # the chains could not sum them
         _coefficients_from_draws(found)
     elif recipe.moments:
         deviations = batch_sums(chains, "deviations")
         variance, second = _mean(chains, "variance"), _mean(chains, "second")
-        found.add_coefficients(Moments(variance, deviations.sum(axis=(0, 1)) / total, second))
-        found.arrays["coefficient_se"] = _coefficient_error(found, deviations, sizes, float(variance))
+        moments = Moments(variance, deviations.sum(axis=(0, 1)) / total, second)
+        found.add_coefficients(moments)
+        sums, one_draw = found.study.posterior.error_from_batches(deviations, moments)
+        found.arrays["coefficient_se"] = np.maximum(batch_error(sums, sizes), one_draw / total)
 
 
 def _renormalised(found: Estimates, runs: list[Tree], job: Sampling, count: int) -> None:

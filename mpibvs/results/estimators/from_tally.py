@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mpibvs.engines.enumeration.tally import COVERED, SQUARE, Tally
+from mpibvs.engines.enumeration.tally_moments import moments_of
 from mpibvs.likelihoods.study import Study
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.moments import Moments, symmetric
@@ -27,11 +28,6 @@ def exact_estimates(study: Study, tally: Tally, order: list[int], top: int) -> E
     found.facts["mpm"]["probability"] = min(math.exp(mpm_score - sums.log_total), 1.0)
     found.facts |= {"n_models": tally.n_models, "top_mass": min(float(found.arrays["top_probability"].sum()), 1.0)}
     found.arrays["draw_included"] = np.ascontiguousarray(unpack(tally.draws.models, problem.n_terms)[None, :, place])
-    if len(sums.first) and problem.is_surrogate:
-        found.add_coefficients(Moments(sums.variance[0], sums.first / total, symmetric(sums.second) / total))
-    elif len(sums.first):
-        columns = np.argsort(problem.column_order(np.array(order)))
-        second = symmetric(sums.second)[np.ix_(columns, columns)]
-        square = sums.intercept[SQUARE] / total if math.isclose(sums.intercept[COVERED], total) else None
-        found.add_coefficients(Moments(sums.variance[0] / total, sums.first[columns] / total, second / total), square)
+    if len(sums.first):
+        found.add_coefficients(*moments_of(tally, problem, order))
     return found

@@ -1,46 +1,64 @@
-"""A record to a result file and back."""
+"""A record to a result file and back. What older releases wrote is converted as it is read."""
 
 import json
 import os
+from typing import Any
 
-from mpibvs.likelihoods.study import Study
-from mpibvs.model.refit import rss_ratios
+from mpibvs.notes import NoteCode
 from mpibvs.results.record import KINDS, Record
-from mpibvs.results.stored import netcdf
+from mpibvs.results.stored import layouts, netcdf, studies
 
 
 def content_of(record: Record) -> netcdf.Content:
-    tree, arrays = record.study.to_tree()
-    kind = "generalised linear" if record.study.design.observed else "linear"
+    study = record.study
+    tree, arrays = studies.to_stored(study)
     attributes = {
-        "title": f"Bayesian variable selection for {kind} regression",
+        "title": f"Bayesian variable selection for {study.likelihood.labels.regression} regression",
         "kind": record.kind,
         "mpibvs_version": record.version,
-        "data_fingerprint": record.study.design.fingerprint,
+        "data_fingerprint": study.design.fingerprint,
         "n_obs": record.n_obs,
-        "prior": record.study.prior.label,
-        "model_prior": record.study.models.label,
+        "prior": study.prior.label,
+        "model_prior": study.models.label,
         **{name: value for name, value in record.facts.items() if name.startswith("log10_") and value is not None},
         "settings": netcdf.as_json(record.settings),
         "facts": netcdf.as_json({name: value for name, value in record.facts.items() if name != "settings"}),
         "subject": netcdf.as_json(tree),
     }
-    return netcdf.Content(attributes, record.arrays | arrays, record.coordinates(bool(record.study.design.whole)))
+    return netcdf.Content(attributes, layouts.to_stored(record) | arrays, record.coordinates(record.lists_all))
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
     netcdf.write(path, content_of(record))
 
 
+def _recovered_code(note: str, facts: dict[str, Any]) -> str:
+    """For a file without codes, which repeats a note's text among its cautions or its unsettled ones."""
+    for kind, caution in facts.get("cautions", {}).items():
+        if note in caution:
+            return kind
+    return NoteCode.UNSETTLED.value if note in facts.get("unsettled", ()) else NoteCode.UNKNOWN.value
+
+
+def _record(content: netcdf.Content) -> Record:
+    attributes, arrays, labels = content
+    if attributes["kind"] not in KINDS:
+        raise ValueError
+    study = studies.from_stored(json.loads(attributes["subject"]), arrays, labels.get("candidate"))
+    held, of_candidates = layouts.from_stored(study, arrays)
+    if "top_included" in held and "top_r_squared" not in held:  # format 1 may lack it
+        held["top_r_squared"] = study.posterior.r_squared(study.posterior.unexplained(held["top_included"]))
+
+    facts = json.loads(attributes["facts"]) | {"settings": json.loads(attributes["settings"])}
+    if "note_codes" not in facts:
+        facts["note_codes"] = [_recovered_code(note, facts) for note in facts["notes"]]
+    version = attributes["mpibvs_version"]
+    return Record(study, held, facts, version, kind=attributes["kind"], candidate_arrays=of_candidates)
+
+
 def load(path: str | os.PathLike[str]) -> Record:
-    attributes, arrays, labels = netcdf.read(path)
+    content = netcdf.read(path)
     try:
-        if attributes["kind"] not in KINDS:
-            raise ValueError
-        study = Study.from_tree(json.loads(attributes["subject"]), arrays, labels.get("candidate"))
-        if "top_included" in arrays and "top_r_squared" not in arrays:  # format 1 may lack it
-            arrays["top_r_squared"] = study.r_squared(rss_ratios(study.problem, arrays["top_included"]))
-        facts = json.loads(attributes["facts"]) | {"settings": json.loads(attributes["settings"])}
-        return Record(study, arrays, facts, attributes["mpibvs_version"], kind=attributes["kind"])
+        return _record(content)
     except (KeyError, TypeError, ValueError):
         raise netcdf.damaged(path) from None

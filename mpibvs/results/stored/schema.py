@@ -65,9 +65,10 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "log_size_weight": (("size",), "log prior weight of one model of this size"),
     "log_term_odds": (("term",), "log prior odds that the term adds to that weight"),
 }
-VARIABLES |= {
-    f"candidate_{name}": (("candidate",), VARIABLES[name][1])
-    for name in "inclusion inclusion_se chromosome position frequency frequency_se frequency_mcse ess r_hat".split()
-}
+
+# The result of a wide table may have these for the terms that it does not hold.
+_BY_CANDIDATE = "inclusion inclusion_se chromosome position frequency frequency_se frequency_mcse ess r_hat".split()
+OF_EVERY_CANDIDATE = (*_BY_CANDIDATE, "coefficient_se")
+VARIABLES |= {f"candidate_{name}": (("candidate",), VARIABLES[name][1]) for name in _BY_CANDIDATE}
 SQUARE = {"joint_inclusion": "held_term", "coefficient_covariance": "held_coefficient"}
 VARIABLES |= {f"held_{name}": ((axis, f"other_{axis}"), VARIABLES[name][1]) for name, axis in SQUARE.items()}

@@ -26,7 +26,7 @@ from mpibvs.likelihoods.study import Study
 from mpibvs.model.bitsets import n_words, pack, unpack
 from mpibvs.results.estimators.estimates import Estimates
 from mpibvs.results.estimators.from_replicates import Marginals, paper_error, sample_estimates, unseen_effects
-from mpibvs.results.held import spread
+from mpibvs.results.held import Embedding
 
 _FEW_DRAWS, _MANY_DRAWS, _MOST_CHAINS, _LEADING = 32, 512, 64, 1000
 _NOTABLE, _COUNTED = 5e-4, 2e-3  # an outer term this probable is held in any case; and estimated by its frequency
@@ -196,14 +196,14 @@ def wide_estimates(whole: Whole, chains: list[Tree], job: Sampling, top: int, n_
     found = sample_estimates(
         study, short, job, top, Marginals(chances[held], own, _joint(reader, drawn, held), verdict, modes)
     )
-    found.arrays |= {"candidate_inclusion": chances.clip(0, 1), "candidate_inclusion_se": errors}
+    found.candidate_arrays |= {"inclusion": chances.clip(0, 1), "inclusion_se": errors}
     if is_small:
         names = ("frequency", "frequency_mcse", "ess", "r_hat")
-        found.arrays |= {f"candidate_{name}": part for name, part in zip(names, parts, strict=False)}
-        found.arrays["candidate_frequency_se"] = paper_error(parts[0], sizes.sum())
-    if (design := study.design).whole and "coefficient_se" in found.arrays:
-        known = spread(design, found.arrays["coefficient_se"], ("coefficient",), -1)
-        unseen = unseen_effects(found, design.whole) / found.arrays["draw_log10_score"].size
-        found.arrays["candidate_coefficient_se"] = np.where(known < 0, unseen, known)
+        found.candidate_arrays |= dict(zip(names, parts, strict=False))
+        found.candidate_arrays["frequency_se"] = paper_error(parts[0], sizes.sum())
+    if study.whole is not None and "coefficient_se" in found.arrays:
+        known = Embedding.among_candidates(study.design).spread(found.arrays["coefficient_se"], ("coefficient",), -1)
+        unseen = unseen_effects(found, study.whole.design) / found.arrays["draw_log10_score"].size
+        found.candidate_arrays["coefficient_se"] = np.where(known < 0, unseen, known)
     _check_room(found, chains, whole.most)
     return found

@@ -17,7 +17,7 @@ from mpibvs.compiled.scalars import U, dot, signed
 from mpibvs.data.tables.matrix import TYPES
 from mpibvs.data.wide.table import Columns
 from mpibvs.engines.mcmc.wide.projection import EXPLAINED, Projection
-from mpibvs.likelihoods.glm.observations import COUNT
+from mpibvs.likelihoods.laplace.observations import TOTAL
 from mpibvs.likelihoods.laplace.newton import forget_line
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.fit import Fitter, new_fitter, score
@@ -68,14 +68,14 @@ def new_slots(columns: Columns, projection: Projection, problem: Problem) -> Slo
     vectors[-1], gram[count, count] = projection.response, projection.response @ projection.response
     space, lines, keys = own.space()._replace(vectors=vectors), np.zeros((0, 0)), [np.zeros(0, np.int64)] * 2
     if isinstance(problem, SurrogateProblem):
-        likelihood = problem.likelihood
-        given = likelihood.observed.values.array
-        values = NodeArray.zeros((n_fixed + count - COUNT, given.shape[1]))
+        setup = problem.setup
+        given = setup.observed.values.array
+        values = NodeArray.zeros((n_fixed + count - TOTAL, given.shape[1]))
         lines = values.array
-        lines[:n_fixed], lines[COUNT:] = given[:n_fixed], given[COUNT:]
-        observed, centre = replace(likelihood.observed, values=values), np.zeros(n_fixed + count)
-        likelihood = replace(likelihood, observed=observed, centre=centre, lines=n_fixed + np.arange(count))
-        fitting = SurrogateProblem(**vars(own), likelihood=likelihood).fitting(strict=True)
+        lines[:n_fixed], lines[TOTAL:] = given[:n_fixed], given[TOTAL:]
+        observed, centre = replace(setup.observed, values=values), np.zeros(n_fixed + count)
+        setup = replace(setup, observed=observed, centre=centre, lines=n_fixed + np.arange(count))
+        fitting = SurrogateProblem(**vars(own), setup=setup).fitting(strict=True)
         space, keys = space._replace(true_log_bf=fitting.scoring), [fitting.scorer.newton.keys, fitting.scorer.keys]
     matrix = writable(columns.values.array)
     bytes_, shorts, singles, doubles = (matrix if matrix.dtype == kind else np.zeros((0, 0), kind) for kind in TYPES)

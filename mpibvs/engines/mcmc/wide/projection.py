@@ -36,8 +36,8 @@ def projection_of(table: WideTable, problem: Problem, response_unit: float) -> P
     head, weights = table.rows.values, table.rows.total_weights
     response, n_rows = head[-1] - table.head.means[-1], head.shape[1]
     if isinstance(problem, SurrogateProblem):
-        guide = problem.likelihood.guide.array[:, :n_rows]
-        weights, response = guide[0] / problem.likelihood.observed.dispersion, guide[1] / guide[0].clip(1e-300)
+        guide = problem.setup.surrogate.array[:, :n_rows]
+        weights, response = guide[0] / problem.setup.observed.dispersion, guide[1] / guide[0].clip(1e-300)
     roots = np.ones(n_rows) if weights is None else np.sqrt(weights)
     fixed = np.linalg.qr((np.vstack([np.ones(n_rows), head[:-1] - table.head.means[:-1, None]]) * roots).T)[0].T.copy()
     response = response * roots

@@ -1,0 +1,34 @@
+"""What the user asks to be read from a table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpibvs.data.design.groups import Groups
+from mpibvs.data.design.response import ResponseReader
+from mpibvs.data.tables.options import DEFAULT_OPTIONS, ReadOptions
+
+
+def _any_width(n_candidates: int) -> None:
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The fields are the settings of those names. From Python, a column may be given by its values."""
+
+    response_reader: ResponseReader
+    formula: Any = None  # or the response's values
+    response: Any = None
+    columns: Any = None
+    quadratic: bool = False
+    always: Any = ()
+    groups: Groups = field(default_factory=dict)
+    subset: str | None = None
+    options: ReadOptions = DEFAULT_OPTIONS
+
+    # Whichever are given of the "weights", the "frequency", the "trials" and the "offset", each a number for every row.
+    quantities: dict[str, Any] = field(default_factory=dict)
+
+    # Called with the number of candidates, if they are too many for their cross-products. It may raise a refusal.
+    check_wide: Callable[[int], None] = _any_width
