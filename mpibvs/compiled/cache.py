@@ -1,8 +1,11 @@
-"""Where compiled kernels are kept.
+"""Where compiled kernels are kept between runs. A kernel is a compiled function that Python calls.
 
 numba's own cache sits beside the sources, ignores changes to the functions that a kernel calls, and mixes the code
 of different processors in one index, which races on a shared file system. Here each combination of installed sources,
 Python, numba and processor has a folder of its own, so every writer of a file writes the same kernel.
+
+Each kind of job names the set of kernels that it needs. A set is warm once it has been compiled into the folder, which
+an empty file `NAME.ready` records. The part of the name before its first hyphen is the set's family.
 """
 
 import contextlib
@@ -16,8 +19,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+# The packages that hold compiled code. An edit to any of their files starts a new cache folder.
 _KERNEL_PACKAGES = ("compiled", "priors", "model", "likelihoods", "engines")
-_ROOM = 32 * 2**20  # bytes, several times what all kernels take
+_LEAST_FREE_BYTES = 32 * 2**20  # several times what all kernels take
+_PROBE_BYTES = 4096  # a usual disk block. A full quota shows only when something is written
+_WRITABLE_BY_OTHERS = 0o022
 
 
 def _host_features() -> str:
@@ -38,12 +44,20 @@ def cpu_features() -> set[str]:
 
 @functools.cache
 def vector_bits() -> int:
+    """The width of the vector registers that the kernels use."""
     features = cpu_features()
-    return 512 if {"avx512f", "avx512dq"} <= features else 256 if "avx" in features else 128
+    if {"avx512f", "avx512dq"} <= features:
+        return 512
+    if "avx" in features:
+        return 256
+    return 128
 
 
 def _build_key() -> str:
-    """numba also tells kernels apart by the path and date of their source, so `is_warm` would err without those."""
+    """The name of the folder for these sources, this Python and numba, and this processor.
+
+    numba also tells kernels apart by the path and date of their source, so `is_warm` would err without those.
+    """
     import llvmlite.binding
     import numba
 
@@ -57,6 +71,7 @@ def _build_key() -> str:
 
 
 def _candidates() -> Iterator[Path]:
+    """The places where the cache may go, in order of preference."""
     if chosen := os.environ.get("MPIBVS_CACHE_DIR"):
         yield Path(chosen)
     yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "mpibvs")
@@ -64,7 +79,7 @@ def _candidates() -> Iterator[Path]:
     private = Path(tempfile.gettempdir(), f"mpibvs-{os.getuid()}")
     with contextlib.suppress(OSError):
         private.mkdir(mode=0o700, exist_ok=True)
-        if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o022:
+        if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & _WRITABLE_BY_OTHERS:
             yield private
 
 
@@ -76,23 +91,26 @@ def folder() -> Path | None:
         with contextlib.suppress(OSError):
             (base / key).mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=base / key, buffering=0) as probe:
-                probe.write(bytes(4096))  # a full quota shows only so
-            if shutil.disk_usage(base / key).free >= _ROOM:
+                probe.write(bytes(_PROBE_BYTES))
+            if shutil.disk_usage(base / key).free >= _LEAST_FREE_BYTES:
                 return base / key
     return None
 
 
 def is_warm(kernels: str) -> bool:
-    return (place := folder()) is not None and (place / f"{kernels}.ready").exists()
+    """Whether the named set of kernels can be loaded without compiling."""
+    place = folder()
+    return place is not None and (place / f"{kernels}.ready").exists()
 
 
 @contextlib.contextmanager
 def compiling(kernels: str) -> Iterator[None]:
-    """Hold a lock, so that other nodes and jobs load what the first one compiles."""
+    """Hold a lock while a set compiles, so that other nodes and jobs wait and load it. Then mark the set as warm."""
+    place = folder()
     with contextlib.ExitStack() as stack:
         # Some parallel file systems have no locks. Each node then compiles, and writes its files atomically.
         with contextlib.suppress(OSError):
-            if (place := folder()) is not None:
+            if place is not None:
                 family = kernels.partition("-")[0]  # sets of other families share little, and may compile meanwhile
                 fcntl.flock(stack.enter_context(open(place / f"{family}.lock", "w")), fcntl.LOCK_EX)
         yield

@@ -1,6 +1,14 @@
-"""A routine together with its state, which other kernels call through an array of integers.
+"""Closures for compiled code: a routine together with its state, which kernels call through an array of integers.
 
-They need not know its types. So it is compiled once for all of them, and only for the jobs that use it.
+The callers need not know the routine's types. So it is compiled once for all of them, and only for the jobs that use
+it. That is how one compiled sampler scores models under any likelihood:
+
+    closure = new_closure(state)                   # in Python
+    enclose(closure, routine, state, example)      # once, in a kernel
+    invoke(closure, argument)                      # in any kernel; it returns routine(state, argument)
+
+The array's first word is the address of a thunk, a small function that unpacks the state and the argument and calls
+the routine. The other words hold the state. Addresses belong to one process, so a closure cannot be stored or sent.
 """
 
 import ctypes
@@ -13,15 +21,15 @@ from numba import types
 from mpibvs.compiled.emit import DOUBLE, INT64
 from mpibvs.compiled.jit import primitive
 
-_WORDS = 512  # the routine's address, and then the state
+_WORDS = 512  # a round bound on the address and the state together, which `enclose` checks as it compiles
 _POINTER = INT64.as_pointer()
 _THUNK = ir.FunctionType(DOUBLE, [_POINTER, _POINTER])
 
-NO_CLOSURE = np.zeros(0, np.int64)
+NO_CLOSURE = np.zeros(0, np.int64)  # it has a closure's type, and callers tell it by its length
 
 
 def new_closure(state: Any) -> np.ndarray:
-    """Room for `enclose` to fill. It keeps the state's arrays alive."""
+    """An int64 array of shape (words,) for `enclose` to fill. It keeps the state's arrays alive."""
     room = type("Room", (ctypes.c_int64 * _WORDS,), {"state": state})()
     return np.frombuffer(room, np.int64)
 
@@ -45,30 +53,39 @@ def enclose(typing: Any, closure: Any, routine: Any, state: Any, example: Any) -
     inner = routine.get_call_type(typing, (state, example), {})
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kinds = [context.get_value_type(one) for one in (state, example)]
-        assert context.get_abi_sizeof(kinds[0]) < 8 * _WORDS
+        state_type = context.get_value_type(state)
+        argument_type = context.get_value_type(example)
+        assert context.get_abi_sizeof(state_type) < 8 * _WORDS
+        compiled = routine.dispatcher.overloads[inner.args]
+        context.add_linking_libs([compiled.library])
+
+        # The thunk gets pointers to the state and to the argument.
         thunk = ir.Function(builder.module, _THUNK, builder.module.get_unique_name(f"thunk.{id(values)}"))
         thunk.linkage = "private"
-        body, compiled = ir.IRBuilder(thunk.append_basic_block()), routine.dispatcher.overloads[inner.args]
-        context.add_linking_libs([compiled.library])
-        given = [body.load(body.bitcast(one, kind.as_pointer())) for one, kind in zip(thunk.args, kinds, strict=True)]
-        body.ret(context.call_internal_no_propagate(body, compiled.fndesc, inner, given)[1])
+        body = ir.IRBuilder(thunk.append_basic_block())
+        given_state = body.load(body.bitcast(thunk.args[0], state_type.as_pointer()))
+        given_argument = body.load(body.bitcast(thunk.args[1], argument_type.as_pointer()))
+        _, result = context.call_internal_no_propagate(body, compiled.fndesc, inner, [given_state, given_argument])
+        body.ret(result)
+
         words = context.make_array(closure)(context, builder, values[0]).data
         builder.store(builder.ptrtoint(thunk, INT64), words)
         kept = _borrowed(context, builder, state, values[2])
-        builder.store(kept, builder.bitcast(builder.gep(words, [INT64(1)]), kinds[0].as_pointer()))
+        builder.store(kept, builder.bitcast(builder.gep(words, [INT64(1)]), state_type.as_pointer()))
 
     return types.void(closure, routine, state, example), emit
 
 
 @primitive
 def invoke(_: Any, closure: Any, argument: Any) -> Any:
+    """Call the closure's routine. Nothing checks that the argument has the type of `enclose`'s example."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         words = context.make_array(closure)(context, builder, values[0]).data
         with builder.goto_entry_block():
-            slot = builder.alloca(values[1].type)
-        builder.store(values[1], slot)
+            on_stack = builder.alloca(values[1].type)
+        builder.store(values[1], on_stack)
         thunk = builder.inttoptr(builder.load(words), _THUNK.as_pointer())
-        return builder.call(thunk, [builder.gep(words, [INT64(1)]), builder.bitcast(slot, _POINTER)])
+        return builder.call(thunk, [builder.gep(words, [INT64(1)]), builder.bitcast(on_stack, _POINTER)])
 
     return types.float64(closure, argument), emit

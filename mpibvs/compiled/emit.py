@@ -1,9 +1,13 @@
 """Write vector code as LLVM IR with Python's operators, so that a Python loop or recursion unrolls it.
 
+This is the toolkit of the enumeration's vector kernels and of `vector_math.py`. It runs while numba compiles: `a + b`
+adds nothing, but emits an instruction that will. IR is LLVM's portable assembly language, and a builder appends to it.
+A register holds several doubles, its lanes, and one instruction works on them all.
+
 A `Vector` holds one or more registers of eight doubles and applies each operation to all of them in turn. That
-interleaves independent chains, which a processor needs to hide the latency of a polynomial. On processors with
-narrower registers LLVM splits each operation, which long code cannot afford: it runs out of registers. Such code is
-emitted for `NATIVE` lanes, and run on each part of the eight in turn.
+interleaves independent chains of instructions, which a processor needs to hide the latency of a polynomial. On
+processors with narrower registers LLVM splits each operation, which long code cannot afford: it runs out of registers.
+Such code is emitted for `NATIVE` lanes, and run on each part of the eight in turn.
 """
 
 from __future__ import annotations
@@ -16,12 +20,15 @@ from numba.core import cgutils
 
 from mpibvs.compiled import cache
 
-WIDTH = 8
+WIDTH = 8  # doubles in an AVX-512 register, and in a cache line
 AVX512 = cache.vector_bits() == 512
-NATIVE = WIDTH if AVX512 else 4
-DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-DOUBLES, INTEGERS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(INT64, WIDTH)
-_FUSE = ("contract",)
+NATIVE = WIDTH if AVX512 else 4  # four doubles fill an AVX register
+DOUBLE = ir.DoubleType()
+INT32 = ir.IntType(32)
+INT64 = ir.IntType(64)
+DOUBLES = ir.VectorType(DOUBLE, WIDTH)
+INTEGERS = ir.VectorType(INT64, WIDTH)
+_FUSE = ("contract",)  # lets LLVM fuse a multiplication and an addition, and change nothing else
 
 
 def call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
@@ -31,10 +38,12 @@ def call(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
 
 
 def shuffle(builder: ir.IRBuilder, left: ir.Value, right: ir.Value, lanes: Sequence[int]) -> ir.Value:
+    """A register of the chosen lanes. Those of `right` are numbered after those of `left`."""
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
 
 
 def broadcast(builder: ir.IRBuilder, scalar: ir.Value, width: int = WIDTH) -> ir.Value:
+    """A register with the scalar in every lane."""
     first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, width), ir.Undefined), scalar, INT32(0))
     return shuffle(builder, first, first, [0] * width)
 
@@ -49,16 +58,20 @@ class Vector:
 
     @staticmethod
     def join(parts: Sequence[Vector]) -> Vector:
+        """One vector with the registers of all the parts."""
         return Vector(parts[0].builder, *(register for part in parts for register in part.registers))
 
     def split(self) -> list[Vector]:
+        """One vector for each register."""
         return [Vector(self.builder, register) for register in self.registers]
 
     def constant(self, value: float | Sequence[float]) -> Vector:
+        """One register of this vector's width, from a number or from one for each lane."""
         lanes = list(value) if isinstance(value, Sequence) else [value] * self.width
         return Vector(self.builder, ir.Constant(self.registers[0].type, [float(lane) for lane in lanes]))
 
     def map(self, operation: Callable[..., ir.Value], *others: Vector | float) -> Vector:
+        """Apply the operation register by register. An operand with fewer registers is repeated."""
         operands = [self, *(other if isinstance(other, Vector) else self.constant(other) for other in others)]
         count = max(len(operand.registers) for operand in operands)
         columns = [operand.registers * (count // len(operand.registers)) for operand in operands]
@@ -88,38 +101,43 @@ class Vector:
         if 64 * self.width != cache.vector_bits():
             return self
         signature = ir.FunctionType(self.registers[0].type, [self.registers[0].type])
-        return self.map(lambda a: self.builder.asm(signature, "", "=v,0" if AVX512 else "=x,0", [a], side_effect=True))
+        same_register = "=v,0" if AVX512 else "=x,0"  # the constraint that the output is the input's vector register
+        return self.map(lambda a: self.builder.asm(signature, "", same_register, [a], side_effect=True))
 
     def iterated(self, count: ir.Value, step: Callable[[ir.Value, Vector], Vector]) -> Vector:
         """Emit a loop that applies `step`, which also gets the number of steps so far. LLVM must not unroll it."""
         builder = self.builder
-        slots = [cgutils.alloca_once_value(builder, register) for register in self.registers]
+        variables = [cgutils.alloca_once_value(builder, register) for register in self.registers]
         with cgutils.for_range(builder, count) as loop:
-            stepped = step(loop.index, Vector(builder, *map(builder.load, slots)))
-            for slot, register in zip(slots, stepped.registers, strict=True):
-                builder.store(register, slot)
+            stepped = step(loop.index, Vector(builder, *map(builder.load, variables)))
+            for variable, register in zip(variables, stepped.registers, strict=True):
+                builder.store(register, variable)
             latch = builder.block
+        # A loop's hint must name itself first, and sits on the branch back to the loop's start.
         name = builder.module.add_metadata(["llvm.loop.unroll.disable"])
         hint = ir.MDValue(builder.module, [name], str(len(builder.module.metadata)))
         hint.operands = (hint, name)
         latch.terminator.set_metadata("llvm.loop", hint)
-        return Vector(builder, *map(builder.load, slots))
+        return Vector(builder, *map(builder.load, variables))
 
     def reciprocal(self) -> Vector:
         return self.constant(1.0) / self
 
     def at_least(self, floor: Vector | float) -> Vector:
+        """The larger of the two in each lane. A NaN gives the floor."""
         return self.if_above(floor, self, floor)
 
     def if_above(self, bound: Vector | float, then: Vector | float, otherwise: Vector | float) -> Vector:
+        """In each lane, `then` if this value is above the bound, and else `otherwise`."""
         builder = self.builder
         return self.map(
             lambda a, b, x, y: builder.select(builder.fcmp_ordered(">", a, b), x, y), bound, then, otherwise
         )
 
     def lanes_above(self, other: Vector) -> ir.Value:
-        """An integer with one bit for each lane of each register."""
-        builder, bits = self.builder, INT64(0)
+        """An integer with one bit for each lane of each register, set where this value is above the other."""
+        builder = self.builder
+        bits = INT64(0)
         for place, register in enumerate(self.registers):
             mask = builder.fcmp_ordered(">", register, other.registers[place % len(other.registers)])
             part = builder.zext(builder.bitcast(mask, ir.IntType(self.width)), INT64)
@@ -132,7 +150,8 @@ class Vector:
 
     def bitwise(self, operation: str, other: Vector | int) -> Vector:
         """An integer instruction (`add`, `mul`, `shl`, `lshr`, `and_`, `or_`, `xor`) on the bit patterns."""
-        builder, integers = self.builder, ir.VectorType(INT64, self.width)
+        builder = self.builder
+        integers = ir.VectorType(INT64, self.width)
         if isinstance(other, int):
             other = Vector(builder, ir.Constant(integers, [other] * self.width))
 
@@ -159,11 +178,14 @@ class Aside:
     """
 
     def __init__(self, builder: ir.IRBuilder) -> None:
-        self.builder, self.held = builder, list[ir.Instruction]()
+        self.builder = builder
+        self.held: list[ir.Instruction] = []
 
     @contextlib.contextmanager
     def holding(self) -> Iterator[None]:
-        block, start = self.builder.block, len(self.builder.block.instructions)
+        """Hold back the code that is emitted within."""
+        block = self.builder.block
+        start = len(block.instructions)
         yield
         self.held += block.instructions[start:]
         del block.instructions[start:]
@@ -172,38 +194,48 @@ class Aside:
     @contextlib.contextmanager
     def woven(self) -> Iterator[None]:
         """Spread what is held over the straight code emitted within."""
-        block, start = self.builder.block, len(self.builder.block.instructions)
+        block = self.builder.block
+        start = len(block.instructions)
         yield
-        streams, self.held = (self.held, block.instructions[start:]), []
+        streams = (self.held, block.instructions[start:])
+        self.held = []
+        # Each instruction goes as far through the whole as it was through its own stream.
         timed = [(place / len(stream), one) for stream in streams for place, one in enumerate(stream)]
         block.instructions[start:] = [one for _, one in sorted(timed, key=lambda pair: pair[0])]
         self.builder.position_at_end(block)
 
 
 class Memory:
-    """Doubles in memory, as registers of `width` lanes that lie `pitch` doubles apart."""
+    """Doubles in memory, as registers of `width` lanes that lie `pitch` doubles apart. Indexing loads or stores one."""
 
     def __init__(self, builder: ir.IRBuilder, pointer: ir.Value, width: int = WIDTH, pitch: int = WIDTH) -> None:
-        self.builder, self.width, self.pitch = builder, width, pitch
+        self.builder = builder
+        self.width = width
+        self.pitch = pitch
         self.pointer = builder.bitcast(pointer, DOUBLE.as_pointer())
 
     @staticmethod
     def on_stack(builder: ir.IRBuilder, count: int, width: int) -> Memory:
-        """It also puts spilled registers on cache lines, which LLVM does only in a frame with an aligned object."""
+        """Room for `count` registers in the function's stack frame.
+
+        It also puts spilled registers on cache lines, which LLVM does only in a frame with an aligned object.
+        """
         with builder.goto_entry_block():
-            slot = builder.alloca(DOUBLE, count * width)
-            slot.align = 8 * WIDTH
-            builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
-        return Memory(builder, slot, width, width)
+            block = builder.alloca(DOUBLE, count * width)
+            block.align = 8 * WIDTH
+            builder.asm(ir.FunctionType(ir.VoidType(), [block.type]), "", "r", [block], side_effect=True)
+        return Memory(builder, block, width, width)
 
     def settle(self) -> None:
         """Make LLVM read again what was written, and not hold it all in registers that it must then spill."""
         self.builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
 
     def shifted(self, doubles: ir.Value) -> Memory:
+        """The memory that starts so many doubles further on."""
         return Memory(self.builder, self.builder.gep(self.pointer, [doubles], inbounds=True), self.width, self.pitch)
 
     def at(self, index: int | ir.Value, stride: int = 1) -> Memory:
+        """The memory that starts `index * stride` registers further on."""
         index = INT64(index) if isinstance(index, int) else index
         return self.shifted(self.builder.mul(index, INT64(stride * self.pitch)))
 

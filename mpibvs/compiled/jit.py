@@ -1,8 +1,15 @@
-"""The one place that sets numba's options.
+"""The decorators that mark compiled code. This is the one place that sets numba's options.
+
+    @kernel      Python calls it. It is kept on disk, together with all that it calls.
+    @routine     Only compiled code calls it.
+    @inline      A small routine, which is copied into its callers.
+    @reduction   An inline routine whose sum may be reordered.
+    @primitive   An operation that emits its own LLVM IR.
 
 Compiled code never allocates: Python hands it its workspace. That lets it run without reference counts, which
 otherwise cost more than the arithmetic of a small function. The only fast-math flags are those that fuse
-multiply-adds and reorder dot products, since the code relies on infinities.
+multiply-adds and reorder dot products, since the code relies on infinities. Division by zero gives an infinity or a
+NaN, as in NumPy, and raises nothing.
 """
 
 import contextlib
@@ -27,6 +34,7 @@ def _if_offered(**options: bool) -> dict[str, Any]:
     return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
 
 
+# `_nrt` is numba's reference counting. A wrapper lets Python or C call a function, and takes time to compile.
 _C_FUNCTION_OPTIONS = {"error_model": "numpy"} | _if_offered(_nrt=False)
 _OPTIONS = _C_FUNCTION_OPTIONS | {"fastmath": {"contract"}} | _if_offered(no_cfunc_wrapper=True)
 _ROUTINE_OPTIONS = _OPTIONS | _if_offered(no_cpython_wrapper=True)
@@ -35,7 +43,8 @@ _ROUTINE_OPTIONS = _OPTIONS | _if_offered(no_cpython_wrapper=True)
 @contextlib.contextmanager
 def _own_cache() -> Iterator[bool]:
     """Point numba at our folder for the functions defined within. Yields whether there is one."""
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache.folder())
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache.folder())
     try:
         yield cache.folder() is not None
     finally:
@@ -66,16 +75,21 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile at once a function that compiled code calls by its `address`, and keep it on disk."""
     with _own_cache() as cached, contextlib.suppress(OSError):
         return numba.cfunc(signature, cache=cached, **_C_FUNCTION_OPTIONS)(function)
+    # The cache could not be written, as on a full disk.
     return numba.cfunc(signature, **_C_FUNCTION_OPTIONS)(function)
 
 
 def primitive(function: Callable[..., Any]) -> Any:
-    """An operation that emits its own LLVM IR. Its first argument is numba's, and callers leave it out."""
+    """An operation that emits its own LLVM IR: numba calls this an intrinsic.
+
+    The function gets numba's typing context, which callers leave out, and then its arguments' types. It returns the
+    signature, and a function `emit(context, builder, signature, values)` that writes the instructions.
+    """
     return intrinsic(prefer_literal=True)(function)
 
 
 def _ignore_constants(dispatcher: Any) -> None:
-    """numba would compile the function again for each constant that a caller passes, or starts a counter at."""
+    """Compile the function once. numba would do so again for each constant that a caller passes or counts from."""
     template = dispatcher.get_call_template
 
     def for_plain_types(argument_types: Any, *others: Any, **keywords: Any) -> Any:

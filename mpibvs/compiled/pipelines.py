@@ -1,7 +1,10 @@
 """Chooses between the quick linking of `linking.py` and numba's ordinary compiler, which gives the same answers.
 
-Quick linking uses private parts of numba, which any release may change. So before a process compiles anything, it
-tries them on a tiny kernel. A process that finds all its kernels in the cache makes no trial.
+A pipeline is numba's name for the class that compiles a function; `jit.py` passes ours to every function. Quick linking
+optimises code once, in the kernel that Python calls, and not again in each routine beneath it.
+
+It uses private parts of numba, which any release may change. So before a process compiles anything, it tries them on a
+tiny kernel. A process that finds all its kernels in the cache makes no trial.
 """
 
 import contextlib
@@ -15,7 +18,7 @@ import numba
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """The compiler makes millions of objects that stay alive, and each collection would scan them all."""
+    """Pause the collector. The compiler makes millions of objects that stay alive, and each collection scans all."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -47,6 +50,7 @@ def _pipeline(library_name: str, on_trial: bool = False) -> dict[str, Any]:
 
 
 def _passes_trial() -> bool:
+    """Whether a kernel that calls a routine compiles our way, and gives the right answer."""
     from mpibvs.compiled import linking
 
     @numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_pipeline("RoutineLibrary", on_trial=True))
@@ -63,6 +67,7 @@ def _passes_trial() -> bool:
 
 @functools.cache
 def links_quickly() -> bool:
+    """Whether quick linking works with the installed numba."""
     try:
         return _passes_trial()
     except Exception:  # a changed numba may fail in any way

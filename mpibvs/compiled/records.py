@@ -1,4 +1,11 @@
-"""A few named numbers that compiled code and Python both change in place. Each is one pointer to a kernel."""
+"""Records: a few named numbers that compiled code and Python both change in place.
+
+A kernel's state is a NamedTuple, whose members cannot be assigned. So its counters and running sums go in a record,
+which is one pointer to a kernel:
+
+    counts = integers(accepted=0, proposed=0)
+    counts.proposed += 1    # in Python or in compiled code
+"""
 
 from typing import Any
 
@@ -13,10 +20,12 @@ def _record(kind: type, values: dict[str, Any]) -> Fields:
 
 
 def integers(**values: int) -> Fields:
+    """A record of int64 fields, with these names and first values."""
     return _record(np.int64, values)
 
 
 def floats(**values: float) -> Fields:
+    """A record of float64 fields, with these names and first values."""
     return _record(np.float64, values)
 
 

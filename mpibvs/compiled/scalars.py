@@ -1,7 +1,7 @@
 """Bit patterns, dot products and random numbers for compiled code.
 
-The generator is xoshiro256++ (Blackman and Vigna 2021). Its state is four integers in an array, so a checkpoint
-holds it like any other number.
+The random generator is xoshiro256++ (Blackman and Vigna 2021). Its `state` is a uint64 array of shape (4,), which each
+draw changes in place. So a checkpoint holds it like any other array, and a resumed chain makes the same draws.
 """
 
 import math
@@ -12,12 +12,14 @@ from numba import types
 
 from mpibvs.compiled.jit import inline, primitive, reduction, routine
 
-U = np.uint64
+U = np.uint64  # numba makes a float of a uint64 with a signed integer, so constants beside one are cast
 signed: Any = np.int64  # in compiled code, a cast to the type of an int
 
 
 @primitive
 def bits_of(_: Any, value: Any) -> Any:
+    """A double's 64 bits, as an integer."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(types.int64))
 
@@ -26,6 +28,8 @@ def bits_of(_: Any, value: Any) -> Any:
 
 @primitive
 def float_of(_: Any, bits: Any) -> Any:
+    """The double that has these 64 bits."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(types.float64))
 
@@ -44,11 +48,13 @@ def lowest_bit(_: Any, word: Any) -> Any:
 
 @primitive
 def count_ones(_: Any, word: Any) -> Any:
+    """The number of set bits in a word."""
     return types.int64(word), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
 @reduction
 def dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
+    """The dot product of the first `count` entries of two arrays of shape (n,)."""
     value = 0.0
     for index in range(count):
         value += left[index] * right[index]
@@ -57,6 +63,7 @@ def dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
 
 @reduction
 def sum_of(values: np.ndarray, count: int) -> float:
+    """The sum of the first `count` entries of an array of shape (n,)."""
     value = 0.0
     for index in range(count):
         value += values[index]
@@ -65,6 +72,7 @@ def sum_of(values: np.ndarray, count: int) -> float:
 
 @inline
 def least(values: np.ndarray, count: int) -> float:
+    """The smallest of the first `count` entries of an array of shape (n,), or infinity if there are none."""
     value = math.inf
     for index in range(count):
         if values[index] < value:
@@ -83,28 +91,42 @@ def scramble(value: np.uint64) -> np.uint64:
 
 @inline
 def unit(bits: np.uint64) -> float:
-    """Random bits as a number strictly between 0 and 1."""
+    """A number strictly between 0 and 1. The top 52 bits choose one of 2^52 intervals, and this is its middle."""
     return (np.int64(bits >> U(12)) + 0.5) * 2.0**-52
 
 
 @inline
+def _rotate_left(word: np.uint64, places: int) -> np.uint64:
+    return (word << U(places)) | (word >> U(64 - places))
+
+
+@inline
 def uniform(state: np.ndarray) -> float:
+    """A uniform draw strictly between 0 and 1. The shifts and rotations are those that define xoshiro256++."""
     a, b, c, d = state[0], state[1], state[2], state[3]
-    mixed = a + d
+    output = _rotate_left(a + d, 23) + a
     c ^= a
     d ^= b
-    state[0], state[1], state[2], state[3] = a ^ d, b ^ c, c ^ (b << U(17)), (d << U(45)) | (d >> U(19))
-    return unit(((mixed << U(23)) | (mixed >> U(41))) + a)
+    state[0] = a ^ d
+    state[1] = b ^ c
+    state[2] = c ^ (b << U(17))
+    state[3] = _rotate_left(d, 45)
+    return unit(output)
 
 
 @inline
 def below(state: np.ndarray, count: int) -> int:
+    """A uniform draw from 0, 1, ..., count - 1."""
     return int(uniform(state) * count)
 
 
 @routine
 def gamma(state: np.ndarray, shape: float) -> float:
-    """A Gamma(shape, 1) draw (Marsaglia and Tsang 2000)."""
+    """A Gamma(shape, 1) draw, by the rejection method of Marsaglia and Tsang (2000).
+
+    The proposal is a cubed normal, and the normal is Box and Muller's. The method needs a shape of at least one, so a
+    smaller one uses Gamma(shape) = Gamma(shape + 1) U^(1 / shape), for a uniform U.
+    """
     boost = 1.0
     if shape < 1:
         boost = uniform(state) ** (1 / shape)

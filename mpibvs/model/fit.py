@@ -1,4 +1,12 @@
-"""One model's fit from scratch, in compiled code: by Cholesky where that is accurate, by Gram-Schmidt otherwise."""
+"""Scores one model from scratch, in compiled code. The engines do so where they cannot update a neighbour's fit.
+
+A least-squares fit gives the RSS ratio Q, the model's residual sum of squares over the null model's. The columns have
+unit length, so Q is the last pivot in the Cholesky elimination of the cross-products of the model's columns and the
+response. Cross-products square the condition number, so where a pivot is small, the fit is made again by modified
+Gram-Schmidt on the columns themselves.
+
+Every `model` is a bit set of shape (words,), and k is its number of columns.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.compiled.closures import invoke
+from mpibvs.compiled.emit import WIDTH
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
 from mpibvs.compiled.scalars import U, dot, lowest_bit
@@ -13,31 +22,42 @@ from mpibvs.model.problem import DEPENDENT, Space, has_parents
 from mpibvs.priors.bayes_factors import log_bf
 
 DOUBTFUL_PIVOT = 1e-7  # cross-products cannot tell a smaller squared residual from zero with confidence
-DOUBTFUL_RSS_RATIO = 1e-4  # nor keep enough digits of a Q that falls by this factor
+DOUBTFUL_RSS_RATIO = 1e-4  # cross-products keep too few digits of a Q that falls by this factor
 
 
 class Fitter(NamedTuple):
-    gram: np.ndarray  # its rows are padded to whole registers
-    columns: np.ndarray
-    factor: np.ndarray
-    basis: np.ndarray
+    """The workspace of a fit. `most` is the columns of the largest model, and one more for the response."""
+
+    gram: np.ndarray  # [column, column] all cross-products, the response's last. Rows are padded to whole registers
+    columns: np.ndarray  # [column] starts with the columns of the model in hand, and then the response
+    factor: np.ndarray  # [most, most] their cross-products under elimination, in the upper triangle. Padded likewise
+    basis: np.ndarray  # [most, row] the orthosquared_normal vectors of Gram-Schmidt
 
 
 def new_fitter(space: Space, gram: np.ndarray | None = None) -> Fitter:
-    """`gram` may be that of another fitter of the same columns."""
-    (count, rows), most = space.vectors.shape, space.max_columns + 1
+    """A workspace for the space's models. `gram` may be that of another fitter of the same columns."""
+    count, rows = space.vectors.shape
+    most = space.max_columns + 1
     if gram is None:
-        gram = np.zeros((count, -(-count // 8) * 8))
+        gram = np.zeros((count, math.ceil(count / WIDTH) * WIDTH))
         gram[:, :count] = space.vectors @ space.vectors.T
     return Fitter(
-        gram, np.zeros(count, np.int64), registers(most, -(-most // 8)).reshape(most, -1), np.zeros((most, rows))
+        gram=gram,
+        columns=np.zeros(count, np.int64),
+        factor=registers(most, math.ceil(most / WIDTH)).reshape(most, -1),
+        basis=np.zeros((most, rows)),
     )
 
 
 @routine
 def orthogonal_rss_ratio(vectors: np.ndarray, columns: np.ndarray, k: int, basis: np.ndarray) -> float:
-    """Q of the first k columns, which the response follows in `columns`; NaN if they are dependent."""
-    rows, norm = vectors.shape[1], 1.0
+    """Q by modified Gram-Schmidt, or NaN if the model's columns are collinear.
+
+    `vectors` has shape (columns + 1, rows). `columns` lists the model's k and then the response. `basis`, of shape
+    (k + 1 or more, rows), is overwritten.
+    """
+    rows = vectors.shape[1]
+    squared_norm = 1.0
     for i in range(k + 1):
         vector = basis[i]
         for row in range(rows):
@@ -46,23 +66,27 @@ def orthogonal_rss_ratio(vectors: np.ndarray, columns: np.ndarray, k: int, basis
             factor = dot(vector, basis[j], rows)
             for row in range(rows):
                 vector[row] -= factor * basis[j, row]
-        norm = dot(vector, vector, rows)
-        if i < k and norm <= DEPENDENT:
+        squared_norm = dot(vector, vector, rows)
+        if i < k and squared_norm <= DEPENDENT:
             return math.nan
-        scale = 1 / math.sqrt(norm)
+        scale = 1 / math.sqrt(squared_norm)
         for row in range(rows):
             vector[row] *= scale
-    return norm
+    return squared_norm
 
 
 @inline
 def gather_columns(first: np.ndarray, model: np.ndarray, columns: np.ndarray) -> int:
-    """List a model's columns and then the response. Returns how many the model has."""
+    """List a model's columns and then the response, at the start of `columns`. Returns k.
+
+    `first` has shape (terms + 1,): term j owns the columns from first[j] up to first[j + 1].
+    """
     k = 0
     for word in range(len(model)):
         bits = model[word]
         while bits:
-            term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+            term = 64 * word + lowest_bit(bits)
+            bits &= bits - U(1)  # clears the lowest set bit
             for column in range(first[term], first[term + 1]):
                 columns[k] = column
                 k += 1
@@ -71,8 +95,10 @@ def gather_columns(first: np.ndarray, model: np.ndarray, columns: np.ndarray) ->
 
 
 @inline
-def _share(vectors: np.ndarray, fitter: Fitter, k: int) -> float:
-    factor, columns, pivot = fitter.factor, fitter.columns, 1.0
+def _rss_ratio(vectors: np.ndarray, fitter: Fitter, k: int) -> float:
+    """Q of the k columns that `fitter.columns` lists, or NaN if they are collinear. `vectors` is the space's."""
+    factor, columns = fitter.factor, fitter.columns
+    pivot = 1.0
     for i in range(k + 1):
         source = fitter.gram[columns[i]]
         for j in range(i, k + 1):
@@ -91,24 +117,31 @@ def _share(vectors: np.ndarray, fitter: Fitter, k: int) -> float:
 
 @inline
 def log_prior(space: Space, model: np.ndarray) -> float:
-    size, odds = 0, 0.0
+    """The log of the model's prior weight: minus infinity if its size or heredity rules it out."""
+    size = 0
+    odds = 0.0
     for word in range(len(model)):
         bits = model[word]
         while bits:
-            term, bits = 64 * word + lowest_bit(bits), bits & (bits - U(1))
+            term = 64 * word + lowest_bit(bits)
+            bits &= bits - U(1)  # clears the lowest set bit
             if not has_parents(space, model, term):
                 return -math.inf
-            size, odds = size + 1, odds + space.log_odds[term]
+            size += 1
+            odds += space.log_odds[term]
     return odds + space.size_weights[size]
 
 
 @routine
 def score(space: Space, fitter: Fitter, model: np.ndarray) -> float:
     """The log of Bayes factor times prior weight: minus infinity for a model that is ruled out."""
-    prior, k = log_prior(space, model), gather_columns(space.first, model, fitter.columns)
+    prior = log_prior(space, model)
+    k = gather_columns(space.first, model, fitter.columns)
     if prior == -math.inf or k > space.max_columns:
         return -math.inf
-    share = _share(space.vectors, fitter, k)
-    if not share >= 0:
+    rss_ratio = _rss_ratio(space.vectors, fitter, k)
+    if not rss_ratio >= 0:  # NaN, for collinear columns
         return -math.inf
-    return prior + (invoke(space.true_log_bf, model) if len(space.true_log_bf) else log_bf(space.bayes, k, share))
+    if len(space.true_log_bf):  # least squares is only a linear surrogate
+        return prior + invoke(space.true_log_bf, model)
+    return prior + log_bf(space.bayes, k, rss_ratio)

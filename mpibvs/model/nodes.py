@@ -1,4 +1,9 @@
-"""A node of the model tree: terms fixed in, terms still free, and room for so many of the free ones."""
+"""Nodes of the model tree, which are the units of work in enumeration and search.
+
+The tree decides for each term in turn whether it is in. A node stands for all the models below it: those that have its
+fixed terms, at most `room` of its free terms, and no others. Python holds a `Node`, which can be split, sent to another
+rank or saved as a task. Compiled code walks the tree with a `Stack` of the nodes that it has yet to visit.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,17 +11,18 @@ import numpy as np
 
 from mpibvs.compiled.jit import inline
 from mpibvs.compiled.records import Fields, integers
-from mpibvs.model.heap import copy
+from mpibvs.model.bit_operations import copy
 
 
 class Node(NamedTuple):
-    """For Python. Term j is bit j."""
+    """A node for Python. Its sets of terms are integers, in which term j is bit j."""
 
     fixed: int
     free: int
-    room: int
+    room: int  # how many of the free terms a model may have
 
     def to_task(self) -> dict[str, Any]:
+        """The node as a checkpoint stores it."""
         return {"fixed": hex(self.fixed), "free": hex(self.free), "room": self.room}
 
     @staticmethod
@@ -24,42 +30,59 @@ class Node(NamedTuple):
         return Node(int(task["fixed"], 16), int(task["free"], 16), task["room"])
 
     def halves(self) -> "tuple[Node, Node]":
-        """Without and with the first free term."""
-        first = self.free & -self.free
-        return Node(self.fixed, self.free ^ first, self.room), Node(
-            self.fixed | first, self.free ^ first, self.room - 1
-        )
+        """The two children: without and with the first free term."""
+        first = self.free & -self.free  # its lowest set bit
+        rest = self.free ^ first
+        return Node(self.fixed, rest, self.room), Node(self.fixed | first, rest, self.room - 1)
 
 
 class Stack(NamedTuple):
-    """For compiled code."""
+    """Nodes for compiled code, with their sets of terms as uint64 words. The last one is visited next."""
 
     fixed: np.ndarray  # [place, word]
-    free: np.ndarray
-    room: np.ndarray
-    used: Fields  # places
+    free: np.ndarray  # [place, word]
+    room: np.ndarray  # [place]
+    used: Fields  # places: how many nodes it holds
 
 
 def new_stack(capacity: int, words: int) -> Stack:
-    fixed, free = (np.zeros((capacity, words), np.uint64) for _ in range(2))
-    return Stack(fixed, free, np.zeros(capacity, np.int64), integers(places=0))
+    return Stack(
+        fixed=np.zeros((capacity, words), np.uint64),
+        free=np.zeros((capacity, words), np.uint64),
+        room=np.zeros(capacity, np.int64),
+        used=integers(places=0),
+    )
+
+
+def _as_integer(words: np.ndarray) -> int:
+    return int.from_bytes(words.tobytes(), "little")
+
+
+def _set_words(words: np.ndarray, terms: int) -> None:
+    words[:] = np.frombuffer(terms.to_bytes(words.nbytes, "little"), np.uint64)
 
 
 def nodes_of(stack: Stack) -> list[Node]:
-    places = range(stack.used.places)
-    fixed, free = ([int.from_bytes(bits[place].tobytes(), "little") for place in places] for bits in stack[:2])
-    return list(map(Node, fixed, free, stack.room.tolist()))
+    """The nodes that the stack holds, from its bottom up."""
+    return [
+        Node(_as_integer(stack.fixed[place]), _as_integer(stack.free[place]), int(stack.room[place]))
+        for place in range(stack.used.places)
+    ]
 
 
 def start_at(stack: Stack, node: Node) -> None:
-    for bits, value in ((stack.fixed, node.fixed), (stack.free, node.free)):
-        bits[0] = np.frombuffer(value.to_bytes(bits[0].nbytes, "little"), np.uint64)
-    stack.room[0], stack.used.places = node.room, 1
+    """Make this the only node on the stack."""
+    _set_words(stack.fixed[0], node.fixed)
+    _set_words(stack.free[0], node.free)
+    stack.room[0] = node.room
+    stack.used.places = 1
 
 
 @inline
 def push_node(stack: Stack, fixed: np.ndarray, free: np.ndarray, room: int) -> None:
+    """Put a node on the stack, which must have a place for it. `fixed` and `free` have shape (words,)."""
     place = stack.used.places
     copy(fixed, stack.fixed[place])
     copy(free, stack.free[place])
-    stack.room[place], stack.used.places = room, place + 1
+    stack.room[place] = room
+    stack.used.places = place + 1

@@ -1,8 +1,11 @@
 """Sums of the model prior over the allowed models: its normalising constant, marginals, and the number of models.
 
-Once it is known which parents are in, the remaining terms are free or forbidden, and the sum over the free ones is a
-polynomial in the size. Parents that can be exchanged count only by how many are in, so a full quadratic expansion
-of n variables has n + 1 cases and not 2^n.
+Under strong heredity a term, such as a product, may be in a model only with all its parents. A case is one choice of
+which parents are in. Within a case each other term is either free or forbidden, and `subsets.py` sums over the free
+ones. Without heredity there is one case.
+
+Parents that can be exchanged count only by how many are in, so a full quadratic expansion of n variables has n + 1
+cases and not 2^n.
 """
 
 import itertools
@@ -13,42 +16,44 @@ from typing import NamedTuple
 import numpy as np
 
 from mpibvs.priors.models import ModelPrior
+from mpibvs.priors.subsets import PriorMass, over_free
 
-_MOST_CASES = 2**17
-
-
-class PriorMass(NamedTuple):
-    log_total: float
-    inclusion: np.ndarray
-    dimension: np.ndarray
+_MOST_CASES = 2**17  # a round limit on time and memory, since each case has a row of booleans for all terms
 
 
 class _Cases(NamedTuple):
     fixed: np.ndarray  # [case, term] the parents that are in
-    free: np.ndarray  # [case, term]
+    free: np.ndarray  # [case, term] the other terms that those allow
     repeats: list[int]  # [case] how many sets of parents it stands for
     orbits: list[list[int]]  # terms that the exchanges map to each other
 
 
 def _exchangeable(prior: ModelPrior, parents: list[int]) -> list[list[int]]:
-    def shapes(swap: dict[int, int], terms: set[int]) -> Counter[tuple[int, float, frozenset[int]]]:
-        return Counter(
-            (term if term in is_parent else -1, prior.log_odds[term], frozenset(swap.get(x, x) for x in needs))
-            for term in terms
-            for needs in [prior.parents[term]]
-        )
-
-    is_parent, children = set(parents), defaultdict(set)
+    """The parents in classes, such that exchanging two of a class leaves the prior as it was."""
+    all_parents = set(parents)
+    children = defaultdict(set)
     for term, needs in enumerate(prior.parents):
         for parent in needs:
             children[parent].add(term)
+
+    def described(term: int, swap: dict[int, int]) -> tuple[int | None, float, frozenset[int]]:
+        """All that the prior knows of a term, after the swap. Which term it is matters only if others need it."""
+        identity = term if term in all_parents else None
+        needs = frozenset(swap.get(parent, parent) for parent in prior.parents[term])
+        return identity, prior.log_odds[term], needs
+
+    def can_exchange(one: int, other: int) -> bool:
+        if prior.log_odds[one] != prior.log_odds[other] or prior.parents[one] != prior.parents[other]:
+            return False
+        affected = children[one] | children[other]
+        as_they_are = Counter(described(term, {}) for term in affected)
+        exchanged = Counter(described(term, {one: other, other: one}) for term in affected)
+        return as_they_are == exchanged
+
     classes: list[list[int]] = []
     for term in parents:
         for members in classes:
-            other = members[0]
-            affected = children[term] | children[other]
-            alike = prior.log_odds[term] == prior.log_odds[other] and prior.parents[term] == prior.parents[other]
-            if alike and shapes({}, affected) == shapes({term: other, other: term}, affected):
+            if can_exchange(term, members[0]):
                 members.append(term)
                 break
         else:
@@ -56,26 +61,36 @@ def _exchangeable(prior: ModelPrior, parents: list[int]) -> list[list[int]]:
     return classes
 
 
-def _cases(prior: ModelPrior) -> _Cases | None:
-    parents = sorted({parent for needs in prior.parents for parent in needs})
-    classes = _exchangeable(prior, parents)
-    if math.prod(len(members) + 1 for members in classes) > _MOST_CASES:
-        return None
-    counts = np.array(list(itertools.product(*(range(len(members) + 1) for members in classes))), int)
-    fixed = np.zeros((len(counts), len(prior.parents)), bool)
-    class_of = {}
-    for index, members in enumerate(classes):
-        fixed[:, members] = np.arange(len(members)) < counts[:, [index]]
-        class_of.update(dict.fromkeys(members, index))
-    free = np.stack([fixed[:, list(needs)].all(axis=1) for needs in prior.parents], axis=1)
-    valid = (free | ~fixed).all(axis=1)
-    free[:, parents] = False
-    repeats = [math.prod(map(math.comb, map(len, classes), row)) for row in counts[valid].tolist()]
-    leaves = defaultdict(list)
+def _orbits(prior: ModelPrior, classes: list[list[int]]) -> list[list[int]]:
+    """The classes of parents, and then the other terms, grouped by their odds and their parents' classes."""
+    class_of = {term: index for index, members in enumerate(classes) for term in members}
+    others = defaultdict(list)
     for term, needs in enumerate(prior.parents):
         if term not in class_of:
-            leaves[prior.log_odds[term], *sorted(class_of[parent] for parent in needs)].append(term)
-    return _Cases(fixed[valid], free[valid], repeats, [*classes, *leaves.values()])
+            parent_classes = sorted(class_of[parent] for parent in needs)
+            others[prior.log_odds[term], *parent_classes].append(term)
+    return [*classes, *others.values()]
+
+
+def _cases(prior: ModelPrior) -> _Cases | None:
+    """One case for each count of parents from each class, or None if those are too many."""
+    parents = sorted({parent for needs in prior.parents for parent in needs})
+    classes = _exchangeable(prior, parents)
+    class_sizes = [len(members) for members in classes]
+    if math.prod(size + 1 for size in class_sizes) > _MOST_CASES:
+        return None
+
+    # [case, class] how many are in. The first so many members stand for any so many.
+    counts = np.array(list(itertools.product(*(range(size + 1) for size in class_sizes))), int)
+    fixed = np.zeros((len(counts), len(prior.parents)), bool)
+    for index, members in enumerate(classes):
+        fixed[:, members] = np.arange(len(members)) < counts[:, [index]]
+
+    free = np.stack([fixed[:, list(needs)].all(axis=1) for needs in prior.parents], axis=1)
+    valid = (free | ~fixed).all(axis=1)  # a parent may have parents of its own
+    free[:, parents] = False
+    repeats = [math.prod(map(math.comb, class_sizes, row)) for row in counts[valid].tolist()]
+    return _Cases(fixed[valid], free[valid], repeats, _orbits(prior, classes))
 
 
 def count_models(prior: ModelPrior, max_size: int) -> int | None:
@@ -83,61 +98,53 @@ def count_models(prior: ModelPrior, max_size: int) -> int | None:
     cases = _cases(prior)
     if cases is None:
         return None
+    fixed_counts = cases.fixed.sum(axis=1).tolist()
+    free_counts = cases.free.sum(axis=1).tolist()
     groups: Counter[tuple[int, int]] = Counter()
-    for size, free, repeats in zip(cases.fixed.sum(1).tolist(), cases.free.sum(1).tolist(), cases.repeats, strict=True):
-        groups[size, free] += repeats
+    for n_fixed, n_free, repeats in zip(fixed_counts, free_counts, cases.repeats, strict=True):
+        groups[n_fixed, n_free] += repeats
+
     total = 0
-    for (size, free), ways in groups.items():
-        for extra in range(min(free, max_size - size) + 1):
-            total += ways * bool(np.isfinite(prior.size_weights[size + extra]))
-            ways = ways * (free - extra) // (extra + 1)
+    for (n_fixed, n_free), repeats in groups.items():
+        ways = repeats  # times (n_free choose extra)
+        for extra in range(min(n_free, max_size - n_fixed) + 1):
+            if np.isfinite(prior.size_weights[n_fixed + extra]):
+                total += ways
+            ways = ways * (n_free - extra) // (extra + 1)
     return total
 
 
-def over_free(log_odds: np.ndarray, size_weights: np.ndarray) -> PriorMass:
-    """The sum over every subset of independent terms. Its `dimension` has one entry for each count of them."""
-    n_free = len(log_odds)
-    counts = np.arange(n_free + 1)
-    equal = n_free == 0 or np.ptp(log_odds) == 0
-    if equal:
-        steps = np.log(counts[:0:-1] / counts[1:]) + log_odds
-        before = [np.concatenate([[0.0], np.cumsum(steps)])]
-    else:
-        before = [np.zeros(1)]  # [j][count] the mass of the subsets of the first j terms
-        for odds in log_odds:
-            before.append(np.logaddexp(np.append(before[-1], -np.inf), np.append(-np.inf, before[-1] + odds)))
-    after = size_weights[: n_free + 1]
-    log_total = float(np.logaddexp.reduce(before[-1] + after))
-    if log_total == -math.inf:
-        return PriorMass(log_total, np.zeros(n_free), np.zeros(n_free + 1))
-    dimension = np.exp(before[-1] + after - log_total)
-    inclusion = np.full(n_free, dimension @ counts / max(n_free, 1))
-    for term in [] if equal else reversed(range(n_free)):
-        inclusion[term] = np.exp(before[term] + log_odds[term] + after[1:] - log_total).sum()
-        after = np.logaddexp(after[:-1], after[1:] + log_odds[term])
-    return PriorMass(log_total, inclusion, dimension)
+def _sums_within(prior: ModelPrior, cases: _Cases) -> list[PriorMass]:
+    """For each case, the sum over its free terms. Many cases have the same one."""
+    known: dict[tuple[int, bytes], PriorMass] = {}
+    sums = []
+    for fixed, free in zip(cases.fixed, cases.free, strict=True):
+        n_fixed = int(fixed.sum())
+        log_odds = prior.log_odds[free]
+        key = (n_fixed, log_odds.tobytes())
+        if key not in known:
+            known[key] = over_free(log_odds, prior.size_weights[n_fixed:])
+        sums.append(known[key])
+    return sums
 
 
 def prior_mass(prior: ModelPrior) -> PriorMass | None:
-    """None where heredity is too tangled to sum over."""
+    """The prior's constant and marginals, or None where heredity is too tangled to sum over."""
     cases = _cases(prior)
     if cases is None:
         return None
-    known: dict[tuple[int, bytes], PriorMass] = {}
-    parts = []
-    for fixed, free in zip(cases.fixed, cases.free, strict=True):
-        size, odds = int(fixed.sum()), prior.log_odds[free]
-        if (key := (size, odds.tobytes())) not in known:
-            known[key] = over_free(odds, prior.size_weights[size:])
-        parts.append((size, known[key]))
-    masses = np.array([part.log_total + math.log(n) for (_, part), n in zip(parts, cases.repeats, strict=True)])
-    masses += cases.fixed @ prior.log_odds
-    log_total = float(np.logaddexp.reduce(masses))
-    shares = np.exp(masses - log_total)
-    inclusion, dimension = shares @ cases.fixed, np.zeros(len(prior.size_weights))
-    for share, free, (size, part) in zip(shares, cases.free, parts, strict=True):
-        inclusion[free] += share * part.inclusion
-        dimension[size : size + len(part.dimension)] += share * part.dimension
+    parts = _sums_within(prior, cases)
+    log_masses = np.array([part.log_total + math.log(n) for part, n in zip(parts, cases.repeats, strict=True)])
+    log_masses += cases.fixed @ prior.log_odds
+    log_total = float(np.logaddexp.reduce(log_masses))
+    probabilities = np.exp(log_masses - log_total)
+
+    inclusion = probabilities @ cases.fixed
+    dimension = np.zeros(len(prior.size_weights))
+    for probability, n_fixed, free, part in zip(probabilities, cases.fixed.sum(axis=1), cases.free, parts, strict=True):
+        inclusion[free] += probability * part.inclusion
+        dimension[n_fixed : n_fixed + len(part.dimension)] += probability * part.dimension
+    # Each case gave to the first members of a class what belongs to all of them alike.
     for orbit in cases.orbits:
         inclusion[orbit] = inclusion[orbit].mean()
     return PriorMass(log_total, inclusion, dimension)
