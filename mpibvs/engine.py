@@ -1,4 +1,12 @@
-"""What the parallel driver needs of a computation. Engines know nothing of MPI, files or pandas."""
+"""What the parallel driver needs of a computation. Engines know nothing of MPI, files or pandas.
+
+A `Job` is a whole computation, such as an enumeration or a set of chains, and lists its work as tasks. Each rank makes
+an `Engine` of it, and `parallel/driver.py` calls that for one short slice of work at a time. Between slices the driver
+may move tasks to an idle rank or save them, so a task holds all that is needed to go on. An engine's finished work is
+its outcome, and the outcomes of all ranks merge into the answer.
+
+A stage is one pass over a list of tasks. When it is finished, the job may ask for another.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,9 +19,13 @@ Task = dict[str, Any]  # a piece of unfinished work, as a tree
 
 
 class Mergeable(Protocol):
-    def merge(self, other: Self) -> Self: ...
+    """An outcome: the finished part of a job."""
 
-    def to_tree(self) -> Tree: ...
+    def merge(self, other: Self) -> Self:
+        """The outcome of both parts of the work."""
+
+    def to_tree(self) -> Tree:
+        """The outcome as a checkpoint stores it."""
 
 
 Outcome = TypeVar("Outcome", bound=Mergeable)
@@ -26,7 +38,8 @@ class Engine(ABC, Generic[Outcome]):
     fault: FailedFit | None = None  # if `advance` has raised one
 
     @abstractmethod
-    def add(self, tasks: list[Task]) -> None: ...
+    def add(self, tasks: list[Task]) -> None:
+        """Take on more work."""
 
     @abstractmethod
     def advance(self) -> bool:
@@ -49,15 +62,18 @@ class Engine(ABC, Generic[Outcome]):
         """The finished work."""
 
     def threshold(self) -> float:
-        """A score below which no model matters. Ranks share the highest through `raise_threshold`."""
+        """The pruning threshold: a score below which no model matters.
+
+        Ranks share the highest through `raise_threshold`.
+        """
         return float("-inf")
 
     def pooled_threshold(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
-        """A higher bar from all ranks' findings together, if that is worth a reduction. Only rank 0's is used."""
+        """A higher threshold from all ranks' findings together, if that is worth a reduction. Only rank 0's is used."""
         return float("-inf")
 
     def raise_threshold(self, threshold: float) -> None:
-        pass
+        """Take the highest threshold of all ranks."""
 
 
 class Job(ABC, Generic[Outcome]):
@@ -76,13 +92,16 @@ class Job(ABC, Generic[Outcome]):
         """Compile or load the kernels."""
 
     @abstractmethod
-    def engine(self) -> Engine[Outcome]: ...
+    def engine(self) -> Engine[Outcome]:
+        """A new engine, with no tasks yet."""
 
     @abstractmethod
-    def tasks(self) -> list[Task]: ...
+    def tasks(self) -> list[Task]:
+        """All the work of a fresh start."""
 
     @abstractmethod
-    def outcome_from_tree(self, tree: Tree) -> Outcome: ...
+    def outcome_from_tree(self, tree: Tree) -> Outcome:
+        """The inverse of the outcome's `to_tree`."""
 
     @abstractmethod
     def total(self) -> float | None:
@@ -101,6 +120,7 @@ class Job(ABC, Generic[Outcome]):
         return {}
 
     def following(self, plan: Tree) -> Self:
+        """This job under that plan."""
         return self
 
     def extend(self, outcome: Outcome) -> tuple[Outcome, list[Task], float] | None:
@@ -108,7 +128,7 @@ class Job(ABC, Generic[Outcome]):
         return None
 
     def sequel(self, outcome: Outcome) -> Tree | None:
-        """Or the plan of a fresh start, which the job that is `following` it then makes."""
+        """The plan of a fresh start, if a finished stage calls for that and not for `extend`."""
         return None
 
     def remark(self) -> str:

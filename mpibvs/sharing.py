@@ -1,4 +1,7 @@
-"""Large arrays that the processes of a node hold once, in memory that each of them maps.
+"""Large arrays that the processes of a node, which is one machine, hold once, in memory that each of them maps.
+
+A job wraps each large array, such as the rows of the data, in a `NodeArray`. `detach` pickles the job without those.
+Another process gets that pickle and the arrays' addresses, maps each with `NodeArray.attach`, and calls `rejoin`.
 
 On Linux the memory is a file with no name in any folder, so it needs no disk and nothing is left of it after a crash.
 An MPI window would not reach the process that starts the ranks in single-node mode.
@@ -20,15 +23,20 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-_SMALL = 2**18  # bytes; a smaller array is copied to each process
+_SMALL = 2**18  # bytes, a round choice. A smaller array is not worth an open file, and is copied to each process
+_TOKEN_BYTES = 12  # random, so that no two arrays have the same token
+_NO_FILE = -1  # the descriptor with which mmap gives anonymous memory
 _MEMFD_CLOEXEC = 1  # the flag that keeps the file from programs that this one starts
 _MEMFD_SYSTEM_CALLS = {"x86_64": 319, "aarch64": 279, "ppc64le": 360}  # for a C library older than glibc 2.27
+# The arrays that this process has, by token.
 _mapped: "weakref.WeakValueDictionary[str, NodeArray]" = weakref.WeakValueDictionary()
 
 
 class Address(NamedTuple):
+    """What another process needs to find an array."""
+
     token: str  # the same for every node's copy
-    path: str
+    path: str  # by which other processes open its file; empty if it has none
     shape: tuple[int, ...]
     dtype: str
 
@@ -38,6 +46,7 @@ class Address(NamedTuple):
 
 
 def _view(descriptor: int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """The file's memory as an array. It maps at least one byte, as mmap must."""
     length = max(math.prod(shape) * np.dtype(dtype).itemsize, 1)
     return np.frombuffer(mmap.mmap(descriptor, length), dtype, math.prod(shape)).reshape(shape)
 
@@ -46,12 +55,16 @@ def writable(array: np.ndarray) -> np.ndarray:
     """A view that numba takes for an ordinary array. It would compile again for one that is read-only."""
     if array.flags.writeable:
         return array
+    # The class holds the array, so that its memory lives as long as the view.
     memory = type("View", (ctypes.c_char * array.nbytes,), {"of": array}).from_address(array.ctypes.data)  # type: ignore[attr-defined]
     return np.frombuffer(memory, array.dtype).reshape(array.shape)
 
 
 def _memfd_create(name: str) -> int:
-    """conda's Python is built against a C library too old to have this call, though the system that runs it has."""
+    """Open a file in memory.
+
+    conda's Python is built against a C library too old to have this call, though the system that runs it has.
+    """
     if hasattr(os, "memfd_create"):
         return os.memfd_create(name)
     library = ctypes.CDLL(None, use_errno=True)
@@ -67,7 +80,7 @@ def _memfd_create(name: str) -> int:
 
 
 def _new_file(token: str) -> tuple[IO[bytes], str]:
-    """And the path by which other processes open it."""
+    """An empty file, and the path by which other processes open it."""
     if sys.platform != "linux":
         named = tempfile.NamedTemporaryFile(prefix=token)
         return named, named.name
@@ -76,17 +89,18 @@ def _new_file(token: str) -> tuple[IO[bytes], str]:
 
 
 class NodeArray:
-    """Nothing may change `array` once it has been shared. An ordinary pickle copies it."""
+    """An array for a node's processes. Nothing may change it once it is shared. A plain pickle copies it."""
 
     def __init__(self, array: np.ndarray, address: Address | None = None) -> None:
-        self.array, self.address = array, address
+        self.array = array
+        self.address = address
         self.descriptor: int | None = None  # of the file that holds the array, if one does
         if address is not None:
             _mapped[address.token] = self
 
     @staticmethod
     def in_file(file: IO[bytes], address: Address) -> "NodeArray":
-        """The file stays open for as long as the array lives."""
+        """The array that this file holds. The file stays open for as long as the array lives."""
         made = NodeArray(_view(file.fileno(), address.shape, address.dtype), address)
         made.descriptor = file.fileno()
         weakref.finalize(made, file.close)
@@ -94,13 +108,15 @@ class NodeArray:
 
     @staticmethod
     def zeros(shape: tuple[int, ...], dtype: Any = float, token: str = "") -> "NodeArray":
-        length, token = math.prod(shape) * np.dtype(dtype).itemsize, token or f"mpibvs-{secrets.token_hex(12)}"
+        """A new array, in a file if it is large. A copy of another node's array takes that one's token."""
+        length = math.prod(shape) * np.dtype(dtype).itemsize
+        token = token or f"mpibvs-{secrets.token_hex(_TOKEN_BYTES)}"
         with contextlib.suppress(OSError):  # as under a limit on the size of files; each process then gets a copy
             if length >= _SMALL:
                 file, path = _new_file(token)
                 file.truncate(length)
                 return NodeArray.in_file(file, Address(token, path, shape, np.dtype(dtype).str))
-        return NodeArray(_view(-1, shape, dtype), Address(token, "", shape, np.dtype(dtype).str))
+        return NodeArray(_view(_NO_FILE, shape, dtype), Address(token, "", shape, np.dtype(dtype).str))
 
     @staticmethod
     def copy_of(array: np.ndarray) -> "NodeArray":
@@ -110,19 +126,22 @@ class NodeArray:
 
     @staticmethod
     def attach(address: Address) -> "NodeArray | None":
-        """None if this process cannot see that memory, as from another node."""
-        if (known := _mapped.get(address.token)) is not None:
+        """The array at that address, or None if this process cannot see that memory, as from another node."""
+        known = _mapped.get(address.token)
+        if known is not None:
             return known
         with contextlib.suppress(OSError):
+            # On another node the same path may lead to some other file, whose name lacks the token.
             if address.token in os.path.realpath(address.path):
                 return NodeArray.in_file(open(address.path, "r+b"), address)
         return None
 
     def publish(self) -> Address:
-        """An array of the caller's own is first copied."""
+        """The address for other processes. An array that lies in ordinary memory is first copied."""
         if self.address is None:
-            self._copy = NodeArray.copy_of(self.array)
-            self.array, self.address = self._copy.array, self._copy.address
+            self._copy = NodeArray.copy_of(self.array)  # kept, since its file closes with it
+            self.array = self._copy.array
+            self.address = self._copy.address
             self.descriptor = self._copy.descriptor
         assert self.address is not None
         return self.address
@@ -139,14 +158,18 @@ def detach(value: Any) -> tuple[bytes, list[NodeArray]]:
         def persistent_id(self, part: Any) -> int | None:
             if not isinstance(part, NodeArray) or part.array.nbytes < _SMALL:
                 return None
-            arrays.extend([part] * (part not in arrays))
+            if part not in arrays:
+                arrays.append(part)
             return arrays.index(part)
 
-    Pickler(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(value)
+    file = io.BytesIO()
+    Pickler(file, pickle.HIGHEST_PROTOCOL).dump(value)
     return file.getvalue(), arrays
 
 
 def rejoin(payload: bytes, arrays: list[NodeArray]) -> Any:
+    """The value that `detach` took apart."""
+
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> NodeArray:
             return arrays[place]

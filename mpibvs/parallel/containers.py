@@ -8,6 +8,7 @@ import os
 from pathlib import Path
 
 _ALL_USERS = ["0", "0", str(2**32 - 1)]  # the map of user IDs outside any user namespace
+# These turn off that access in MPICH, in its network layer UCX, and in Open MPI.
 _WITHOUT_ACCESS = {
     "MPIR_CVAR_CH4_CMA_ENABLE": "0",
     "UCX_POSIX_USE_PROC_LINK": "n",
@@ -16,6 +17,7 @@ _WITHOUT_ACCESS = {
 
 
 def is_rootless() -> bool:
+    """Whether this process is in a user namespace, as every rootless container is."""
     try:
         return Path("/proc/self/uid_map").read_text().split() != _ALL_USERS
     except OSError:

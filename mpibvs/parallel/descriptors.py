@@ -2,6 +2,9 @@
 
 That is so for ranks in rootless containers, each of which has a user namespace of its own. They do share the host's
 network, and so its abstract Unix sockets, which can carry an open file and leave nothing in any folder.
+
+The file is the memory of a shared array. A rank that lacks it opens a `mailbox`, and tells the others its `Recipient`
+through MPI. A rank that has the file then `send`s its descriptor.
 """
 
 import contextlib
@@ -11,16 +14,24 @@ import socket
 from collections.abc import Iterator
 from typing import NamedTuple
 
+_NAME_BYTES = 12  # random, so that no two mailboxes meet
+_PASSWORD_BYTES = 16  # too many to guess
+
 
 class Recipient(NamedTuple):
+    """What a sender must know of a mailbox."""
+
     name: str  # of the socket, which any process can list
     password: bytes  # known to the ranks alone, so that no other process can pass for the sender
 
 
 class Mailbox:
+    """A socket that receives one open file."""
+
     def __init__(self, listener: socket.socket) -> None:
         self.listener = listener
-        self.recipient = Recipient(f"\0mpibvs-{secrets.token_hex(12)}", secrets.token_bytes(16))
+        name = f"\0mpibvs-{secrets.token_hex(_NAME_BYTES)}"  # the leading zero byte makes it abstract
+        self.recipient = Recipient(name, secrets.token_bytes(_PASSWORD_BYTES))
         listener.bind(self.recipient.name)
         listener.setblocking(False)
 
@@ -38,7 +49,7 @@ class Mailbox:
 
 @contextlib.contextmanager
 def mailbox() -> Iterator[Mailbox | None]:
-    """None on a system that has no abstract sockets."""
+    """An open mailbox, or None on a system that has no abstract sockets."""
     with contextlib.ExitStack() as stack:
         try:
             opened = Mailbox(stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)))
@@ -48,7 +59,7 @@ def mailbox() -> Iterator[Mailbox | None]:
 
 
 def send(descriptor: int, recipient: Recipient) -> None:
-    """A recipient that is out of reach, as in another network namespace, finds its mailbox empty."""
+    """Leave the open file in a mailbox. One that is out of reach, as in another network namespace, stays empty."""
     with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
         sender.setblocking(False)
         sender.connect(recipient.name)

@@ -1,4 +1,8 @@
-"""Ranks other than 0 wait here for jobs. They parse nothing, read no file and import no table library."""
+"""The life of every rank but 0: it waits for rank 0's broadcasts, and does what each asks.
+
+A broadcast is a `Job` to work on, a `Survey` to answer, or a `Farewell` that ends the session. One command may run
+several jobs. These ranks parse nothing, read no file and import no table library, so that many can start quickly.
+"""
 
 import socket
 from typing import Any, NamedTuple
@@ -19,6 +23,7 @@ class Survey:
 
 
 def _describe() -> dict[str, Any]:
+    """What `mpibvs doctor` shows of this rank."""
     from threadpoolctl import threadpool_info
 
     from mpibvs.compiled import cache
@@ -33,6 +38,7 @@ def _describe() -> dict[str, Any]:
 
 
 def survey(team: Team) -> list[dict[str, Any]]:
+    """On rank 0: every rank's description of itself."""
     team.meet()
     team.broadcast(Survey())
     return team.gather(_describe())
@@ -57,5 +63,6 @@ def serve(team: Team) -> Any:
 
 
 def dismiss(team: Team, value: Any) -> None:
+    """On rank 0: end the session, so that `serve` returns this value on every other rank."""
     team.meet()
     team.broadcast(Farewell(value))

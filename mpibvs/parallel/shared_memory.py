@@ -1,7 +1,8 @@
 """Fits the MPI library into a small /dev/shm, such as Docker's of 64 MB.
 
 Ranks on one machine talk through files in that folder, and the system kills a rank that touches a page for which it has
-no room. System V shared memory serves as well and is not counted there, so a library is told to prefer it.
+no room. System V shared memory serves as well and is not counted there, so a library is told to prefer it. UCX
+is the layer through which MPICH sends its messages.
 """
 
 import os
@@ -18,7 +19,7 @@ _THROUGH_SYSTEM_V = {"UCX_TLS": "^posix", "OMPI_MCA_shmem": "sysv"}
 
 
 def total_bytes() -> int | None:
-    """None if there is no such folder, or it has no limit."""
+    """The size of /dev/shm, or None if there is no such folder or it has no limit."""
     try:
         return shutil.disk_usage(_FOLDER).total or None
     except OSError:
@@ -26,10 +27,12 @@ def total_bytes() -> int | None:
 
 
 def free_bytes() -> int | None:
+    """Its free room, or None likewise."""
     return None if total_bytes() is None else shutil.disk_usage(_FOLDER).free
 
 
 def _ample_bytes(ranks: int) -> int:
+    """The room in which so many ranks run with the library's usual settings."""
     return _RESERVE + ranks * _USUAL_NEED
 
 
@@ -48,8 +51,10 @@ def ranks_that_fit(ranks: int, room: int | None, library: str) -> int:
 
 
 def shortage(ranks: int, room: int) -> str:
+    """The fault, as the start of a sentence."""
     return f"{_FOLDER} has room for {room // _MB} MB, too little for MPI to join {ranks} ranks on this machine"
 
 
 def cure(ranks: int) -> str:
+    """The advice, as a sentence without its end."""
     return f"Give it more room, as with `docker run --shm-size={_ample_bytes(ranks) // _MB}m`"

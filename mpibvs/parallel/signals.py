@@ -1,4 +1,8 @@
-"""Signals become a request to stop, which the driver honours at the end of a round."""
+"""Turns signals into a request to stop, which the driver honours at the end of a round of work.
+
+Batch systems send SIGTERM or SIGUSR1 before a job's time runs out, and Ctrl-C sends SIGINT. To die at once would lose
+the work since the last checkpoint. So within `deferred` a signal is only recorded, and the driver asks `received`.
+"""
 
 import contextlib
 import os
@@ -14,16 +18,20 @@ _received: list[str] = []
 
 
 def received() -> str | None:
+    """The name of the first signal that was recorded, if any."""
     return _received[0] if _received else None
 
 
-def _note(number: int, _: Any) -> None:
+def _record(number: int, _: Any) -> None:
     _received.append(signal.Signals(number).name)
 
 
 @contextlib.contextmanager
 def _handled(action: Callable[[int, Any], None], until_exit: bool = False) -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGUSR1) is _note:
+    """Within this, `action` handles the signals."""
+    is_main_thread = threading.current_thread() is threading.main_thread()  # no other may set a handler
+    is_deferred = signal.getsignal(signal.SIGUSR1) is _record
+    if is_deferred or not is_main_thread:
         yield
         return
     previous = {number: signal.signal(number, action) for number in _SIGNALS}
@@ -31,13 +39,21 @@ def _handled(action: Callable[[int, Any], None], until_exit: bool = False) -> It
         yield
     finally:
         for number, handler in previous.items():
-            signal.signal(number, signal.SIG_IGN if until_exit else signal.SIG_DFL if handler is None else handler)
+            if until_exit:
+                signal.signal(number, signal.SIG_IGN)
+            elif handler is None:  # it was not set from Python, and cannot be put back
+                signal.signal(number, signal.SIG_DFL)
+            else:
+                signal.signal(number, handler)
         _received.clear()
 
 
 def deferred(until_exit: bool = False) -> contextlib.AbstractContextManager[None]:
-    """Within this, signals are noted and not acted on. It nests, and does nothing outside the main thread."""
-    return _handled(_note, until_exit)
+    """Within this, signals are recorded and not acted on. It nests, and does nothing outside the main thread.
+
+    With `until_exit` they are ignored afterwards, so that a late one cannot change the exit status.
+    """
+    return _handled(_record, until_exit)
 
 
 def _leave(number: int, _: Any) -> None:

@@ -1,59 +1,55 @@
-"""The ranks of a job, and the few ways in which they talk. One process is a team of one, with no MPI."""
+"""The ranks of a job, and the few ways in which they talk.
+
+`Team` is the interface, and also the team of one process, which needs no MPI. `MpiTeam` is that of several ranks.
+Rank 0 is the root of every collective call, and every rank must make those calls in the same order.
+"""
 
 import contextlib
-import io
 import socket
 import sys
 import time
 import traceback
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from mpibvs.parallel import descriptors
+from mpibvs.parallel import broadcasting
 
 Value = TypeVar("Value")
-_IDLE, _GIFT, _PART = 1, 2, 3
-NAP = 0.002  # MPI spins while it waits, which steals a shared core from a rank that has work
-_MESSAGE_BYTES = 2**28  # before MPI 4, no message may reach 2 GiB
+NAP = 0.002  # seconds that an idle rank sleeps. MPI spins while it waits, which steals a shared core from a busy one
 
+# The tags of messages from one rank to another.
+_IDLE = 1  # to rank 0: the sender has run out of work
+_GIFT = 2  # tasks
+_PART = 3  # a partial result of a reduction
 
-def _first_of(hosts: Sequence[str | None]) -> dict[str, int]:
-    return {host: rank for rank, host in reversed(list(enumerate(hosts))) if host is not None}
+# A rank in `meet` sleeps longer the longer it has waited. So a short wait ends soon, and a long one is cheap.
+_SHORTEST_SLEEP = NAP / 10
+_LONGEST_SLEEP = 0.05  # seconds. All three are round choices
+_WAIT_FOR_A_SLEEP = 50  # each sleep adds one part in so many of the wait so far
 
-
-def machine() -> str:
-    """The same for all processes under one running kernel, even in containers that have host names of their own."""
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text()
-    except OSError:
-        return socket.gethostname()
-
-
-def _broadcast_bytes(communicator: Any, buffer: Any) -> None:
-    """Fill each rank's buffer from rank 0's, whatever its length."""
-    octets = memoryview(buffer)
-    for start in range(0, len(octets), _MESSAGE_BYTES):
-        communicator.Bcast(octets[start : start + _MESSAGE_BYTES])
+_SECONDS_TO_FLUSH = 1  # launchers drop output that is in flight when a job aborts
 
 
 class Team:
-    """`gather` and `scatter` are for a few numbers. The other ways to talk take values of any size."""
+    """A team of one. `gather` and `scatter` are for a few numbers. The other ways to talk take values of any size."""
 
-    rank, size = 0, 1
-    repeated_bytes = 0  # on the worst machine, in further copies of the last broadcast's node arrays
+    rank = 0
+    size = 1
+    repeated_bytes = 0  # on the worst machine, in further copies of the last broadcast's shared arrays
 
     def close(self) -> None:
-        pass
+        """Release the communicator."""
 
     def broadcast(self, value: Value) -> Value:
+        """Rank 0's value, on every rank. Large `NodeArray`s in it go once to each machine."""
         return value
 
     def gather(self, value: Value) -> list[Value]:
+        """On rank 0, every rank's value in order. The others get an empty list."""
         return [value]
 
     def scatter(self, values: list[Value]) -> Value:
+        """This rank's entry of rank 0's list."""
         return values[0]
 
     def deal(self, values: list[Value]) -> Value:
@@ -61,12 +57,14 @@ class Team:
         return values[0]
 
     def reduce(self, value: Value, merge: Callable[[Value, Value], Value]) -> Value:
+        """On rank 0, all ranks' values merged in the order of the ranks. The others get only a part."""
         return value
 
     def meet(self) -> None:
         """A barrier that sleeps, for waits that may be long."""
 
     def leads_node(self) -> bool:
+        """Whether this is the first rank on its host. Every rank must ask."""
         return True
 
     def open_gate(self) -> Callable[[], bool]:
@@ -74,6 +72,7 @@ class Team:
         return lambda: True
 
     def tell_idle(self) -> None:
+        """Send rank 0 a notice that this rank has run out of work, without waiting for it to be taken."""
         raise NotImplementedError
 
     def count_idle(self, at_least: int = 0) -> int:
@@ -81,9 +80,11 @@ class Team:
         return 0
 
     def give(self, value: Any, rank: int) -> None:
+        """Send a value to one rank, which must `take` it."""
         raise NotImplementedError
 
     def take(self, rank: int) -> Any:
+        """Wait for the value that that rank gives."""
         raise NotImplementedError
 
     def all_or_none(self) -> contextlib.AbstractContextManager[None]:
@@ -92,6 +93,8 @@ class Team:
 
 
 class MpiTeam(Team):
+    """The ranks of an mpi4py communicator."""
+
     def __init__(self, communicator: Any) -> None:
         from mpi4py import MPI
         from mpi4py.util import pkl5
@@ -99,79 +102,16 @@ class MpiTeam(Team):
         self.status = MPI.Status()
         self.comm = communicator.Dup()  # so that no message meets one of the caller's
         self.bulk = pkl5.Intracomm(self.comm)  # sends arrays without a copy, and beyond 2 GB
-        self.rank, self.size = self.comm.rank, self.comm.size
-        self.notice: Any = None
+        self.rank = self.comm.rank
+        self.size = self.comm.size
+        self.notice: Any = None  # the request of an idle notice that may still be on its way
 
     def close(self) -> None:
         self.comm.Free()
 
     def broadcast(self, value: Value) -> Value:
-        """Large `NodeArray`s in it go once to each node."""
-        from mpibvs import sharing
-
-        payload, arrays = sharing.detach(value) if self.rank == 0 else (b"", [])
-        length, addresses = self.comm.bcast((len(payload), [array.publish() for array in arrays]))
-        if self.rank == 0:
-            _broadcast_bytes(self.comm, payload)
-        else:
-            received = io.BytesIO(bytes(length))  # which, unlike a bytearray, becomes bytes without a copy
-            _broadcast_bytes(self.comm, received.getbuffer())
-            payload = received.getvalue()
-        repeated: Counter[str] = Counter()
-        shared = [self._share(address, repeated) for address in addresses]
-        self.repeated_bytes = max(repeated.values(), default=0)
-        return value if self.rank == 0 else sharing.rejoin(payload, shared)
-
-    def _share(self, address: Any, repeated: Counter[str]) -> Any:
-        """On each machine, one of the ranks that cannot map the array gets a copy, which the others then map.
-
-        Ranks that cannot map that either take further copies, whose bytes are added to `repeated` for their machine.
-        """
-        from mpibvs.sharing import NodeArray
-
-        found = NodeArray.attach(address)
-        machines = self.comm.allgather(machine())
-        here = machines[self.rank]
-        holders = {machines[0]: 0}
-        supplied = set(holders)
-        while True:
-            found = self._hand_over(found, address, holders.get(here))
-            holders = _first_of(self.comm.allgather(None if found else here))
-            if not holders:
-                return found
-            taking = holders.get(here) == self.rank
-            if taking:
-                found = NodeArray.zeros(address.shape, address.dtype, address.token)
-            self._copy_from_rank_0(found if taking or self.rank == 0 else None)
-            copies = self.comm.allgather(found.publish() if found and taking else None)
-            found = found or NodeArray.attach(copies[holders[here]])
-            repeated.update(dict.fromkeys(supplied & holders.keys(), address.nbytes))
-            supplied.update(holders)
-
-    def _copy_from_rank_0(self, array: Any) -> None:
-        """Ranks that want no copy pass None."""
-        from mpi4py import MPI
-
-        part = self.comm.Split(MPI.UNDEFINED if array is None else 0)
-        if array is not None:
-            _broadcast_bytes(part, array.array.reshape(-1).view("u1"))
-            part.Free()
-
-    def _hand_over(self, found: Any, address: Any, holder: int | None) -> Any:
-        """Ranks that have not found the array ask `holder`, a rank of their machine that has it, for its open file."""
-        from mpibvs.sharing import NodeArray
-
-        asking = found is None and holder is not None
-        with descriptors.mailbox() if asking else contextlib.nullcontext() as mailbox:
-            requests = list(filter(None, self.comm.allgather((holder, mailbox.recipient) if mailbox else None)))
-            if not requests:
-                return found
-            for asked, recipient in requests:
-                if asked == self.rank and found.descriptor is not None:
-                    descriptors.send(found.descriptor, recipient)
-            self.comm.Barrier()
-            descriptor = mailbox.collect() if mailbox else None
-        return found if descriptor is None else NodeArray.in_file(open(descriptor, "r+b"), address)
+        value, self.repeated_bytes = broadcasting.broadcast(self.comm, value)
+        return value
 
     def gather(self, value: Value) -> list[Value]:
         return self.comm.gather(value) or []
@@ -199,13 +139,15 @@ class MpiTeam(Team):
         return value
 
     def meet(self) -> None:
-        passed, began = self.open_gate(), time.monotonic()
+        passed = self.open_gate()
+        began = time.monotonic()
         while not passed():
-            time.sleep(min(0.05, NAP / 10 + (time.monotonic() - began) / 50))
+            waited = time.monotonic() - began
+            time.sleep(min(_LONGEST_SLEEP, _SHORTEST_SLEEP + waited / _WAIT_FOR_A_SLEEP))
 
     def leads_node(self) -> bool:
         hosts = self.gather(socket.gethostname())
-        first = _first_of(hosts)
+        first = broadcasting.first_ranks(hosts)
         return self.scatter([first[host] == rank for rank, host in enumerate(hosts)])
 
     def open_gate(self) -> Callable[[], bool]:
@@ -245,9 +187,10 @@ class MpiTeam(Team):
             last = traceback.extract_tb(error.__traceback__)[-1]
             place = f"{last.filename.rpartition('/')[2]}, line {last.lineno}"
             print(f"Error: rank {self.rank} failed, so the job ends: {error!r} ({place}).", file=sys.stderr, flush=True)
-            time.sleep(1)  # launchers drop output that is in flight when a job aborts
+            time.sleep(_SECONDS_TO_FLUSH)
             self.comm.Abort(1)
 
 
 def team_of(communicator: Any) -> Team:
+    """The team of a communicator's ranks, or of this process alone if there is none."""
     return Team() if communicator is None or communicator.size == 1 else MpiTeam(communicator)

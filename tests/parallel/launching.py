@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -17,6 +18,7 @@ from mpibvs.parallel import checkpoint, environment, launchers
 
 MARK = "MPIBVS_TEST_FOLDER"
 PATIENCE = 300  # seconds; only a hang takes this long
+EXIT_PATIENCE = 60  # seconds; only a process that was left behind takes this long to exit
 MPIBVS = [sys.executable, "-m", "mpibvs"]
 ENDLESS = 46  # terms, whose enumeration no test waits for
 
@@ -85,6 +87,30 @@ def program(source):
     return [sys.executable, "-c", source]
 
 
+STALLING = """
+import os, time
+
+if "PMI_RANK" in os.environ or "OMPI_COMM_WORLD_RANK" in os.environ:
+    from mpibvs.engines.enumeration.job import Enumerator
+
+    slices = iter(range({slices}))
+
+    def advance_or_stall(engine, advance=Enumerator.advance):
+        if next(slices, None) is not None:
+            return advance(engine)
+        time.sleep(0.01)  # only to spare the processor
+        return True
+
+    Enumerator.advance = advance_or_stall
+"""
+
+
+def stalling_after(slices, folder):
+    """Variables under which each rank enumerates so many slices, and then goes on reporting but does no more."""
+    Path(folder, "sitecustomize.py").write_text(STALLING.format(slices=slices))
+    return {"PYTHONPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("PYTHONPATH")]))}
+
+
 def marked():
     """The living processes that the current test started, however they were orphaned."""
     found = []
@@ -96,7 +122,8 @@ def marked():
 
 
 def leftovers():
-    deadline = time.monotonic() + 30
+    """The test's processes that do not exit."""
+    deadline = time.monotonic() + EXIT_PATIENCE
     while (left := marked()) and time.monotonic() < deadline:
         time.sleep(0.05)
     return left
@@ -111,21 +138,22 @@ def rank_process(rank):
 
 
 def wait_for_progress(process, beyond=0.0, path="run.ckpt"):
+    """Wait for a checkpoint with more work than `beyond`, and return its work."""
     deadline = time.monotonic() + PATIENCE
-    while (standing := checkpoint.load(path)) is None or standing.done <= beyond:
+    while (state := checkpoint.load(path)) is None or state.done <= beyond:
         assert process.poll() is None, finish(process)
         assert time.monotonic() < deadline
         time.sleep(0.02)
-    return standing.done
+    return state.done
 
 
 def models_done(n_terms, path="run.ckpt"):
     """Checks that a checkpoint's finished and unfinished models are all of them, each once."""
-    standing = checkpoint.load(path)
-    nodes = [Node.from_task(task) for task in standing.tasks]
+    state = checkpoint.load(path)
+    nodes = [Node.from_task(task) for task in state.tasks]
     assert all((a.fixed ^ b.fixed) & ~(a.free | b.free) for a, b in itertools.combinations(nodes, 2))
-    assert standing.finished["n_models"] + sum(2 ** node.free.bit_count() for node in nodes) == 2**n_terms
-    return standing.finished["n_models"]
+    assert state.finished["n_models"] + sum(2 ** node.free.bit_count() for node in nodes) == 2**n_terms
+    return state.finished["n_models"]
 
 
 def in_own_mounts(mount, command):

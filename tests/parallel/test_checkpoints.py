@@ -9,6 +9,7 @@ import pytest
 from launching import MPIBVS, assert_same_enumeration, in_own_mounts, is_open_mpi, models_done, run, table, write_table
 
 import mpibvs
+from mpibvs.errors import ErrorCode
 from mpibvs.parallel import checkpoint
 
 DAMAGE = {
@@ -24,8 +25,9 @@ DAMAGE = {
 def test_a_damaged_checkpoint_is_refused_and_kept(damage):
     mpibvs.exact(*table(8), checkpoint="run.ckpt")
     Path("run.ckpt").write_bytes(content := DAMAGE[damage](Path("run.ckpt").read_bytes()))
-    with pytest.raises(mpibvs.InputError, match=r"'run\.ckpt' is damaged"):
+    with pytest.raises(mpibvs.InputError, match=r"'run\.ckpt' is damaged") as refusal:
         mpibvs.exact(*table(8), checkpoint="run.ckpt")
+    assert refusal.value.code is ErrorCode.DAMAGED
     assert Path("run.ckpt").read_bytes() == content
 
 

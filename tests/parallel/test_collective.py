@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import signal
+import time
 
 import numpy as np
 import pytest
@@ -16,8 +17,9 @@ from launching import assert_identical, assert_same_enumeration, table
 import mpibvs
 from mpibvs.engines.enumeration.job import Enumerator
 from mpibvs.engines.samplers.job import Sampling
+from mpibvs.errors import ErrorCode
 from mpibvs.parallel import checkpoint
-from mpibvs.parallel.team import team_of
+from mpibvs.parallel.team import MpiTeam, team_of
 from mpibvs.sharing import NodeArray
 
 pytestmark = pytest.mark.mpi
@@ -35,14 +37,35 @@ def alone(world, function, *data, **settings):
     return world.bcast(function(*data, ranks=1, **settings) if world.rank == 0 else None)
 
 
+def gate_after_one_slice(team, open_gate=MpiTeam.open_gate):
+    """A barrier that is shut when first tested, and then waits. A rank so does one slice in a round, however late."""
+    is_open = open_gate(team)
+    first_test = iter([True])
+
+    def test():
+        if next(first_test, False):
+            return False
+        while not is_open():
+            time.sleep(0.001)  # only to spare the processor
+        return True
+
+    return test
+
+
 def on_first(world, ranks, function, *data, **settings):
-    """A call on the first few ranks. Returns its result, or None if it stopped with a checkpoint."""
+    """A call on the first few ranks. Returns its result, or None if it stopped with a checkpoint.
+
+    Under a time limit of zero, each rank does exactly one slice of work.
+    """
     part, result = world.Split(int(world.rank >= ranks)), None
     if world.rank < ranks:
         try:
-            result = function(*data, comm=part, **settings)
+            with pytest.MonkeyPatch.context() as patch:
+                if settings.get("time_limit") == 0:
+                    patch.setattr(MpiTeam, "open_gate", gate_after_one_slice)
+                result = function(*data, comm=part, **settings)
         except mpibvs.Stopped as stop:
-            assert stop.status == 75
+            assert (stop.status, stop.code) == (75, ErrorCode.STOPPED)
     part.Free()
     return world.bcast(result)
 
@@ -56,12 +79,12 @@ def broken_run(world, function, *data, **settings):
     done = 0
     for ranks in (1, 2, 1):
         result = on_first(world, ranks, function, *data, checkpoint="run.ckpt", time_limit=0, **settings)
-        standing = saved(world)
+        state = saved(world)
         if not done:
-            assert result is None and standing.tasks
-            first = standing
-        assert standing.done > done or not standing.tasks
-        done = standing.done
+            assert result is None and state.tasks
+            first = state
+        assert state.done > done or not state.tasks
+        done = state.done
     return first, function(*data, checkpoint="run.ckpt", comm=world, **settings)
 
 
@@ -186,6 +209,12 @@ def test_every_rank_gets_the_error_and_can_go_on(world):
     assert mpibvs.exact(*(x, y) if world.rank == 0 else (None,), comm=world).facts["n_models"] == 16
 
 
+def test_an_error_has_its_code_on_every_rank(world):
+    with pytest.raises(mpibvs.InputError) as refusal:
+        mpibvs.exact(*table(4), prior="hyper-g:1", comm=world)
+    assert refusal.value.code is ErrorCode.PRIOR
+
+
 def test_sub_communicators_run_different_jobs_at_once(world):
     references = [alone(world, mpibvs.exact, *table(18, seed)) for seed in (0, 1)]
     half = world.Split(world.rank % 2)
@@ -252,7 +281,7 @@ def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
     if far:
         first, attach = f"/proc/{world.bcast(None)}/", NodeArray.attach
         monkeypatch.setattr("socket.gethostname", lambda: "far")
-        monkeypatch.setattr("mpibvs.parallel.team.machine", lambda: "far")
+        monkeypatch.setattr("mpibvs.parallel.broadcasting.machine", lambda: "far")
         monkeypatch.setattr(
             NodeArray, "attach", lambda at: attach(at._replace(path=at.path.replace(first, "/absent/")))
         )
@@ -283,7 +312,7 @@ def test_no_message_grows_with_the_job_or_its_result(world, monkeypatch):
 
     for name in ("bcast", "Bcast", "scatter", "gather", "allgather", "send"):
         setattr(Limited, name, limited(name))
-    monkeypatch.setattr("mpibvs.parallel.team._MESSAGE_BYTES", limit)
+    monkeypatch.setattr("mpibvs.parallel.broadcasting._MESSAGE_BYTES", limit)
     data, settings = table(30), CHAINS | {"method": "bas", "iterations": 3000}
     reference = alone(world, mpibvs.sample, *data, **settings)
     # The tasks of a resumed job are replicates that are part done, and so large.

@@ -39,7 +39,7 @@ import sys
 from mpibvs.cli import main
 from mpibvs.parallel.launchers import launch
 for command in "exact", "sample", "compare", "best":
-    extra = ["--iterations", "100"] * (command in ("sample", "compare"))
+    extra = ["--iterations", "100"] if command in ("sample", "compare") else []
     assert main([command, *{data}, *extra, "--json", "--out", command + ".nc"]) == 0
 assert main(["doctor", "--json"]) == 0
 heavy = {{"pandas", "formulaic", "netCDF4", "matplotlib", "pyarrow", "rich"}} & sys.modules.keys()

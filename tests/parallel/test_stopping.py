@@ -1,4 +1,8 @@
-"""Signals, time limits and killed processes."""
+"""Signals, time limits and killed processes.
+
+No job here can finish before it is stopped: it is endless, or stalls after a set amount of work. A signal is sent once
+progress has been seen, and a time limit of zero falls in the first round.
+"""
 
 import json
 import os
@@ -17,6 +21,7 @@ from launching import (
     mpiexec,
     rank_process,
     run,
+    stalling_after,
     start,
     wait_for_progress,
     write_table,
@@ -65,7 +70,7 @@ def test_a_signal_saves_and_gives_status_75(mode, name):
 
 @pytest.mark.parametrize("mode", ["single node", pytest.param("launcher", marks=slow)])
 def test_the_time_limit_saves_and_gives_status_75(mode):
-    ended = run([*enumeration(mode, every="1000"), "--time-limit", "0.5"])
+    ended = run([*enumeration(mode, every="1000"), "--time-limit", "0"])
     assert (ended.returncode, ended.stdout, ended.stderr.count("Stopped by the time limit")) == (75, "", 1), ended
     assert models_done(ENDLESS) > 0
 
@@ -114,11 +119,12 @@ def test_a_dead_rank_is_reported():
 
 
 @slow
-def test_killed_ranks_lose_no_saved_work():
+def test_killed_ranks_lose_no_saved_work(tmp_path_factory):
     """Checkpoints follow each other without a pause, so a kill may well fall within one."""
-    done, n_terms = 0, 33
+    done, n_terms = 0, 30
+    stalling = stalling_after(4, tmp_path_factory.mktemp("stalling"))
     for mode, rank in ("launcher", 0), ("launcher", 2), ("single node", 0):
-        process = start(enumeration(mode, n_terms, every="0"))
+        process = start(enumeration(mode, n_terms, every="0"), stalling)
         done = wait_for_progress(process, done)
         rank_process(rank).kill()
         assert finish(process).returncode not in (0, 75)
