@@ -150,7 +150,7 @@ def test_where_little_can_be_skipped_it_enumerates(monkeypatch):
 @pytest.mark.parametrize("gives_up", [False, True])
 def test_bounds_hold_at_every_stop_and_it_resumes(tmp_path, monkeypatch, gives_up):
     monkeypatch.setattr(skipping, "_LEAST_SECONDS", 0.0 if gives_up else 100.0)
-    monkeypatch.setattr(skipping, "_SHARE_OF_WHOLE", 0.0)
+    monkeypatch.setattr(skipping, "_FRACTION_OF_WHOLE", 0.0)
     monkeypatch.setattr(skipping, "_SLICE", 10**6)
     x, y = oracle.regression(3, 200, 24, 0.3)
     settings, stops = {"tolerance": 0.01, "ranks": 1, "top": 20}, 0

@@ -1,4 +1,20 @@
-"""A subtree's summary, and how it joins a rank's sums together with the trunk's terms above it."""
+"""Adds a subtree's sums to those of the rank.
+
+All models of a subtree share its trunk, the terms that were fixed above it. A vector kernel sees only the free terms,
+with the trunk projected out, and returns a `Summary`: sums of posterior weight (a "mass") and of weight times the free
+coefficients and their products. This module extends those sums to the trunk's own terms and columns.
+
+Inclusion is simple, since every model has the trunk's terms. For coefficients, let d = 1 / (1 + g) and z = (d, the free
+coefficients). By partitioned regression, in any model of the subtree,
+
+    a trunk's coefficient = slopes[0] - slopes . z + noise
+
+Here slopes[0] is its least-squares estimate in the trunk alone, and slopes[i] is the same with free column i as the
+response. The noise is independent of z, with covariance (1 - d) sigma^2 (X'X)^-1 for the trunk's X. So the moments of
+the trunk's coefficients follow from those of z, once for the whole subtree.
+
+Coefficients are summed as deviations from the problem's anchor, so that a tiny variance survives a large mean.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,8 +30,10 @@ from mpibvs.engines.enumeration.trunk import Trunk
 from mpibvs.model.moments import add_absent, is_among
 from mpibvs.model.problem import Space
 
-_HEADROOM = 50.0  # in nats: how far a weight may exceed the scale before the sums are rescaled
-_NEGLIGIBLE = 500.0  # and how far it may fall short, so that no product is subnormal and slow
+# The sums are relative to a moving scale. Both limits are in nats, and are round numbers well inside a double's range.
+_HEADROOM = 50.0  # how far a weight may exceed the scale before the sums are rescaled
+_NEGLIGIBLE = 500.0  # a weight this far below the scale is dropped, so that no product is subnormal and slow
+PADDING = 9  # of a vector by free term or column: the response's entry, and a register's overhang
 
 
 class Summary(NamedTuple):
@@ -25,17 +43,17 @@ class Summary(NamedTuple):
     """
 
     used: Fields  # free terms and columns, and the room: how many of those terms a model may have
-    terms: np.ndarray
-    columns: np.ndarray
+    terms: np.ndarray  # [free term] its number in the problem
+    columns: np.ndarray  # [free column] the same
     low: np.ndarray  # [column] the first that can be in a model with it: with room for one term, that term's first
     projections: np.ndarray  # [column, trunk's column] on the trunk's basis
-    dimension: np.ndarray
-    inclusion: np.ndarray  # its entry 0 is the whole weight
-    exclusion: np.ndarray  # not that less the inclusion, which would cancel
-    joint: np.ndarray  # below the diagonal, and only with room for two
-    first: np.ndarray
-    with_loss: np.ndarray  # d z
-    second: np.ndarray  # [i, low[i] to i]
+    dimension: np.ndarray  # [number of free terms included] mass
+    inclusion: np.ndarray  # [free term] the mass with it; entry 0 is the whole mass
+    exclusion: np.ndarray  # [free term] the mass without it, summed on its own since a difference would cancel
+    joint: np.ndarray  # [free term, earlier free term] the mass with both; only with room for two
+    first: np.ndarray  # [entry of z] z
+    with_loss: np.ndarray  # [entry of z] d z; the "loss" d is the part of an estimate that shrinkage takes away
+    second: np.ndarray  # [i, low[i] to i] z[i] z[j], for the coefficients
     variances: Fields  # plain, sigma^2, and shrunk, (1 - d) sigma^2
     slopes: np.ndarray  # scratch: [trunk's column, z]
     product: np.ndarray  # scratch: one row of those times the second moments
@@ -45,7 +63,9 @@ class Summary(NamedTuple):
 
 def new_summary(space: Space, n_terms: int, n_columns: int, moments: bool) -> Summary:
     """For up to that many free terms and columns. Rows have room for a register's overhang."""
-    terms, columns, k = n_terms + 9, n_columns + 9, space.max_columns + 1
+    terms = n_terms + PADDING
+    columns = n_columns + PADDING
+    k = space.max_columns + 1
     side = columns if moments else 0
     return Summary(
         used=integers(terms=0, columns=0, room=0),
@@ -70,6 +90,7 @@ def new_summary(space: Space, n_terms: int, n_columns: int, moments: bool) -> Su
 
 @routine
 def _rescale(sums: Sums, log_scale: float) -> None:
+    """Put the sums in units of exp(log_scale)."""
     factor = math.exp(sums.log_scale[0] - log_scale)
     sums.log_scale[0] = log_scale
     sums.variance[0] *= factor
@@ -92,9 +113,13 @@ def _rescale(sums: Sums, log_scale: float) -> None:
 def _add_row(
     matrix: np.ndarray, places: np.ndarray, i: int, low: int, stop: int, row: np.ndarray, weight: float
 ) -> None:
-    """To a lower triangle. `places` rise or fall, and most often rise in steps of one when there are many."""
+    """Add weight * row[j] to matrix[places[i], places[j]], in the lower triangle, for j from `low` to before `stop`.
+
+    `places` either rise or fall. When there are many they mostly rise in steps of one, and that loop is vectorised.
+    """
     if stop - low > 8 and places[i] - places[low] == i - low:
-        target, source = matrix[places[i], places[low] :], row[low:]
+        target = matrix[places[i], places[low] :]
+        source = row[low:]
         for j in range(stop - low):
             target[j] += weight * source[j]
     else:
@@ -103,103 +128,132 @@ def _add_row(
 
 
 @inline
-def _add_to_masses(sums: Sums, trunk: Trunk, part: Summary, weight: float) -> None:
-    size, above, free, joint = trunk.used.terms, trunk.terms, part.terms, sums.joint
-    for term in range(len(part.absent)):
-        part.absent[term] = part.inclusion[0]
+def _add_to_masses(sums: Sums, trunk: Trunk, summary: Summary, weight: float) -> None:
+    """Add the masses by size, by term and by pair of terms. The trunk's terms are in every model of the subtree."""
+    size = trunk.used.terms
+    fixed = trunk.terms
+    free = summary.terms
+    joint = sums.joint
+    for term in range(len(summary.absent)):
+        summary.absent[term] = summary.inclusion[0]
     for i in range(size):
-        part.absent[above[i]] = 0.0
+        summary.absent[fixed[i]] = 0.0
         for j in range(i + 1):
-            joint[above[i], above[j]] += weight * part.inclusion[0]
-    for extra in range(part.used.room + 1):
-        sums.dimension[size + extra] += weight * part.dimension[extra]
-    for i in range(1, part.used.terms + 1):
-        mass, part.absent[free[i]] = weight * part.inclusion[i], part.exclusion[i]
+            joint[fixed[i], fixed[j]] += weight * summary.inclusion[0]
+    for extra in range(summary.used.room + 1):
+        sums.dimension[size + extra] += weight * summary.dimension[extra]
+    for i in range(1, summary.used.terms + 1):
+        mass = weight * summary.inclusion[i]
+        summary.absent[free[i]] = summary.exclusion[i]
         joint[free[i], free[i]] += mass
         for j in range(size):
-            joint[max(free[i], above[j]), min(free[i], above[j])] += mass
-        if part.used.room > 1:
-            _add_row(joint, free, i, 1, i, part.joint[i], weight)
-    for term in range(len(part.absent)):
-        sums.exclusion[term] += weight * part.absent[term]
+            joint[max(free[i], fixed[j]), min(free[i], fixed[j])] += mass
+        if summary.used.room > 1:
+            _add_row(joint, free, i, 1, i, summary.joint[i], weight)
+    for term in range(len(summary.absent)):
+        sums.exclusion[term] += weight * summary.absent[term]
 
 
 @inline
-def _multiply(part: Summary, slopes: np.ndarray) -> None:
-    product, count = part.product, part.used.columns + 1
-    product[0] = dot(part.with_loss, slopes, count)
+def _multiply_by_moments(summary: Summary, slopes: np.ndarray) -> None:
+    """Set `summary.product` to the matrix of z's second moments times `slopes`, which is [entry of z]."""
+    product = summary.product
+    count = summary.used.columns + 1
+    product[0] = dot(summary.with_loss, slopes, count)
     for i in range(1, count):
-        low, slope = part.low[i], slopes[i]
-        row, target = part.second[i, low:], product[low:]
-        product[i] = part.with_loss[i] * slopes[0] + dot(row, slopes[low:], i + 1 - low)
+        low = summary.low[i]
+        slope = slopes[i]
+        row = summary.second[i, low:]
+        target = product[low:]
+        product[i] = summary.with_loss[i] * slopes[0] + dot(row, slopes[low:], i + 1 - low)
         for j in range(i - low):
             target[j] += row[j] * slope
 
 
-@routine
-def _add_moments(space: Space, sums: Sums, trunk: Trunk, part: Summary, weight: float) -> None:
-    """A trunk's coefficient is slopes[0] - slopes.z plus noise, so its moments follow from those of z.
+@inline
+def _add_free_moments(space: Space, sums: Sums, trunk: Trunk, summary: Summary, weight: float) -> None:
+    """A free column deviates from its anchor as an absent one does, plus its coefficient, which is added here."""
+    k = trunk.ends[trunk.used.terms]
+    count = summary.used.columns + 1
+    for i in range(1, count):
+        sums.first[summary.columns[i]] += weight * summary.first[i]
+        _add_row(sums.second, summary.columns, i, summary.low[i], i + 1, summary.second[i], weight)
+    for column in space.anchored:
+        if not is_among(column, trunk.columns, k):
+            for i in range(1, count):
+                other = summary.columns[i]
+                multiplicity = 2 if other == column else 1  # a square has the cross term twice
+                value = multiplicity * space.anchor[column] * summary.first[i]
+                sums.second[max(column, other), min(column, other)] -= weight * value
 
-    Row k is centre.coefficients, for the intercept. Taken from `second` its square would cancel, where near copies
-    have huge variances.
+
+@routine
+def _add_moments(space: Space, sums: Sums, trunk: Trunk, summary: Summary, weight: float) -> None:
+    """Add the first and second moments of all coefficients, by the module's formula.
+
+    Rows 0 to k - 1 of `slopes` are the trunk's columns. Row k is centre . coefficients, for the intercept. Its square
+    is summed on its own: taken from `sums.second` it would cancel, where nearly collinear columns have huge variances.
     """
-    k, count, mass = trunk.ends[trunk.used.terms], part.used.columns + 1, part.inclusion[0]
-    first, second, anchor, slopes, means = sums.first, sums.second, space.anchor, part.slopes, part.means
-    sums.variance[0] += weight * part.variances.plain
+    k = trunk.ends[trunk.used.terms]
+    count = summary.used.columns + 1
+    mass = summary.inclusion[0]
+    first = sums.first
+    second = sums.second
+    anchor = space.anchor
+    slopes = summary.slopes
+    means = summary.means
+    sums.variance[0] += weight * summary.variances.plain
     for a in range(k + 1):
-        start = a if a < k else 0
-        solver = trunk.solver[a, start:] if a < k else trunk.levers
+        is_intercept = a == k
+        start = 0 if is_intercept else a
+        solver = trunk.levers if is_intercept else trunk.solver[a, start:]
         for i in range(count):
-            slopes[a, i] = dot(solver, part.projections[i, start:], k - start)
-            slopes[a, i] -= space.centre[part.columns[i]] if a == k and i else 0.0
-        constant = slopes[a, 0] - (anchor[trunk.columns[a]] if a < k else dot(space.centre, anchor, len(anchor)))
-        means[a] = constant - dot(slopes[a], part.first, count) / mass
-        _multiply(part, slopes[a])
+            slopes[a, i] = dot(solver, summary.projections[i, start:], k - start)
+            if is_intercept and i:
+                slopes[a, i] -= space.centre[summary.columns[i]]
+        own_anchor = dot(space.centre, anchor, len(anchor)) if is_intercept else anchor[trunk.columns[a]]
+        constant = slopes[a, 0] - own_anchor
+        means[a] = constant - dot(slopes[a], summary.first, count) / mass
+        _multiply_by_moments(summary, slopes[a])
         for i in range(count):
-            part.product[i] = constant * part.first[i] - part.product[i]  # now the coefficient's moment with z
-        if a == k:
-            value = part.variances.shrunk * dot(solver, solver, k) + constant * means[a] * mass
-            sums.intercept[SQUARE] += weight * (value - dot(slopes[a], part.product, count))
+            summary.product[i] = constant * summary.first[i] - summary.product[i]  # now the coefficient's moment with z
+        if is_intercept:
+            value = summary.variances.shrunk * dot(solver, solver, k) + constant * means[a] * mass
+            sums.intercept[SQUARE] += weight * (value - dot(slopes[a], summary.product, count))
             sums.intercept[COVERED] += weight * mass
             break
         column = trunk.columns[a]
         first[column] += weight * mass * means[a]
         for b in range(a + 1):
-            value = part.variances.shrunk * dot(solver, trunk.solver[b, a:], k - a) - dot(
-                slopes[b], part.product, count
-            )
+            noise = summary.variances.shrunk * dot(solver, trunk.solver[b, a:], k - a)
+            value = noise - dot(slopes[b], summary.product, count)
             value += (slopes[b, 0] - anchor[trunk.columns[b]]) * means[a] * mass
             second[column, trunk.columns[b]] += weight * value
         for i in range(1, count):
-            second[max(column, part.columns[i]), min(column, part.columns[i])] += weight * part.product[i]
-    # A free column deviates as an absent one does, plus its coefficient.
+            second[max(column, summary.columns[i]), min(column, summary.columns[i])] += weight * summary.product[i]
     add_absent(space, first, second, trunk.columns, means, k, weight * mass)
-    for i in range(1, count):
-        first[part.columns[i]] += weight * part.first[i]
-        _add_row(second, part.columns, i, part.low[i], i + 1, part.second[i], weight)
-    for column in space.anchored:
-        if not is_among(column, trunk.columns, k):
-            for i in range(1, count):
-                other = part.columns[i]
-                value = (1 + (other == column)) * anchor[column] * part.first[i]
-                second[max(column, other), min(column, other)] -= weight * value
+    _add_free_moments(space, sums, trunk, summary, weight)
 
 
 @inline
-def add_masses(sums: Sums, trunk: Trunk, part: Summary, log_scale: float) -> float:
-    """The summary is in units of exp(log_scale). Returns their weight in the sums."""
-    log_mass = log_scale + math.log(part.inclusion[0])
+def add_masses(sums: Sums, trunk: Trunk, summary: Summary, log_scale: float) -> float:
+    """Add the masses of a summary that is in units of exp(log_scale).
+
+    Returns the factor from those units to the units of `sums`, or zero if the subtree is negligible.
+    """
+    log_mass = log_scale + math.log(summary.inclusion[0])
     if log_mass > sums.log_scale[0] + _HEADROOM:
         _rescale(sums, log_mass)
     if not log_mass > sums.log_scale[0] - _NEGLIGIBLE:
         return 0.0
     weight = math.exp(log_scale - sums.log_scale[0])
-    _add_to_masses(sums, trunk, part, weight)
+    _add_to_masses(sums, trunk, summary, weight)
     return weight
 
 
 @routine
-def accumulate(space: Space, accumulators: Accumulators, trunk: Trunk, part: Summary, log_scale: float) -> None:
-    weight = add_masses(accumulators.sums, trunk, part, log_scale)
+def accumulate(space: Space, accumulators: Accumulators, trunk: Trunk, summary: Summary, log_scale: float) -> None:
+    """Add all of a summary that is in units of exp(log_scale). The fields of each record give its arrays' shapes."""
+    weight = add_masses(accumulators.sums, trunk, summary, log_scale)
     if accumulators.moments and weight:
-        _add_moments(space, accumulators.sums, trunk, part, weight)
+        _add_moments(space, accumulators.sums, trunk, summary, weight)

@@ -1,8 +1,14 @@
-"""Branch and bound under BIC for a response that is not normal.
+"""The kernel of `best` for a likelihood that is not normal: branch and bound under BIC.
 
-No model below a node has a higher likelihood than the one with all its free terms, which is fitted to the rows. The
-guide's matrices only choose the term to branch on. The mixtures have no such bound, since their Laplace approximation
-may fall as terms are added.
+A node has terms fixed in and terms still free. No model below it has a higher likelihood than the one with all its free
+terms, which is fitted to the rows. So a model of k columns there has
+
+    log Bayes factor <= that model's gain in log likelihood over the null - k * penalty
+
+and the node is cut if, with the prior, no size reaches the pruning threshold: the score that the top list demands.
+
+The matrices of the linear surrogate (see `node`) only choose the term to branch on. The mixtures of g-priors have no
+such bound, since their Laplace approximation may fall as terms are added.
 """
 
 import math
@@ -12,67 +18,79 @@ import numpy as np
 
 from mpibvs.compiled.closures import invoke
 from mpibvs.compiled.jit import inline, kernel
-from mpibvs.engines.search import node as N
 from mpibvs.engines.search.bounds import price
 from mpibvs.engines.search.descent import Descent, arrive, branch
+from mpibvs.engines.search.node import BRANCH, DEFICIT, FIXED_COLUMNS, FIXED_TERMS, FREE_COLUMNS, FREE_TERMS, STALE
 from mpibvs.model.fit import Fitter, score
 from mpibvs.model.heap import Heap, push
 from mpibvs.model.problem import Space
 
-_MARGIN = 1e-5  # nats, far above what a converged fit may fall short by
+FIT_MARGIN = 1e-5  # nats, far above what a converged fit may fall short by
 
 
 class FittedSearch(NamedTuple):
     descent: Descent
     fitter: Fitter
     top: Heap
-    bounding: np.ndarray  # a closure for models of any size
+    bounding: np.ndarray  # a closure from a model of any size to its log Bayes factor
     saturated: float  # the most that any model can gain
-    cost: int  # of a fit
+    cost: int  # of a fit, in the descent's units of effort
     gains: np.ndarray  # [depth] the most that a model below the frame gains in log likelihood
-    model: np.ndarray  # scratch, as is the next
-    costs: np.ndarray
+    model: np.ndarray  # scratch: [word] a bit set
+    costs: np.ndarray  # scratch: [free column]
 
 
 @inline
 def _tighten(space: Space, search: FittedSearch, depth: int) -> None:
+    """Fit the model with all free terms for the frame's bound. If that fails, the bound of its parent stands."""
     frames = search.descent.frames
     for word in range(len(search.model)):
         search.model[word] = frames.fixed[depth, word] | frames.free[depth, word]
     value = invoke(search.bounding, search.model)
     if value > -math.inf:
-        columns = frames.integers[depth, N.COLUMNS] + frames.integers[depth, N.FREE]
-        search.gains[depth] = value + columns * space.bayes.penalty + _MARGIN
+        columns = frames.integers[depth, FIXED_COLUMNS] + frames.integers[depth, FREE_COLUMNS]
+        search.gains[depth] = value + columns * space.bayes.penalty + FIT_MARGIN
 
 
 @inline
 def _peak(space: Space, search: FittedSearch, depth: int, added: int) -> float:
-    descent, integers = search.descent, search.descent.frames.integers[depth]
-    size = integers[N.SIZE] + added
-    prior = space.size_weights[size] + size * descent.best_odds - descent.frames.floats[depth, N.DEFICIT]
-    return search.gains[depth] - (integers[N.COLUMNS] + added) * space.bayes.penalty + prior
+    """A bound on the score of the frame's models that add so many terms."""
+    descent = search.descent
+    integers = search.descent.frames.integers[depth]
+    size = integers[FIXED_TERMS] + added
+    prior = space.size_weights[size] + size * descent.best_odds - descent.frames.floats[depth, DEFICIT]
+    return search.gains[depth] - (integers[FIXED_COLUMNS] + added) * space.bayes.penalty + prior
 
 
 @inline
 def _reach(space: Space, search: FittedSearch, depth: int) -> int:
-    """The most terms that a model above the bar can add, or -1."""
-    for added in range(search.descent.frames.integers[depth, N.TERMS], -1, -1):
-        if -math.inf < _peak(space, search, depth, added) >= search.top.threshold.key:
+    """The most terms that a model above the pruning threshold can add, or -1."""
+    for added in range(search.descent.frames.integers[depth, FREE_TERMS], -1, -1):
+        peak = _peak(space, search, depth, added)
+        if peak > -math.inf and peak >= search.top.threshold.key:
             return added
     return -1
 
 
 @kernel
 def explore_fitted(space: Space, search: FittedSearch, budget: int) -> float:
-    """As `explore`. With no budget, it returns the highest score that the loaded node may hold."""
-    descent, highest = search.descent, -math.inf
-    frames, counts, end = descent.frames, descent.counts, descent.counts.effort + budget
+    """Work on the stack until it is empty or the budget of effort is spent.
+
+    With no budget, it only returns the highest score that the loaded node may hold. `FittedSearch` and `node.Frames`
+    give the arrays' shapes.
+    """
+    descent = search.descent
+    highest = -math.inf
+    frames = descent.frames
+    counts = descent.counts
+    end = descent.counts.effort + budget
     while counts.depth and counts.effort <= end:
-        if frames.integers[0, N.STALE] and frames.integers[0, N.BRANCH] < 0:  # just loaded
+        if frames.integers[0, STALE] and frames.integers[0, BRANCH] < 0:  # just loaded
             search.gains[0] = search.saturated
         if not arrive(space, descent):
             continue
-        depth, counts.effort = counts.depth - 1, counts.effort + search.cost
+        depth = counts.depth - 1
+        counts.effort = counts.effort + search.cost
         if _reach(space, search, depth) > 1 or not budget:  # single terms are quicker fitted than bounded
             _tighten(space, search, depth)
         most = _reach(space, search, depth)
@@ -81,11 +99,13 @@ def explore_fitted(space: Space, search: FittedSearch, budget: int) -> float:
                 highest = max(highest, _peak(space, search, depth, added))
             break
         if most > 0:
-            branch(space, descent, price(descent, search.costs)[1], 0)
+            _, term = price(descent, search.costs)
+            branch(space, descent, term, 0)
             search.gains[depth + 1] = search.gains[depth]
             continue
-        value = score(space, search.fitter, frames.fixed[depth]) if most == 0 else -math.inf
-        if -math.inf < value >= search.top.threshold.key:
-            push(search.top, value, frames.fixed[depth])
+        if most == 0:
+            value = score(space, search.fitter, frames.fixed[depth])
+            if value > -math.inf and value >= search.top.threshold.key:
+                push(search.top, value, frames.fixed[depth])
         counts.depth -= 1
     return highest

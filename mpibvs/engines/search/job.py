@@ -1,4 +1,13 @@
-"""Branch and bound as a job for the driver."""
+"""`best`, the search for the proven top models, as a job for the driver.
+
+`BranchAndBound` describes the work, and is the same on every rank. Each rank makes an engine from it, which descends
+the model tree in short slices: `Brancher` where least squares gives the Bayes factors, and `FittedBrancher` where each
+model must be fitted to the rows.
+
+A model's score is the log of its Bayes factor times its prior probability. The pruning threshold is a score that enough
+models are known to reach, so that a subtree whose bound is lower can be cut. It only rises, and the ranks pool it
+between slices.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,20 +24,30 @@ from mpibvs.engines.search.bounds import Bounds, bound_loaded, new_bounds
 from mpibvs.engines.search.branch import Search, explore
 from mpibvs.engines.search.descent import Descender, root
 from mpibvs.engines.search.fit_limits import new_cuts
-from mpibvs.engines.search.fitted_branch import FittedSearch, explore_fitted
+from mpibvs.engines.search.fitted_branch import FIT_MARGIN, FittedSearch, explore_fitted
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.bitsets import n_words
 from mpibvs.model.fit import new_fitter
 from mpibvs.model.heap import Ranking, new_heap, ranking
 from mpibvs.model.problem import Problem
 
-_SHORT_LIST = 10_000  # in a longer one the room for ties hardly lowers the heap's own bar
+_SHORT_LIST = 10_000  # in a longer one the room for ties hardly lowers the heap's own threshold
 _TIE = 1e-3  # in nats, above any rounding that is certified
 _SLICE = 15_000_000  # matrix entries between returns to Python, about 5 ms
+_EFFORT_PER_SECOND = 3e9  # at that rate
+_REMEMBERED_FITS = 2**12  # a child that includes a term has its parent's full model, and need not fit it again
+
+# A very rough forecast: a second at 48 terms, doubling with every three more, and longer if models must be fitted.
+_ONE_SECOND_TERMS = 48
+_DOUBLING_TERMS = 3
+_MOST_DOUBLINGS = 20
+_NODES_PER_SECOND = 2e7
 
 
 @dataclass(frozen=True)
 class Findings:
+    """The outcome of a search: the best models so far."""
+
     top: Ranking
     capacity: int
     breaches: int  # fits that fell outside the margin allowed for rounding; any of them voids the proof
@@ -43,25 +62,31 @@ class Findings:
 @dataclass(frozen=True)
 class BranchAndBound(Job[Findings]):
     problem: Problem
-    top: int
-    threshold: float  # a score that `top` models are known to reach
+    top: int  # how many models are wanted
+    threshold: float  # for pruning: a score that `top` models are known to reach
     room: int = 0  # for further models that tie with the last
     unit = "nodes"
     useful_when_stopped = True
 
     @property
+    def _engine_class(self) -> "type[Brancher]":
+        return FittedBrancher if self.problem.is_surrogate else Brancher
+
+    @property
     def kernels(self) -> str:
-        return "best-fitted" if self.problem.is_surrogate else "best"
+        return self._engine_class.kernels
 
     def threshold_from(self, scores: np.ndarray) -> float:
-        """The bar that distinct models with these scores set, low enough to keep every tie."""
-        return float(np.partition(scores, -self.top)[-self.top]) - _TIE if len(scores) >= self.top else -math.inf
+        """The pruning threshold that distinct models with these scores set, low enough to keep every tie."""
+        if len(scores) < self.top:
+            return -math.inf
+        return float(np.partition(scores, -self.top)[-self.top]) - _TIE
 
     def warm_up(self) -> None:
         self.engine().step(0)
 
     def engine(self) -> "Brancher":
-        return FittedBrancher(self) if self.problem.is_surrogate else Brancher(self)
+        return self._engine_class(self)
 
     def tasks(self) -> list[Task]:
         return [root(self.problem.n_terms)]
@@ -73,7 +98,9 @@ class BranchAndBound(Job[Findings]):
         return None
 
     def rough_seconds(self) -> float:
-        return 2 ** min((self.problem.n_terms - 48) / 3, 20) * max(self.problem.fit_seconds * 2e7, 1)
+        doublings = min((self.problem.n_terms - _ONE_SECOND_TERMS) / _DOUBLING_TERMS, _MOST_DOUBLINGS)
+        slowdown = max(self.problem.fit_seconds * _NODES_PER_SECOND, 1)
+        return 2**doublings * slowdown
 
     def ceiling(self, tasks: list[Task]) -> float:
         """No model below these nodes has a higher score."""
@@ -81,17 +108,37 @@ class BranchAndBound(Job[Findings]):
         return max(map(brancher.ceiling, tasks), default=-math.inf)
 
 
+def _least_rss_ratio(problem: Problem) -> float:
+    """No model's RSS ratio is below this: half that of the model with every term, which allows for rounding."""
+    if problem.n_columns >= problem.freedom:
+        return 0.0
+    triangle = np.linalg.qr(problem.vectors.T, mode="r")
+    return float(triangle[problem.n_columns, -1] ** 2 / 2)
+
+
 class Brancher(Descender[Findings]):
+    """One rank's part of a search by least squares."""
+
+    kernels = "best"
+
     def __init__(self, job: BranchAndBound) -> None:
-        problem, self.job = job.problem, job
+        problem = job.problem
+        self.job = job
         super().__init__(problem, problem.space())
-        words, beyond, floor = n_words(problem.n_terms), registers(9), 0.0
+        words = n_words(problem.n_terms)
+        beyond = registers(9)
         beyond[:] = np.where(np.arange(8) < np.arange(9)[:, None], 0, -math.inf)
-        if problem.n_columns < problem.freedom:
-            floor = float(np.linalg.qr(problem.vectors.T, mode="r")[problem.n_columns, -1] ** 2 / 2)
-        scratch = np.zeros(words, np.uint64), registers(problem.n_columns // 8 + 1).ravel()
-        parts = new_cuts(self.space), new_fitter(self.space), new_heap(job.top + job.room, words)
-        self.search = Search(self.descent, *parts, integers(breaches=0), floor, beyond, *scratch)
+        self.search = Search(
+            descent=self.descent,
+            cuts=new_cuts(self.space),
+            fitter=new_fitter(self.space),
+            top=new_heap(job.top + job.room, words),
+            counts=integers(breaches=0),
+            floor=_least_rss_ratio(problem),
+            beyond=beyond,
+            model=np.zeros(words, np.uint64),
+            costs=registers(problem.n_columns // 8 + 1).ravel(),
+        )
         self.raise_threshold(job.threshold)
 
     def step(self, budget: int) -> None:
@@ -102,8 +149,10 @@ class Brancher(Descender[Findings]):
         return new_bounds(self.space)
 
     def ceiling(self, task: Task) -> float:
+        """No model below this node has a higher score."""
         self.load(task)
-        return float(self._bounds.peaks[: bound_loaded(self.space, self.descent, self._bounds)].max(initial=-math.inf))
+        sizes = bound_loaded(self.space, self.descent, self._bounds)
+        return float(self._bounds.peaks[:sizes].max(initial=-math.inf))
 
     def advance(self) -> bool:
         if self.has_work():
@@ -124,7 +173,7 @@ class Brancher(Descender[Findings]):
         return self.search.top.keys[: self.search.top.used.slots]
 
     def pooled_threshold(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
-        """Each rank sees only its share of the best models, so its own bar lags."""
+        """Each rank sees only some of the best models, so its own pruning threshold lags."""
         scores = reduce(self._scores(), lambda left, right: np.sort(np.append(left, right))[-self.job.top :])
         return -math.inf if scores is None else self.job.threshold_from(scores)
 
@@ -133,20 +182,26 @@ class Brancher(Descender[Findings]):
 
 
 class FittedBrancher(Brancher):
+    """One rank's part of a search in which each bound and each model is fitted to the rows."""
+
+    kernels = "best-fitted"
+
     def __init__(self, job: BranchAndBound) -> None:
         super().__init__(job)
-        problem, search = job.problem, self.search
+        problem = job.problem
+        search = self.search
         assert isinstance(problem, SurrogateProblem)
+        most_columns = min(problem.n_columns, problem.freedom - 1)
         self.fitted = FittedSearch(
-            self.descent,
-            search.fitter,
-            search.top,
-            problem.fitting(min(problem.n_columns, problem.freedom - 1), remember=2**12).scoring,
-            problem.largest_gain + 1e-5,
-            int(problem.fit_seconds * 3e9),
-            np.zeros(problem.max_size + 2),
-            search.model,
-            search.costs,
+            descent=self.descent,
+            fitter=search.fitter,
+            top=search.top,
+            bounding=problem.fitting(most_columns, remember=_REMEMBERED_FITS).scoring,
+            saturated=problem.largest_gain + FIT_MARGIN,
+            cost=int(problem.fit_seconds * _EFFORT_PER_SECOND),
+            gains=np.zeros(problem.max_size + 2),
+            model=search.model,
+            costs=search.costs,
         )
 
     def step(self, budget: int) -> None:

@@ -1,13 +1,25 @@
-"""Every model of a subtree with factors or a size limit, breadth first, with the models in the lanes.
+"""The kernel for a subtree with factors or a size limit: every model, breadth first, with the models in the lanes.
 
-The steps are those of `elimination`. Models are kept in layers, and ordered so that those made of terms above j come
-first: only they need the rows of term j in their Schur complements. Adding term j to all of them is one pass over
-adjacent lanes, whose results are adjacent too. A factor is several pivots in turn. Where most sizes are allowed there
-is one layer, which doubles with each term. Otherwise each size is a layer, so that no forbidden size is touched: the
-largest models keep only their fit, and the next largest only a diagonal.
+`subtrees.take_buckets` calls `lay_out`, then `descend` to fit the models. `leaves` weighs them, and `ascend` sums them
+into the subtree's `Summary`. The free terms are numbered 1 to m, and term m is decided first.
 
-Each row of each layer is a record of entries that lie `stride` apart. On the way down a pivot's row becomes its
-factors f, and on the way back its moments. Each row also carries its e, which grows by |f| times the pivot's.
+The method is Gaussian elimination on the cross-products a, as in `elimination`. Adding column c to a model gives
+
+    f[i] = a[c,i] / a[c,c]        a'[i,j] = a[i,j] - f[i] a[c,j]
+
+and lowers its fit t, the RSS ratio, by a[c,y]^2 / a[c,c], where y is the response. A factor is several such pivots in
+turn. On the way back, the moments of z = (d, coefficients), with d = 1 / (1 + g), grow by one row for each pivot.
+
+Models are kept in layers, and ordered so that those made of terms above j come first. That stretch is term j's bucket:
+only its models need the rows of term j in their Schur complements. Adding term j to all of them is one pass over
+adjacent lanes, whose results (their children) are adjacent too. Where most sizes are allowed there is one layer, which
+doubles with each term. Otherwise each size is a layer, so that no forbidden size is touched: the largest models keep
+only their fit, and the next largest only a diagonal.
+
+All of it lives in one flat array, `cells`. It begins with the rows that `leaves` defines, each with a place for every
+model. After them, each matrix row of each layer is a record, whose entries lie `stride` apart with the models side by
+side. On the way down a pivot's row becomes its factors f, and on the way back its moments. Each row also carries a
+bound e on its rounding (see `leaves`), which grows by |f| times the pivot's.
 """
 
 import math
@@ -35,14 +47,41 @@ from mpibvs.compiled.lanes import (
 from mpibvs.compiled.records import Fields, integers
 from mpibvs.compiled.scalars import count_ones, float_of, signed
 from mpibvs.engines.enumeration.accumulation import Summary
-from mpibvs.engines.enumeration.kernels import leaves as V
+from mpibvs.engines.enumeration.kernels.layout import last_register, round_up
+from mpibvs.engines.enumeration.kernels.leaves import (
+    ABSENT,
+    COLUMNS,
+    END,
+    ERROR,
+    FIT,
+    LOG2_E,
+    LOSS,
+    MASS,
+    MOST_LEAVES,
+    NOISE,
+    PRIOR,
+    SMALLEST_PIVOT,
+    SQUARED_LOSS,
+    STORAGE,
+    TAG,
+    UNSAFE,
+)
+from mpibvs.engines.enumeration.trunk import NEARLY_COLLINEAR
 from mpibvs.model.heap import flip
-from mpibvs.model.problem import DEPENDENT, Space
+from mpibvs.model.problem import Space
 
-MOST_MODELS = V.MOST
+MOST_MODELS = MOST_LEAVES
 LARGEST_ROOM = MOST_MODELS.bit_length() - 1
-_ERROR, _MASS, _CROSS, _BODY = range(4)  # a record's entries; on the way back z and d z stand for e and the cross
-_SCRATCH = V.COLUMNS  # up to END: these rows are spent by the time of the way back
+_MOST_WAYS = 2**40  # caps a binomial coefficient far above MOST_MODELS, and far below overflow
+
+# The entries of a record.
+_ERROR = 0  # its e; on the way back, the weighted coefficient
+_MASS = 1  # on the way back, the weight of the models that have the row's term
+_CROSS = 2  # its cross-product with the response; on the way back, d times the weighted coefficient
+_BODY = 3  # the first of its cross-products with the columns; on the way back, second moments
+
+_SCRATCH = COLUMNS  # up to END: these rows are spent by the time of the way back z and d z stand for e and the cross
+_SCRATCH = COLUMNS  # up to END: these rows are spent by the time of the way back
 _RECORD = np.dtype([(name, np.int64) for name in ("head", "stride", "body", "low")], align=True)
 
 
@@ -56,14 +95,16 @@ class Buckets(NamedTuple):
 
 
 def new_buckets(space: Space) -> Buckets:
-    n_terms, sizes = len(space.log_odds), LARGEST_ROOM + 2
+    n_terms = len(space.log_odds)
+    sizes = LARGEST_ROOM + 2
     ways = np.zeros((n_terms + 1, sizes), np.int64)
     ways[:, 0] = 1
     for size in range(1, sizes):
-        ways[1:, size] = np.minimum(np.cumsum(ways[:-1, size - 1]), 2**40)
-    places = np.zeros(sizes, np.int64), np.zeros(n_terms + 2, np.int64)
+        ways[1:, size] = np.minimum(np.cumsum(ways[:-1, size - 1]), _MOST_WAYS)
     records = np.zeros((sizes, len(space.vectors)), _RECORD)
-    return Buckets(ways, records, *places, integers(count=0, step=0), registers(2, sizes))
+    starts = np.zeros(sizes, np.int64)
+    first = np.zeros(n_terms + 2, np.int64)
+    return Buckets(ways, records, starts, first, integers(count=0, step=0), registers(2, sizes))
 
 
 @inline
@@ -75,52 +116,84 @@ def _span(buckets: Buckets, above: int, layer: int) -> tuple[int, int]:
 
 
 @routine
-def lay_out(space: Space, buckets: Buckets, part: Summary) -> int:
-    """Returns the number of places among the leaves, or 0 if the subtree does not fit."""
-    m, room, first, starts, end = part.used.terms, part.used.room, buckets.first, buckets.starts, V.END
+def lay_out(space: Space, buckets: Buckets, summary: Summary) -> int:
+    """Give each layer and record its place in `cells`. Returns the number of models, or 0 if the subtree does not
+    fit.
+    """
+    m = summary.used.terms
+    room = summary.used.room
+    first = buckets.first
+    starts = buckets.starts
+    end = END
     layered = m > LARGEST_ROOM or 2 * room <= m
-    buckets.layers.count, buckets.layers.step = room if layered else 1, layered
-    for size in range(room + 1 if layered else 0):
-        if size > LARGEST_ROOM or starts[size] + buckets.ways[m, size] > MOST_MODELS:
-            return 0
-        starts[size + 1] = starts[size] + buckets.ways[m, size]
+    buckets.layers.count = room if layered else 1
+    buckets.layers.step = layered
+    if layered:
+        for size in range(room + 1):
+            if size > LARGEST_ROOM or starts[size] + buckets.ways[m, size] > MOST_MODELS:
+                return 0
+            starts[size + 1] = starts[size] + buckets.ways[m, size]
     first[1] = 1
     for term in range(1, m + 1):
-        first[term + 1] = first[term] + space.first[part.terms[term] + 1] - space.first[part.terms[term]]
+        first[term + 1] = first[term] + space.first[summary.terms[term] + 1] - space.first[summary.terms[term]]
     for layer in range(buckets.layers.count):
         for term in range(1, m - layer + 1):
-            stride, low = (_span(buckets, m - term, layer)[0] + 14) & -8, first[term] if layer == room - 1 else 1
+            count = _span(buckets, m - term, layer)[0]
+            stride = round_up(count + 7)  # a register that is written at the last model overhangs by seven
+            low = first[term] if layer == room - 1 else 1  # the last term of a model needs only its own block
             for column in range(first[term], first[term + 1]):
                 record = buckets.records[layer, column]
-                record.head, record.stride, record.body, record.low = end, stride, end + (_BODY - low) * stride, low
+                record.head = end
+                record.stride = stride
+                record.body = end + (_BODY - low) * stride
+                record.low = low
                 end += (_BODY + column + 1 - low) * stride
-                if end > V.STORAGE or (column + 1 - low) * stride > V.END - _SCRATCH:
+                if end > STORAGE or (column + 1 - low) * stride > END - _SCRATCH:
                     return 0
     return starts[room + 1] if layered else 1 << m
 
 
 @inline
 def _eliminate(cells: np.ndarray, buckets: Buckets, layer: int, term: int, column: int, count: int, shift: int) -> None:
-    """One pivot in the first `count` models of a layer, whose children begin `shift` into theirs."""
-    parents, children, own = buckets.records[layer], buckets.records[layer + buckets.layers.step], buckets.first[term]
-    head, step, body, low = parents[column].head, parents[column].stride, parents[column].body, parents[column].low
+    """Add one column to the first `count` models of a layer, whose children begin `shift` places into their own
+    layer.
+
+    A model whose pivot is too small is marked as unsafe, for Gram-Schmidt to take.
+    """
+    parents = buckets.records[layer]
+    children = buckets.records[layer + buckets.layers.step]
+    own = buckets.first[term]
+    head = parents[column].head
+    step = parents[column].stride
+    body = parents[column].body
+    low = parents[column].low
+    # A term's first pivot reads the parents. Any further ones, of a factor, update the children in place.
     fresh = column + 1 == buckets.first[term + 1]
     child = buckets.starts[layer + buckets.layers.step] + shift
     leaf = buckets.starts[layer] if fresh else child
-    inverses, crosses = body + column * step, head + _CROSS * step
+    inverses = body + column * step
+    crosses = head + _CROSS * step
     for lane in range(0, count, 8):
-        pivot, error, cross = get(cells, inverses + lane), get(cells, head + lane), get(cells, crosses + lane)
-        least = maximum(error * error * splat(V.SMALLEST_PIVOT), splat(100 * DEPENDENT))
+        pivot = get(cells, inverses + lane)
+        error = get(cells, head + lane)
+        cross = get(cells, crosses + lane)
+        least = maximum(error * error * splat(SMALLEST_PIVOT), splat(NEARLY_COLLINEAR))
         inverse = if_above(pivot, least, splat(1.0) / pivot, splat(0.0))
         put(cells, inverses + lane, inverse)
-        put(cells, V.FIT + child + lane, get(cells, V.FIT + leaf + lane) - cross * inverse * cross)
-        error = get(cells, V.ERROR + leaf + lane) + absolute(cross * inverse) * error
-        put(cells, V.ERROR + child + lane, if_above(pivot, least, error, splat(V.UNSAFE)))
+        put(cells, FIT + child + lane, get(cells, FIT + leaf + lane) - cross * inverse * cross)
+        error = get(cells, ERROR + leaf + lane) + absolute(cross * inverse) * error
+        put(cells, ERROR + child + lane, if_above(pivot, least, error, splat(UNSAFE)))
     for row in range(column - 1, low - 1, -1):
+        # The rows of the term's other columns stay with the parents, since no child needs them.
         target, at = (parents[row], 0) if row >= own else (children[row], shift)
         source, start = (parents[row], 0) if fresh else (target, at)
-        across, down, first = source.stride, target.stride, target.low
-        old, new, old_body, new_body = source.head + start, target.head + at, source.body + start, target.body + at
+        across = source.stride
+        down = target.stride
+        first = target.low
+        old = source.head + start
+        new = target.head + at
+        old_body = source.body + start
+        new_body = target.body + at
         for lane in range(0, count, 8):
             factor = get(cells, body + row * step + lane) * get(cells, inverses + lane)
             put(cells, new + lane, get(cells, old + lane) + absolute(factor) * get(cells, head + lane))
@@ -134,24 +207,34 @@ def _eliminate(cells: np.ndarray, buckets: Buckets, layer: int, term: int, colum
 
 @inline
 def _add_size_weights(space: Space, buckets: Buckets, cells: np.ndarray, size: int, m: int, room: int) -> None:
-    """A forbidden size gets too many columns."""
-    step, by_size, zero = buckets.layers.step, buckets.by_size, splat(0.0)
+    """Add the prior on size to each model's log2 prior. A model of a forbidden size is marked ABSENT.
+
+    In a single layer, a model's place is the bit set of its terms, so its size is the number of ones in that.
+    """
+    step = buckets.layers.step
+    by_size = buckets.by_size
+    zero = splat(0.0)
     for added in range(room + 1 if step else m + 1):
         for lane in range(8):
             extra = added + (0 if step else count_ones(lane))
-            weight = space.size_weights[size + extra] * V.LOG2_E if extra <= room else -math.inf
-            by_size[0, added, lane], by_size[1, added, lane] = (weight, 0.0) if weight > -math.inf else (0.0, V.ABSENT)
+            weight = space.size_weights[size + extra] * LOG2_E if extra <= room else -math.inf
+            allowed = weight > -math.inf
+            by_size[0, added, lane] = weight if allowed else 0.0
+            by_size[1, added, lane] = 0.0 if allowed else ABSENT
     for layer in range(room + 1 if step else 1):
         stop = buckets.starts[layer + 1] if step else 1 << m
         for place in range(buckets.starts[layer], stop, 8):
             added = layer if step else count_ones(place)
-            add_to(cells, V.PRIOR + place, first_lanes(stop - place, load(by_size[0], added), zero))
-            add_to(cells, V.COLUMNS + place, first_lanes(stop - place, load(by_size[1], added), zero))
+            add_to(cells, PRIOR + place, first_lanes(stop - place, load(by_size[0], added), zero))
+            add_to(cells, COLUMNS + place, first_lanes(stop - place, load(by_size[1], added), zero))
 
 
 @inline
 def _sum_sizes(buckets: Buckets, cells: np.ndarray, dimension: np.ndarray, m: int, room: int) -> None:
-    step, by_size, zero = buckets.layers.step, buckets.by_size[0], splat(0.0)
+    """Fill `dimension`, [number of free terms included], with the models' weights."""
+    step = buckets.layers.step
+    by_size = buckets.by_size[0]
+    zero = splat(0.0)
     for added in range(room + 1):
         dimension[added] = 0.0
         store(by_size, added, zero)
@@ -159,7 +242,7 @@ def _sum_sizes(buckets: Buckets, cells: np.ndarray, dimension: np.ndarray, m: in
         stop = buckets.starts[layer + 1] if step else 1 << m
         for place in range(buckets.starts[layer], stop, 8):
             added = layer if step else count_ones(place)
-            add_to(by_size, 8 * added, first_lanes(stop - place, get(cells, V.MASS + place), zero))
+            add_to(by_size, 8 * added, first_lanes(stop - place, get(cells, MASS + place), zero))
     for added in range(room + 1):
         for lane in range(8):
             dimension[added + (0 if step else count_ones(lane))] += by_size[added, lane]
@@ -167,12 +250,26 @@ def _sum_sizes(buckets: Buckets, cells: np.ndarray, dimension: np.ndarray, m: in
 
 @routine
 def descend(
-    space: Space, buckets: Buckets, cells: np.ndarray, part: Summary, residuals: np.ndarray, tags: np.ndarray, size: int
+    space: Space,
+    buckets: Buckets,
+    cells: np.ndarray,
+    summary: Summary,
+    residuals: np.ndarray,
+    tags: np.ndarray,
+    size: int,
 ) -> None:
-    """Fit every model. `size` is the trunk's, whose columns and tag are in the first place of the leaves."""
-    m, room, first, starts = part.used.terms, part.used.room, buckets.first, buckets.starts
-    cells[V.FIT] = inner(residuals[0], residuals[0])
-    cells[V.ERROR], cells[V.PRIOR] = math.sqrt(cells[V.FIT]), 0.0
+    """Fit every model, filling the rows FIT, ERROR, PRIOR, COLUMNS and TAG of `cells`.
+
+    `size` is the number of fixed terms, whose own columns and tag are already at place 0. `residuals` is [response or
+    free column, row], with those terms projected out, and `tags` is [term].
+    """
+    m = summary.used.terms
+    room = summary.used.room
+    first = buckets.first
+    starts = buckets.starts
+    cells[FIT] = inner(residuals[0], residuals[0])
+    cells[ERROR] = math.sqrt(cells[FIT])
+    cells[PRIOR] = 0.0
     for row in range(1, first[m + 1]):
         record = buckets.records[0, row]
         for j in range(record.low, row + 1):
@@ -184,67 +281,81 @@ def descend(
             count, shift = _span(buckets, m - term, layer)
             for column in range(first[term + 1] - 1, first[term] - 1, -1):
                 _eliminate(cells, buckets, layer, term, column, count, shift)
-            odds, width = (
-                splat(space.log_odds[part.terms[term]] * V.LOG2_E),
-                splat(float(first[term + 1] - first[term])),
-            )
-            tag, apart = (
-                splat(float_of(signed(tags[part.terms[term]]))),
-                starts[layer + buckets.layers.step] + shift - starts[layer],
-            )
+            odds = splat(space.log_odds[summary.terms[term]] * LOG2_E)
+            width = splat(float(first[term + 1] - first[term]))
+            tag = splat(float_of(signed(tags[summary.terms[term]])))
+            apart = starts[layer + buckets.layers.step] + shift - starts[layer]  # from a parent to its child
             for old in range(starts[layer], starts[layer] + count, 8):
-                put(cells, V.PRIOR + old + apart, get(cells, V.PRIOR + old) + odds)
-                put(cells, V.COLUMNS + old + apart, get(cells, V.COLUMNS + old) + width)
-                put(cells, V.TAG + old + apart, add_integers(get(cells, V.TAG + old), tag))
+                put(cells, PRIOR + old + apart, get(cells, PRIOR + old) + odds)
+                put(cells, COLUMNS + old + apart, get(cells, COLUMNS + old) + width)
+                put(cells, TAG + old + apart, add_integers(get(cells, TAG + old), tag))
     _add_size_weights(space, buckets, cells, size, m, room)
 
 
 @routine
-def decode(buckets: Buckets, part: Summary, place: int, model: np.ndarray) -> int:
-    """Flip the terms of the model at this place. Returns the one that was added last."""
-    m, size, last = part.used.terms, 0, 0
+def decode(buckets: Buckets, summary: Summary, place: int, model: np.ndarray) -> int:
+    """Flip, in the bit set `model`, [word], the terms of the model at this place. Returns the one that was added
+    last.
+    """
+    m = summary.used.terms
+    size = 0
+    last = 0
     while buckets.layers.step and buckets.starts[size + 1] <= place:
         size += 1
     place -= buckets.starts[size]
     for above in range(m - 1, -1, -1):
         passed = buckets.ways[above, size] if buckets.layers.step else 1 << above
         if passed <= place and (size or not buckets.layers.step):
-            flip(model, part.terms[m - above])
-            place, size, last = place - passed, size - 1, last or m - above
+            flip(model, summary.terms[m - above])
+            place -= passed
+            size -= 1
+            if not last:
+                last = m - above
     return last
 
 
 @inline
 def _extend(cells: np.ndarray, buckets: Buckets, layer: int, term: int, column: int, count: int, shift: int) -> None:
-    """A pivot's coefficient is f[0] - f.z plus noise, and its moments replace f. The term's last pivot also adds the
-    children's moments to their parents'.
+    """Undo one `_eliminate` on the way back, by extending the children's moments to the pivot's coefficient.
+
+    That coefficient is slope * (1 - d) - f . coefficients, plus noise of variance (1 - d) sigma^2 / a[c,c]. Its moments
+    replace the factors f. The term's last pivot also adds the children's moments to their parents'.
     """
-    parents, children, own = buckets.records[layer], buckets.records[layer + buckets.layers.step], buckets.first[term]
-    head, step, body, low = parents[column].head, parents[column].stride, parents[column].body, parents[column].low
-    inverses, crosses, slopes = body + column * step, head + _CROSS * step, _SCRATCH + (column - low) * step
-    leaf, built, zero = buckets.starts[layer + buckets.layers.step] + shift, _SCRATCH - low * step, splat(0.0)
+    parents = buckets.records[layer]
+    children = buckets.records[layer + buckets.layers.step]
+    own = buckets.first[term]
+    head = parents[column].head
+    step = parents[column].stride
+    body = parents[column].body
+    low = parents[column].low
+    inverses = body + column * step
+    crosses = head + _CROSS * step
+    slopes = _SCRATCH + (column - low) * step
+    leaf = buckets.starts[layer + buckets.layers.step] + shift
+    built = _SCRATCH - low * step
+    zero = splat(0.0)
     for lane in range(0, count, 8):
-        slope, loss = get(cells, crosses + lane) * get(cells, inverses + lane), get(cells, V.LOSS + leaf + lane)
+        slope = get(cells, crosses + lane) * get(cells, inverses + lane)
+        loss = get(cells, LOSS + leaf + lane)
         put(cells, slopes + lane, slope)
-        put(cells, head + lane, slope * (get(cells, V.MASS + leaf + lane) - loss))
-        put(cells, crosses + lane, slope * (loss - get(cells, V.SQUARED_LOSS + leaf + lane)))
+        put(cells, head + lane, slope * (get(cells, MASS + leaf + lane) - loss))
+        put(cells, crosses + lane, slope * (loss - get(cells, SQUARED_LOSS + leaf + lane)))
+    # Its moments with the earlier columns are built in scratch, since f is needed until the last of them.
     for row in range(low, column):
         source, at = (parents[row], 0) if row >= own else (children[row], shift)
-        across, down, start, old, old_body = (
-            source.stride,
-            parents[row].stride,
-            source.low,
-            source.head + at,
-            source.body + at,
-        )
-        new, new_body, folding = (
-            parents[row].head,
-            parents[row].body,
-            row < own and column + 1 == buckets.first[term + 1],
-        )
+        across = source.stride
+        down = parents[row].stride
+        start = source.low
+        old = source.head + at
+        old_body = source.body + at
+        new = parents[row].head
+        new_body = parents[row].body
+        folding = row < own and column + 1 == buckets.first[term + 1]
         for lane in range(0, count, 8):
-            factor, first = get(cells, body + row * step + lane), get(cells, old + lane)
-            cross, corner = get(cells, old + _CROSS * across + lane), get(cells, old_body + row * across + lane)
+            factor = get(cells, body + row * step + lane)
+            first = get(cells, old + lane)
+            cross = get(cells, old + _CROSS * across + lane)
+            corner = get(cells, old_body + row * across + lane)
             put(cells, head + lane, get(cells, head + lane) - factor * first)
             put(cells, crosses + lane, get(cells, crosses + lane) - factor * cross)
             value = get(cells, slopes + lane) * (first - cross) - factor * corner
@@ -259,9 +370,10 @@ def _extend(cells: np.ndarray, buckets: Buckets, layer: int, term: int, column: 
                 if folding:
                     add_to(cells, new_body + j * down + lane, first_lanes(count - lane, moment, zero))
             put(cells, built + row * step + lane, value)
+    # Its own square.
     for lane in range(0, count, 8):
         corner = get(cells, slopes + lane) * (get(cells, head + lane) - get(cells, crosses + lane))
-        corner = corner + get(cells, V.NOISE + leaf + lane) * get(cells, inverses + lane)
+        corner = corner + get(cells, NOISE + leaf + lane) * get(cells, inverses + lane)
         for row in range(low, column):
             value = get(cells, built + row * step + lane)
             corner = corner - get(cells, body + row * step + lane) * value
@@ -272,7 +384,8 @@ def _extend(cells: np.ndarray, buckets: Buckets, layer: int, term: int, column: 
 @inline
 def _fold(cells: np.ndarray, target: int, source: int, count: int) -> Any:
     """Add a stretch of children to their parents. Returns the children's sum, by lane."""
-    whole, zero = (count - 1) & -8, splat(0.0)
+    whole = last_register(count)
+    zero = splat(0.0)
     mass = first_lanes(count - whole, get(cells, source + whole), zero)
     add_to(cells, target + whole, mass)
     for lane in range(0, whole, 8):
@@ -284,26 +397,39 @@ def _fold(cells: np.ndarray, target: int, source: int, count: int) -> Any:
 
 @inline
 def _mass(cells: np.ndarray, start: int, stop: int) -> float:
+    """The sum of the weights from place `start` to before `stop`."""
     mass = zero = splat(0.0)
-    for place in range(V.MASS + start, V.MASS + stop - 7, 8):
+    for place in range(MASS + start, MASS + stop - 7, 8):
         mass = mass + get(cells, place)
     rest = (stop - start) & 7
-    return total(mass + first_lanes(rest, get(cells, V.MASS + stop - rest), zero))
+    return total(mass + first_lanes(rest, get(cells, MASS + stop - rest), zero))
 
 
 @routine
-def ascend(buckets: Buckets, cells: np.ndarray, part: Summary, moments: bool) -> None:
-    """Sum the weighed models into the summary."""
-    m, room, first, starts, records = part.used.terms, part.used.room, buckets.first, buckets.starts, buckets.records
-    _sum_sizes(buckets, cells, part.dimension, m, room)
-    largest, passed = 0.0, starts[room]  # a model without a term is one of terms above it, with any of those below
+def ascend(buckets: Buckets, cells: np.ndarray, summary: Summary, moments: bool) -> None:
+    """Sum the weighed models into the summary, by adding children to their parents in the reverse order of
+    `descend`.
+
+    A model's MASS thereby becomes that of its whole subtree, and place 0 ends with the total.
+    """
+    m = summary.used.terms
+    room = summary.used.room
+    first = buckets.first
+    starts = buckets.starts
+    records = buckets.records
+    _sum_sizes(buckets, cells, summary.dimension, m, room)
+    # A model without a term is one of terms above it, with any of those below. The largest models have no children,
+    # so the loop over layers does not meet them, and they are counted here.
+    largest = 0.0
+    passed = starts[room]
     for term in range(m, 0, -1):
         if buckets.layers.step:
             largest += _mass(cells, passed, starts[room] + buckets.ways[m - term, room])
             passed = starts[room] + buckets.ways[m - term, room]
-        part.exclusion[term] = largest
-        for other in range(1, term if room > 1 else 0):
-            part.joint[term, other] = 0.0
+        summary.exclusion[term] = largest
+        if room > 1:
+            for other in range(1, term):
+                summary.joint[term, other] = 0.0
     for layer in range(buckets.layers.count - 1, -1, -1):
         below = layer + buckets.layers.step
         for term in range(1, m - layer + 1):
@@ -311,24 +437,32 @@ def ascend(buckets: Buckets, cells: np.ndarray, part: Summary, moments: bool) ->
             if moments:
                 for column in range(first[term], first[term + 1]):
                     _extend(cells, buckets, layer, term, column, count, shift)
-                for row in (V.LOSS, V.SQUARED_LOSS, V.NOISE):
+                for row in (LOSS, SQUARED_LOSS, NOISE):
                     _fold(cells, row + starts[layer], row + starts[below] + shift, count)
-            own, weights = records[layer, first[term]], V.MASS + starts[below] + shift
+            own = records[layer, first[term]]
+            weights = MASS + starts[below] + shift
             for lane in range(0, count, 8):
                 put(cells, own.head + _MASS * own.stride + lane, get(cells, weights + lane))
-            part.exclusion[term] += _mass(cells, starts[layer], starts[layer] + count)
-            _fold(cells, V.MASS + starts[layer], weights, count)
-            for other in range(1, term if below < room else 0):
-                parent, child = records[layer, first[other]], records[below, first[other]]
-                source = child.head + _MASS * child.stride + shift
-                part.joint[term, other] += total(_fold(cells, parent.head + _MASS * parent.stride, source, count))
-    part.inclusion[0] = cells[V.MASS]
+            summary.exclusion[term] += _mass(cells, starts[layer], starts[layer] + count)
+            _fold(cells, MASS + starts[layer], weights, count)
+            if below < room:
+                for other in range(1, term):
+                    parent = records[layer, first[other]]
+                    child = records[below, first[other]]
+                    source = child.head + _MASS * child.stride + shift
+                    summary.joint[term, other] += total(
+                        _fold(cells, parent.head + _MASS * parent.stride, source, count)
+                    )
+    summary.inclusion[0] = cells[MASS]
     for term in range(1, m + 1):
-        part.inclusion[term] = cells[records[0, first[term]].head + _MASS * records[0, first[term]].stride]
+        summary.inclusion[term] = cells[records[0, first[term]].head + _MASS * records[0, first[term]].stride]
     if moments:
-        part.first[0], part.with_loss[0], part.variances.shrunk = cells[V.LOSS], cells[V.SQUARED_LOSS], cells[V.NOISE]
+        summary.first[0] = cells[LOSS]
+        summary.with_loss[0] = cells[SQUARED_LOSS]
+        summary.variances.shrunk = cells[NOISE]
         for row in range(1, first[m + 1]):
             record = records[0, row]
-            part.first[row], part.with_loss[row] = cells[record.head], cells[record.head + _CROSS * record.stride]
+            summary.first[row] = cells[record.head]
+            summary.with_loss[row] = cells[record.head + _CROSS * record.stride]
             for j in range(record.low, row + 1):
-                part.second[row, j] = cells[record.body + j * record.stride]
+                summary.second[row, j] = cells[record.body + j * record.stride]
