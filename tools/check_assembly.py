@@ -2,8 +2,9 @@
 
     python tools/check_assembly.py [--save DIR]
 
-Counts each kernel's packed and scalar floating-point arithmetic, for x86-64 and AArch64. The status is 1 if a kernel
-does less than 95% of it on the widest registers of this processor.
+These are the variants of `mpibvs/engines/enumeration/kernels/tile.py`. The tool counts each one's packed and scalar
+floating-point arithmetic, for x86-64 and AArch64. The status is 1 if one does less than 95% of it on the widest
+registers of this processor.
 """
 
 import os
@@ -15,24 +16,32 @@ from pathlib import Path
 
 from benchmarking import new_parser, print_machine, print_table
 
-LEAST_SHARE = 0.95
-SCALAR = 64
+LEAST_FRACTION = 0.95  # a round figure, which allows a few scalar instructions outside the hot loop
+SCALAR = 64  # bits
+# The mnemonics of double-precision arithmetic. On x86-64, "p" is packed and "s" is scalar.
 _X86 = re.compile(r"v?(?:add|sub|mul|div|sqrt|min|max|rcp14|rsqrt14|scalef|fn?m(?:add|sub)\d{3})([ps])d")
 _ARM = re.compile(r"f(?:add|n?mul|sub|div|sqrt|min|max|minnm|maxnm|ml[as]|n?madd|n?msub)(\.2d)?")
 
 
 def width(instruction: str) -> int | None:
     """The bits that an instruction does double-precision arithmetic on, if it does any."""
-    name, operands = [*instruction.split(maxsplit=1), "", ""][:2]
-    if match := _X86.fullmatch(name):
-        return SCALAR if match[1] == "s" else 512 if "zmm" in operands else 256 if "ymm" in operands else 128
-    if _ARM.fullmatch(name):
+    words = instruction.split()
+    if not words:
+        return None
+    if _ARM.fullmatch(words[0]):
         return 128 if ".2d" in instruction else SCALAR
-    return None
+    match = _X86.fullmatch(words[0])
+    if match is None:
+        return None
+    if match[1] == "s":
+        return SCALAR
+    if "zmm" in instruction:
+        return 512
+    return 256 if "ymm" in instruction else 128
 
 
 def assemblies() -> dict[str, str]:
-    """numba can show only what it has just compiled, so this needs an empty cache."""
+    """Each variant's assembly. numba can show only what it has just compiled, so this needs an empty cache."""
     from mpibvs.engines.enumeration.kernels.tile import LISTING, MOMENTS, TABULATED, compiled
 
     priors = {"g-prior": 0, "mixture": TABULATED}
@@ -53,24 +62,25 @@ def main() -> int:
         from mpibvs.compiled.cache import vector_bits
 
         print_machine()
-        kernels, widest = assemblies(), vector_bits()
-    rows, failed = [], []
+        kernels = assemblies()
+        widest = vector_bits()
+    rows = []
+    failed = []
     for name, text in kernels.items():
         if folder is not None:
             folder.mkdir(parents=True, exist_ok=True)
             (folder / f"{name.replace(', ', '-')}.s").write_text(text)
         counts = Counter(filter(None, map(width, text.splitlines())))
-        share = counts[widest] / max(counts.total(), 1)
-        rows.append(
-            [name, counts[widest], counts.total() - counts[widest] - counts[SCALAR], counts[SCALAR], f"{share:.1%}"]
-        )
-        if share < LEAST_SHARE:
+        fraction = counts[widest] / max(counts.total(), 1)
+        narrower = counts.total() - counts[widest] - counts[SCALAR]
+        rows.append([name, counts[widest], narrower, counts[SCALAR], f"{fraction:.1%}"])
+        if fraction < LEAST_FRACTION:
             failed.append(name)
     header = ["Kernel", f"Packed, {widest} bits", "Packed, narrower", "Scalar", "At full width"]
     print_table("Floating-point instructions in the enumerator's tile", header, rows)
     for name in failed:
         print(f"The kernel for '{name}' is not vectorised at full width.", file=sys.stderr)
-    return int(bool(failed))
+    return 1 if failed else 0
 
 
 if __name__ == "__main__":

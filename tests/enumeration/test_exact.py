@@ -1,3 +1,5 @@
+"""`exact` agrees with an oracle that fits every model by itself, under each prior and constraint."""
+
 import json
 import math
 

@@ -106,7 +106,7 @@ def test_longley_like_collinearity():
     assert (np.abs(chain.inclusion - inclusion) < 5 * chain.inclusion_se + 1e-6).all()
 
 
-def test_dependent_columns_are_named_and_get_probability_zero():
+def test_collinear_columns_are_named_and_get_probability_zero():
     x, y = oracle.regression(6, 50, 13)
     x[:, 7], x[:, 12] = x[:, 0], x[:, 1] - 2 * x[:, 4]
     with pytest.warns(mpibvs.MpibvsWarning) as caught:

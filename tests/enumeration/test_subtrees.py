@@ -1,4 +1,4 @@
-"""Size limits, factors and dependent columns, which the vector kernels take in other ways than as a full cube."""
+"""Size limits, factors and collinear columns, which the vector kernels take in other ways than as a full cube."""
 
 import numpy as np
 import oracle
@@ -45,16 +45,18 @@ def test_factors_and_wide_pairs_under_each_prior(prior):
 
 
 @given(st.integers(0, 10**6), st.lists(st.integers(1, 4), min_size=1, max_size=7), st.integers(1, 7), st.booleans())
-def test_any_factors_limit_and_gaps(seed, levels, most, few_rows):
+def test_any_factors_limit_and_forbidden_sizes(seed, levels, most, few_rows):
     generator = np.random.default_rng(seed)
     sizes = generator.uniform(0.1, 1, len(levels) + 1) * (generator.random(len(levels) + 1) > 0.3)
     sizes[1] = 1
     check(table(seed, 12 if few_rows else 50, levels), most, ("g", "robust")[seed % 2], sizes, 1e-9)
 
 
-@pytest.mark.parametrize(("most", "gap", "prior"), [(5, None, "g"), (6, 5, "robust"), (11, 0, "g"), (8, 7, "bic")])
-def test_cubes_pass_over_forbidden_sizes(most, gap, prior):
-    check(table(3, 3000, [1] * 11, 0.03), most, prior, 1.0 * (np.arange(12) != gap))
+@pytest.mark.parametrize(
+    ("most", "forbidden_size", "prior"), [(5, None, "g"), (6, 5, "robust"), (11, 0, "g"), (8, 7, "bic")]
+)
+def test_cubes_pass_over_forbidden_sizes(most, forbidden_size, prior):
+    check(table(3, 3000, [1] * 11, 0.03), most, prior, 1.0 * (np.arange(12) != forbidden_size))
 
 
 @pytest.mark.parametrize(("levels", "most"), [([1] * 34, 2), ([1] * 14, 3), ([3, 3, *[1] * 7], None), ([1] * 30, 1)])

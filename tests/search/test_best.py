@@ -1,3 +1,5 @@
+"""`best` gives the same top models as a full enumeration, and certifies them only where it has a proof."""
+
 import itertools
 import json
 
@@ -72,7 +74,7 @@ def test_a_tie_too_wide_to_order_is_announced():
     assert_allclose(best.arrays["top_log10_bf"], exact.arrays["top_log10_bf"], atol=1e-10)
 
 
-def test_a_column_on_the_line_of_dependence_voids_the_proof():
+def test_a_column_on_the_edge_of_collinearity_voids_the_proof():
     x, y = oracle.regression(0, 50, 5)
     x[:, 1] = x[:, 0] + 1e-7 * x[:, 1]
     assert not mpibvs.best(x, y, top=3).certified
@@ -97,7 +99,7 @@ def test_a_stopped_search_bounds_what_it_has_not_seen():
 def test_a_time_limit_returns_the_best_found_uncertified():
     x, y = oracle.regression(5, 130, 110, signal=0.15)
     with pytest.warns(mpibvs.MpibvsWarning, match="not certified"):
-        found = mpibvs.best(x, y, time_limit=1, ranks=1, top=5).to_json()
+        found = mpibvs.best(x, y, time_limit=0, ranks=1, top=5).to_json()
     assert found["certified"] is False
     assert found["log10_unseen_odds"] > 0
     assert len(found["top"]) == 5
@@ -132,9 +134,9 @@ def test_the_top_thousand_of_ozone(shared, name, columns):
 @pytest.mark.parametrize("prior", PRIORS)
 def test_no_bayes_factor_peaks_between_two_sizes(prior):
     """The bound for factors takes the better of the fewest and the most columns that a size can have."""
-    for n, k0, share in itertools.product((8, 30, 200), (1, 3), (1e-9, 0.01, 0.5, 0.97, 1.0)):
+    for n, k0, rss_ratio in itertools.product((8, 30, 200), (1, 3), (1e-9, 0.01, 0.5, 0.97, 1.0)):
         sizes = np.arange(1, n - k0)
         bayes = bayes_for(coefficient_prior(prior, None, n, 10), n, k0, n - k0 - 1)
-        values = evaluate(bayes, sizes, np.full(len(sizes), share))[0]
+        values = evaluate(bayes, sizes, np.full(len(sizes), rss_ratio))[0]
         ends = np.maximum(np.minimum.accumulate(values), np.minimum.accumulate(values[::-1])[::-1])
-        assert (values <= ends + 1e-9).all(), (n, k0, share)
+        assert (values <= ends + 1e-9).all(), (n, k0, rss_ratio)

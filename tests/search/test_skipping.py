@@ -169,7 +169,7 @@ def test_bounds_hold_at_every_stop_and_it_resumes(tmp_path, monkeypatch, gives_u
 
 def test_a_time_limit_gives_the_bounds_so_far():
     with pytest.warns(mpibvs.MpibvsWarning, match="stopped before it met the tolerance"):
-        result = mpibvs.exact(*oracle.regression(5, 130, 110, 0.15), tolerance=0.001, time_limit=1, ranks=1)
+        result = mpibvs.exact(*oracle.regression(5, 130, 110, 0.15), tolerance=0.001, time_limit=0, ranks=1)
     assert result.skipped_mass > 0.5 and not any(result.proven.values())
     assert "NOT MET" in result.summary() and "Best models seen" in result.summary()
     json.dumps(result.to_json(), allow_nan=False)

@@ -91,8 +91,9 @@ def _take(space: Space, work: FittedWorkspace, accumulators: Accumulators, model
 
 @kernel
 def fitted_walk(space: Space, work: FittedWorkspace, accumulators: Accumulators, cost: int, budget: int) -> int:
-    """Accumulate the nodes on the stack until none is left or the budget is spent. Returns what is left of the
-    budget.
+    """Accumulate the nodes on the stack until none is left or the budget is spent.
+
+    Returns what is left of the budget.
 
     Each node that is finished uses `cost` of it.
     """

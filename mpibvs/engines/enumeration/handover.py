@@ -140,8 +140,9 @@ def _odds(log_odds: np.ndarray, terms: np.ndarray, bits: int, start: int) -> flo
 
 @routine
 def _fill_steps(work: np.ndarray, lane: int, sizes: int) -> bool:
-    """Fill one lane's FILLED and STEP registers, by size. Returns whether the steps are small enough for narrow
-    tiles.
+    """Fill one lane's FILLED and STEP registers, by size.
+
+    Returns whether the steps are small enough for narrow tiles.
 
     A narrow tile (see `kernels.weighing`) gets each size's prior weight from the one before by a multiplication.
     """
@@ -160,15 +161,9 @@ def _fill_steps(work: np.ndarray, lane: int, sizes: int) -> bool:
     return small
 
 
-@routine
-def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best: float, top: float) -> None:
-    """Fill the kernel's matrix and constants, scaled so that t is at least 1 and log weights are relative to `top`.
-
-    The other arguments are as for `ceiling`.
-    """
-    bayes = space.bayes
-    work = cube.work
-    terms = cube.terms
+@inline
+def _fill_matrix(cube: Cube, m: int, best: float) -> None:
+    """Put the cross-products in every lane of the root's matrix, with the response scaled so that `best` becomes 1."""
     cube.lengths[0] = math.sqrt(best)
     for i in range(m + 1):
         for j in range(i + 1):
@@ -179,6 +174,32 @@ def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best
             else:
                 scale = 1.0
             store(cube.matrices[layout.MAX_TERMS + 1], at(i, j), splat(cube.gram[i, j] / scale))
+
+
+@inline
+def _fill_tile_odds(space: Space, cube: Cube) -> bool:
+    """The prior odds of a tile's own terms, by leaf of a group and then by group. Returns whether all are even."""
+    even = True
+    for index in range(layout.GROUP + layout.GROUPS):
+        if index < layout.GROUP:
+            odds = _odds(space.log_odds, cube.terms, index, 1)
+        else:
+            odds = _odds(space.log_odds, cube.terms, index - layout.GROUP, 1 + layout.GROUP_TERMS)
+        store(cube.work, layout.ODDS + index, splat(odds))
+        even &= odds == 0
+    return even
+
+
+@routine
+def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best: float, top: float) -> None:
+    """Fill the kernel's matrix and constants, scaled so that t is at least 1 and log weights are relative to `top`.
+
+    The other arguments are as for `ceiling`.
+    """
+    bayes = space.bayes
+    work = cube.work
+    terms = cube.terms
+    _fill_matrix(cube, m, best)
 
     # The part of a weight that depends on the size alone. A lane's number is the bit set of its own three terms.
     narrow = True
@@ -199,15 +220,8 @@ def prepare(space: Space, cube: Cube, m: int, room: int, size: int, k: int, best
             work[layout.BASE + extra, lane] = base * LOG2_E + lane_odds if allowed else layout.FORBIDDEN
             work[layout.ALLOWED + extra, lane] = allowed
         narrow &= _fill_steps(work, lane, m - layout.LANE_TERMS + 1)
+    narrow &= _fill_tile_odds(space, cube)
 
-    # The prior odds of a tile's own terms: by leaf of a group, and then by group.
-    for index in range(layout.GROUP + layout.GROUPS):
-        if index < layout.GROUP:
-            odds = _odds(space.log_odds, terms, index, 1)
-        else:
-            odds = _odds(space.log_odds, terms, index - layout.GROUP, 1 + layout.GROUP_TERMS)
-        store(work, layout.ODDS + index, splat(odds))
-        narrow &= odds == 0
     store(work, layout.REACH, splat(cube.reach if narrow else -1.0))
     store(work, layout.INVERSE_BEST_RATIO, splat(1 / best))
     store(work, layout.BEST_RATIO, splat(best))

@@ -1,5 +1,6 @@
-"""The order in which the enumeration decides terms. Any order gives the same answer; a good one keeps the kernel
-fast.
+"""The order in which the enumeration decides terms.
+
+Any order gives the same answer; a good one keeps the kernel fast.
 
 The fastest kernel takes all subsets of the last 10 to 22 terms at once (a cube). What it cannot take goes first:
 parents, factors and nearly collinear columns. The rest follow from the strongest to the weakest. Models that differ

@@ -149,8 +149,9 @@ def take_buckets(space: Space, work: Workspace, accumulators: Accumulators, fixe
 
 @inline
 def _next_row(summary: Summary, i: int, at: int) -> tuple[int, int]:
-    """The row of pairs after row i, which begins at place `at`, and its own place. Row 1 is empty, and is passed
-    over.
+    """The row of pairs after row i, which begins at place `at`, and its own place.
+
+    Row 1 is empty, and is passed over.
     """
     return max(i + 1, 2), at + round_up(row_length(summary, i))
 

@@ -112,18 +112,19 @@ def _take(
     room = min(room, space.max_size - size, space.max_columns - trunk.ends[size])
     m, parent = prune(space, fixed, free, room, terms)
     room = min(room, m)
-    one_column_each = True
     while room and space.size_weights[size + room] == -math.inf:
         room -= 1
     if not room:
         take_model(space, work.single, accumulators, fixed)
         return _DONE
 
+    # Branch until the subtree could be a cube, where it has the room for one.
     roomy = room >= _LEAST_ROOM and m >= layout.MIN_TERMS
     if roomy and (terms[0] < cubes_from or m > layout.MAX_TERMS):
         return terms[0]
     if parent < len(space.log_odds):  # the kernels know nothing of heredity
         return parent
+    one_column_each = True
     for term in terms[:m]:
         one_column_each &= space.first[term + 1] - space.first[term] == 1
     _list_free_terms(space, summary, terms, m, room, one_column_each and room <= 2)
@@ -155,8 +156,9 @@ def split_node(stack: Stack, term: int) -> None:
 
 @kernel
 def walk(space: Space, work: Workspace, accumulators: Accumulators, cubes_from: int, budget: int) -> int:
-    """Accumulate the nodes on the stack until none is left or the budget is spent. Returns what is left of the
-    budget.
+    """Accumulate the nodes on the stack until none is left or the budget is spent.
+
+    Returns what is left of the budget.
 
     The budget is in models. No cube has a term before `cubes_from`, so that ranges of indices can be cut there. The
     fields of `Workspace` and `Accumulators` give the arrays' shapes.

@@ -1,5 +1,4 @@
-"""Every array that one rank's walk needs under a normal likelihood, allocated once since compiled code cannot
-allocate.
+"""Every array that one rank's walk needs under a normal likelihood. Compiled code cannot allocate its own.
 
 Its size depends on the terms, and never on the number of models or on the rows of the data. A register is eight
 doubles, one in each lane. A cube is a subtree that `kernels.vector_walk` takes whole, and a tile is its last seven

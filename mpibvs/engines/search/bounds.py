@@ -275,8 +275,9 @@ def bound(space: Space, descent: Descent, bounds: Bounds) -> tuple[int, int]:
 
 @kernel
 def bound_loaded(space: Space, descent: Descent, bounds: Bounds) -> int:
-    """Bound the node that has just been loaded, for a task that is left unfinished. Returns how many sizes have
-    bounds.
+    """Bound the node that has just been loaded, for a task that is left unfinished.
+
+    Returns how many sizes have bounds.
     """
     if not arrive(space, descent) or descent.frames.integers[0, FIXED_TERMS] > space.max_size:
         return 0

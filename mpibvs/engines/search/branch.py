@@ -58,10 +58,9 @@ class Search(NamedTuple):
 
 @routine
 def _offer(space: Space, search: Search, depth: int, first: int, second: int, predicted: float) -> None:
-    """Fit the frame's fixed terms with those at up to two free positions, -1 meaning none, and offer it to the top
-    list.
+    """Fit the frame's fixed terms with those at up to two free positions, and offer the model to the top list.
 
-    The fit also checks the Q that the matrices predicted.
+    A position of -1 means none. The fit also checks the Q that the matrices predicted.
     """
     model = search.model
     fitter = search.fitter

@@ -98,8 +98,9 @@ def reduce_matrix(
     eliminate: bool,
     in_place: bool,
 ) -> float:
-    """Take one of m positions out of a matrix, after eliminating it if asked. Returns the change in Q that this
-    prices.
+    """Take one of m positions out of a matrix, after eliminating it if asked.
+
+    Returns the change in Q that this prices.
 
     `source` and `target` are one depth of `Frames.schur` or `Frames.inverse`, and `pivot_row` is scratch, [position].
     """
@@ -145,8 +146,7 @@ def _orthogonalise(residuals: np.ndarray, pivot: int, count: int, norm: float, f
 
 @routine
 def _invert(frames: Frames, depth: int, k: int, m: int) -> float:
-    """Orthogonalise the m free columns, which follow k fixed ones in `frames.residuals`, for the inverse and the
-    full fit.
+    """Compute the inverse and the full fit, from the m free columns that follow k fixed ones in `frames.residuals`.
 
     The inverse is bordered by one column at a time. Returns the sum of the variance inflation factors.
     """

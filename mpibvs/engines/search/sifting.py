@@ -41,6 +41,7 @@ _BATCH_SQUARED_TERMS = 1000
 
 @inline
 def _weight(log_weight: float) -> float:
+    """The exponential, rounded up so that it is zero only for no model at all."""
     return math.exp(max(log_weight, SMALLEST)) if log_weight > -math.inf else 0.0
 
 

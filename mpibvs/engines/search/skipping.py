@@ -83,7 +83,7 @@ class Skipping(Job[Partial]):
 
     @property
     def kernels(self) -> str:
-        return f"{self.leaves.kernels}-skipping"
+        return f"{self.enumeration.kernels}-skipping"
 
     def warm_up(self) -> None:
         self.engine().step(0)
@@ -239,8 +239,9 @@ class Skipper(Descender[Partial]):
         return self.has_work()
 
     def threshold(self) -> float:
-        """The skip threshold, under the name by which the driver shares it. Raising it to infinity gives the pass
-        up.
+        """The skip threshold, under the name by which the driver shares it.
+
+        Raising it to infinity gives the pass up.
         """
         return float(self.skipped.log_scale[0])
 

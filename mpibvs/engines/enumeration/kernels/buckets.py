@@ -80,14 +80,15 @@ _MASS = 1  # on the way back, the weight of the models that have the row's term
 _CROSS = 2  # its cross-product with the response; on the way back, d times the weighted coefficient
 _BODY = 3  # the first of its cross-products with the columns; on the way back, second moments
 
-_SCRATCH = COLUMNS  # up to END: these rows are spent by the time of the way back z and d z stand for e and the cross
 _SCRATCH = COLUMNS  # up to END: these rows are spent by the time of the way back
 _RECORD = np.dtype([(name, np.int64) for name in ("head", "stride", "body", "low")], align=True)
 
 
 class Buckets(NamedTuple):
     ways: np.ndarray  # [terms, size] binomial coefficients, capped where no subtree could hold them
-    records: Any  # [layer, column] entry j of the row, from `low` on, is at body + j * stride
+    # [layer, column] where its row is in `cells`. Entry i of the record is at head + i * stride, and the cross-product
+    # with column j, from `low` on, is at body + j * stride.
+    records: Any
     starts: np.ndarray  # [layer] the first place among the leaves
     first: np.ndarray  # [term] its first column
     layers: Fields  # how many have children, and the step from a layer to its children's: 0 or 1
@@ -117,8 +118,9 @@ def _span(buckets: Buckets, above: int, layer: int) -> tuple[int, int]:
 
 @routine
 def lay_out(space: Space, buckets: Buckets, summary: Summary) -> int:
-    """Give each layer and record its place in `cells`. Returns the number of models, or 0 if the subtree does not
-    fit.
+    """Give each layer and record its place in `cells`.
+
+    Returns the number of models, or 0 if the subtree does not fit.
     """
     m = summary.used.terms
     room = summary.used.room
@@ -155,8 +157,7 @@ def lay_out(space: Space, buckets: Buckets, summary: Summary) -> int:
 
 @inline
 def _eliminate(cells: np.ndarray, buckets: Buckets, layer: int, term: int, column: int, count: int, shift: int) -> None:
-    """Add one column to the first `count` models of a layer, whose children begin `shift` places into their own
-    layer.
+    """Add one column to the first `count` models of a layer. Their children begin `shift` places into theirs.
 
     A model whose pivot is too small is marked as unsafe, for Gram-Schmidt to take.
     """
@@ -294,8 +295,9 @@ def descend(
 
 @routine
 def decode(buckets: Buckets, summary: Summary, place: int, model: np.ndarray) -> int:
-    """Flip, in the bit set `model`, [word], the terms of the model at this place. Returns the one that was added
-    last.
+    """Flip, in the bit set `model`, [word], the terms of the model at this place.
+
+    Returns the one that was added last.
     """
     m = summary.used.terms
     size = 0
@@ -405,64 +407,88 @@ def _mass(cells: np.ndarray, start: int, stop: int) -> float:
     return total(mass + first_lanes(rest, get(cells, MASS + stop - rest), zero))
 
 
-@routine
-def ascend(buckets: Buckets, cells: np.ndarray, summary: Summary, moments: bool) -> None:
-    """Sum the weighed models into the summary, by adding children to their parents in the reverse order of
-    `descend`.
+@inline
+def _start_masses(buckets: Buckets, cells: np.ndarray, summary: Summary) -> None:
+    """Clear the joint masses, and start the mass without each term with that of the largest models.
 
-    A model's MASS thereby becomes that of its whole subtree, and place 0 ends with the total.
+    A model without a term is one of terms above it, with any of those below. The largest have no children, so
+    `_fold_masses` does not meet them.
     """
     m = summary.used.terms
     room = summary.used.room
-    first = buckets.first
-    starts = buckets.starts
-    records = buckets.records
-    _sum_sizes(buckets, cells, summary.dimension, m, room)
-    # A model without a term is one of terms above it, with any of those below. The largest models have no children,
-    # so the loop over layers does not meet them, and they are counted here.
     largest = 0.0
-    passed = starts[room]
+    passed = buckets.starts[room]
     for term in range(m, 0, -1):
         if buckets.layers.step:
-            largest += _mass(cells, passed, starts[room] + buckets.ways[m - term, room])
-            passed = starts[room] + buckets.ways[m - term, room]
+            stop = buckets.starts[room] + buckets.ways[m - term, room]
+            largest += _mass(cells, passed, stop)
+            passed = stop
         summary.exclusion[term] = largest
         if room > 1:
             for other in range(1, term):
                 summary.joint[term, other] = 0.0
-    for layer in range(buckets.layers.count - 1, -1, -1):
-        below = layer + buckets.layers.step
-        for term in range(1, m - layer + 1):
-            count, shift = _span(buckets, m - term, layer)
-            if moments:
-                for column in range(first[term], first[term + 1]):
-                    _extend(cells, buckets, layer, term, column, count, shift)
-                for row in (LOSS, SQUARED_LOSS, NOISE):
-                    _fold(cells, row + starts[layer], row + starts[below] + shift, count)
-            own = records[layer, first[term]]
-            weights = MASS + starts[below] + shift
-            for lane in range(0, count, 8):
-                put(cells, own.head + _MASS * own.stride + lane, get(cells, weights + lane))
-            summary.exclusion[term] += _mass(cells, starts[layer], starts[layer] + count)
-            _fold(cells, MASS + starts[layer], weights, count)
-            if below < room:
-                for other in range(1, term):
-                    parent = records[layer, first[other]]
-                    child = records[below, first[other]]
-                    source = child.head + _MASS * child.stride + shift
-                    summary.joint[term, other] += total(
-                        _fold(cells, parent.head + _MASS * parent.stride, source, count)
-                    )
+
+
+@inline
+def _fold_masses(buckets: Buckets, cells: np.ndarray, summary: Summary, layer: int, term: int) -> None:
+    """Add to the models of a term's bucket the masses of their children, which have the term."""
+    count, shift = _span(buckets, summary.used.terms - term, layer)
+    below = layer + buckets.layers.step
+    start = buckets.starts[layer]
+    own = buckets.records[layer, buckets.first[term]]
+    weights = MASS + buckets.starts[below] + shift
+    for lane in range(0, count, 8):
+        put(cells, own.head + _MASS * own.stride + lane, get(cells, weights + lane))
+    summary.exclusion[term] += _mass(cells, start, start + count)
+    _fold(cells, MASS + start, weights, count)
+    if below < summary.used.room:
+        for other in range(1, term):
+            parent = buckets.records[layer, buckets.first[other]]
+            child = buckets.records[below, buckets.first[other]]
+            target = parent.head + _MASS * parent.stride
+            source = child.head + _MASS * child.stride + shift
+            summary.joint[term, other] += total(_fold(cells, target, source, count))
+
+
+@inline
+def _copy_root(buckets: Buckets, cells: np.ndarray, summary: Summary, moments: bool) -> None:
+    """Copy to the summary the sums of the first model of layer 0, whose subtree is the whole."""
+    m = summary.used.terms
     summary.inclusion[0] = cells[MASS]
     for term in range(1, m + 1):
-        summary.inclusion[term] = cells[records[0, first[term]].head + _MASS * records[0, first[term]].stride]
+        record = buckets.records[0, buckets.first[term]]
+        summary.inclusion[term] = cells[record.head + _MASS * record.stride]
     if moments:
         summary.first[0] = cells[LOSS]
         summary.with_loss[0] = cells[SQUARED_LOSS]
         summary.variances.shrunk = cells[NOISE]
-        for row in range(1, first[m + 1]):
-            record = records[0, row]
+        for row in range(1, buckets.first[m + 1]):
+            record = buckets.records[0, row]
             summary.first[row] = cells[record.head]
             summary.with_loss[row] = cells[record.head + _CROSS * record.stride]
             for j in range(record.low, row + 1):
                 summary.second[row, j] = cells[record.body + j * record.stride]
+
+
+@routine
+def ascend(buckets: Buckets, cells: np.ndarray, summary: Summary, moments: bool) -> None:
+    """Sum the weighed models into the summary.
+
+    Children are added to their parents, in the reverse order of `descend`. A model's MASS thereby becomes that of its
+    whole subtree, and place 0 ends with the total.
+    """
+    m = summary.used.terms
+    starts = buckets.starts
+    _sum_sizes(buckets, cells, summary.dimension, m, summary.used.room)
+    _start_masses(buckets, cells, summary)
+    for layer in range(buckets.layers.count - 1, -1, -1):
+        below = layer + buckets.layers.step
+        for term in range(1, m - layer + 1):
+            if moments:
+                count, shift = _span(buckets, m - term, layer)
+                for column in range(buckets.first[term], buckets.first[term + 1]):
+                    _extend(cells, buckets, layer, term, column, count, shift)
+                for row in (LOSS, SQUARED_LOSS, NOISE):
+                    _fold(cells, row + starts[layer], row + starts[below] + shift, count)
+            _fold_masses(buckets, cells, summary, layer, term)
+    _copy_root(buckets, cells, summary, moments)

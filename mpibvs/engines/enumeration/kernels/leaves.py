@@ -140,9 +140,9 @@ class _Block(NamedTuple):
         """Write the log2 weights under a tabulated prior. Returns the models' pieces of the table."""
         work = self.work
         columns = self.read(COLUMNS)
-        # 1 / t - 1 - kink, with one division
         t = self.read(FIT)
         rest = work[_FREEDOM] - columns
+        # The table's variable: 1 / t - 1 - kink, with one division.
         v = ((rest - t * work[_FREEDOM]) / (t * rest)).at_least(0.0) + work[_FLOOR]
         rows = (columns * work[_PIECES] + work[_ROW]).bitwise("add", -int(np.float64(_ROUNDER).view(np.int64)))
         pieces = Pieces(self.table, self.plane, Memory.on_stack(work.builder, _BLOCK // NATIVE, NATIVE), v, rows)

@@ -118,6 +118,7 @@ def rescale_rows(pairs: Pairs, summary: Summary, rows: int, factor: float, momen
 
 @inline
 def row_length(summary: Summary, i: int) -> int:
+    """How many models row i has."""
     return i - 1 if i else summary.used.terms
 
 

@@ -86,6 +86,7 @@ def _extend_moments(record: np.ndarray, steps: np.ndarray, m: int) -> None:
 
 @inline
 def _add(record: np.ndarray, other: np.ndarray, start: int, count: int) -> None:
+    """Add `count` registers of another record, from `start` on."""
     for index in range(start, start + count):
         store(record, index, load(record, index) + load(other, index))
 
@@ -159,8 +160,9 @@ def walk_cube(
     scale: float,
     stream: np.uint64,
 ) -> int:
-    """Sum a prepared cube of so many terms, whose weights are in units of exp(scale). Returns which record holds the
-    root.
+    """Sum a prepared cube of so many terms, whose weights are in units of exp(scale).
+
+    Returns which record holds the root.
 
     `table` is the prior's, `log_odds` is [term of the problem], `model` is the bit set of the fixed terms, [word], and
     `stream` seeds the draws.

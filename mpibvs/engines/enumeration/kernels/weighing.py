@@ -1,5 +1,6 @@
-"""Emits the three ways in which `tile` turns a model's fit t into its posterior weight. The cost of none depends on
-N.
+"""Emits the three ways in which `tile` turns a model's fit t into its posterior weight.
+
+The cost of none depends on N.
 
 t is the model's scaled residual sum of squares, and base[size] is the part of its log2 weight that does not depend on
 the fit. A tile is the models that differ in the last seven terms, and a group those that differ in the last four.
@@ -107,8 +108,9 @@ class Power:
 
 
 class Narrow(Power):
-    """Weighs by a polynomial. It needs equal prior odds within the tile, so that a leaf's factor depends on its
-    size.
+    """Weighs by a polynomial.
+
+    It needs equal prior odds within the tile, so that a leaf's factor depends on its size.
     """
 
     def __init__(self, work: Memory, scratch: Memory, worst: Vector, size: ir.Value, odds: Vector) -> None:
@@ -198,8 +200,9 @@ class Table(Power):
         return self.pieces.read(0) * (1 / math.log(2)) + self._offsets(leaves, size, odds)
 
     def moments(self, t: Vector, weights: Vector) -> list[Record]:
-        """A record for each leaf that was last weighed. The moments of d = 1 / (1 + g) go straight to the cube's
-        sums.
+        """A record for each leaf that was last weighed.
+
+        The moments of d = 1 / (1 + g) go straight to the cube's sums.
         """
         work = self.work
         rss_ratio = t * work[layout.BEST_RATIO]
