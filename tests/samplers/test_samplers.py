@@ -254,7 +254,7 @@ def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
             Context(problem), Recipe("gibbs", 400, 0, tempering=True), np.random.SeedSequence(1)
         )
 
-    assert start().bias is not None
+    assert "other_model" in start().snapshot()
     assert_resumes_exactly(start, 150)
 
 

@@ -1,1 +1,1 @@
-"""One file a method: a seed to a replicate."""
+"""What the sampling methods share, the job that runs their replicates, and the paper's BAS and SSBM."""

@@ -1,4 +1,11 @@
-"""Independent replicates of one or more methods, as a job for the driver."""
+"""Independent replicates of one or more methods, as a job for the driver.
+
+A task is one replicate: its `method` and `replicate` number, and perhaps a saved `state`. Ranks take whole replicates,
+and each has its own random stream, so the answer does not depend on the ranks.
+
+When all have finished, `Sampling.extend` may ask for more of Gibbs. Chains that have not mixed start again, `scale`
+times as long and with the `modes` found so far. Mixed chains that miss `--target-se` go on, to `double` their length.
+"""
 
 import math
 import time
@@ -9,8 +16,9 @@ import numpy as np
 
 from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.engines.mcmc.gibbs import Gibbs
+from mpibvs.engines.mcmc.moves.outside_core import bind_outside_core
 from mpibvs.engines.mcmc.verdict import batch_sums, judge, pooled_modes, probability_error
-from mpibvs.engines.mcmc.wide.outside_core import Outer, outer_chain
+from mpibvs.engines.mcmc.wide.outside_core import Outer
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.methods import METHODS
 from mpibvs.engines.samplers.model_set import new_model_set, replace_content
@@ -22,8 +30,18 @@ from mpibvs.priors.models import ModelPrior
 VARIED = "varied"  # a start: the replicates take these in turn
 _UNLIKE_STARTS = ("random", "null", "large", "mode")
 _DEFAULT_SE = 0.007  # a run of no set length goes on until it is this precise, which puts 0.03 at four errors
-_LONGEST_SCALE, _CHAIN_WORK = 64, 10e9  # by itself a chain grows to at most this many times its length, and this work
+
+# Bounds and steps of a run that goes on by itself. They are round guesses.
+_LONGEST_SCALE = 64  # times its first length
+_CHAIN_WORK = 10e9  # operations a chain, or roughly ten seconds
+_UNMIXED_GROWTH = 4  # chains that have not mixed start again so many times as long
+_GROWTH_MARGIN = 1.5  # on the length that a standard error calls for, since that error is itself noisy
+
+# A sampler runs in slices, between which the driver answers messages and signals. These too are round guesses.
 _SLICE_SECONDS = 0.01
+_FIRST_STEPS = 8
+_MOST_SPEED_UP = 8.0  # from one slice's steps to the next's
+_MOST_STEPS = 200_000
 
 
 @dataclass(frozen=True)
@@ -39,6 +57,7 @@ class Replicates:
         return {"finished": list(self.finished)}
 
     def of(self, method: str) -> list[Tree]:
+        """That method's summaries, in the order of their numbers."""
         return sorted((one for one in self.finished if one["method"] == method), key=lambda one: one["replicate"])
 
 
@@ -56,7 +75,10 @@ class Sampling(Job[Replicates]):
 
     @property
     def kernels(self) -> str:
-        return "-".join(recipe.method for recipe in self.recipes) + "-wide" * (self.outer is not None)
+        names = [recipe.method for recipe in self.recipes]
+        if self.outer is not None:
+            names.append("wide")
+        return "-".join(names)
 
     @property
     def precision(self) -> float:
@@ -64,7 +86,7 @@ class Sampling(Job[Replicates]):
         return self.target_se or _DEFAULT_SE
 
     def identity(self) -> Tree:
-        """What a checkpoint must agree on. Fields that format 1 lacks count only where they are set."""
+        """What a checkpoint must agree on. Fields that checkpoints of format 1 lack count only where they are set."""
         later = [field.name for field in fields(Recipe) if field.kw_only]
         identity = {
             f"{name.replace('_', '-')} of {recipe.method}": value
@@ -72,22 +94,27 @@ class Sampling(Job[Replicates]):
             for name, value in asdict(recipe).items()
             if value or name not in later
         }
-        identity |= {} if self.outer is None else {"form": "wide"}
-        return identity | {"replicates": self.replicates, "target-se": self.target_se and "set"}
+        if self.outer is not None:
+            identity["form"] = "wide"
+        # A resumed run may have another target, but not gain or lose one.
+        return identity | {"replicates": self.replicates, "target-se": "set" if self.target_se else self.target_se}
 
     def context(self) -> Context:
         return Context(self.problem, self.seed, self.outer)
 
     def sampler(self, context: Context, task: Task) -> Sampler:
         """A replicate's stream depends on its number, method and length, never on the rank that runs it."""
-        method, scale = task["method"], task.get("scale", 1)
+        method = task["method"]
+        scale = task.get("scale", 1)
         (recipe,) = (recipe for recipe in self.recipes if recipe.method == method)
         start = _UNLIKE_STARTS[task["replicate"] % len(_UNLIKE_STARTS)] if recipe.start == VARIED else recipe.start
         recipe = replace(recipe, iterations=scale * recipe.iterations, burn_in=scale * recipe.burn_in, start=start)
-        key = (task["replicate"], list(METHODS).index(method), *[scale] * (scale > 1))
+        key = [task["replicate"], list(METHODS).index(method)]
+        if scale > 1:
+            key.append(scale)
         if "modes" in task:
             context.modes = Ranking(**task["modes"])
-        sampler = METHODS[method].load()(context, recipe, np.random.SeedSequence(self.seed, spawn_key=key))
+        sampler = METHODS[method].load()(context, recipe, np.random.SeedSequence(self.seed, spawn_key=tuple(key)))
         if "state" in task:
             sampler.restore(task["state"])
         if task.get("double") and isinstance(sampler, Gibbs):
@@ -95,14 +122,15 @@ class Sampling(Job[Replicates]):
         return sampler
 
     def warm_up(self) -> None:
-        """On a problem of one term, since the kernels are the same for all."""
-        models, zero = ModelPrior("", np.zeros(2), np.zeros(1), ((),)), np.zeros(1)
+        """Compile the kernels on a problem of one term, since they are the same for all."""
+        models = ModelPrior("", np.zeros(2), np.zeros(1), ((),))
+        zero = np.zeros(1)
         context = Context(Problem(np.eye(2, 8), np.arange(2), 10, 1, self.problem.prior, models, zero, zero, ()))
         for recipe in self.recipes:
             small = Recipe(recipe.method, 10, 0, tempering=recipe.method == "gibbs")
             METHODS[recipe.method].load()(context, small, np.random.SeedSequence(0)).run(0)
         if self.outer is not None:
-            outer_chain(self.outer, self.problem, np.ones(4, np.uint64))
+            bind_outside_core(self.outer, self.problem, np.ones(4, np.uint64))
         empty = new_model_set(1, 1)
         replace_content(empty, empty.models, empty.scores)
 
@@ -121,33 +149,48 @@ class Sampling(Job[Replicates]):
         return self.replicates * sum(METHODS[recipe.method].load().units(recipe) for recipe in self.recipes)
 
     def rough_seconds(self) -> float:
-        columns = self.problem.n_columns
-        stages = 1.0 if self.target_se is None else max(1.0, 0.25 / self.target_se**2 / self.total())
+        growth = 1.0
+        if self.target_se is not None:
+            draws_needed = 0.25 / self.target_se**2  # independent ones, for a probability of a half
+            growth = max(1.0, draws_needed / self.total())
+        return growth * self.total() * self._iteration_seconds()
+
+    def _iteration_seconds(self) -> float:
+        """A rough rule for the time of one sweep. It bears on plans and notes, never on a result."""
+        problem = self.problem
         if self.outer is not None:
-            return stages * self.total() * (2e-4 + 3e-7 * self.problem.n_obs * (self.problem.is_surrogate))
-        sweep = 3e-8 * columns * (1 + (columns / 300) ** 2)
-        sweep = min(4 * sweep + 2e-5, 20 * sweep) if self.recipes[0].tempering else sweep
-        return stages * self.total() * (sweep + self.problem.fit_seconds * min(columns, 100) ** 2 / 200)
+            fits = 3e-7 * problem.n_obs if problem.is_surrogate else 0.0
+            return 2e-4 + fits
+        sweep = 3e-8 * problem.n_columns * (1 + (problem.n_columns / 300) ** 2)
+        if self.recipes[0].tempering:
+            sweep = min(4 * sweep + 2e-5, 20 * sweep)
+        fits = problem.fit_seconds * min(problem.n_columns, 100) ** 2 / 200
+        return sweep + fits
 
     def most_ranks(self) -> int:
         return len(self.recipes) * self.replicates
 
     def plan(self) -> Tree:
-        return {"seed": self.seed} | ({} if self.outer is None else {"core": self.outer.core})
+        if self.outer is None:
+            return {"seed": self.seed}
+        return {"seed": self.seed, "core": self.outer.core}
 
     def following(self, plan: Tree) -> Self:
         return replace(self, seed=plan["seed"])
 
     def _again(self, chains: list[Tree], growth: int) -> tuple[Replicates, list[Task], float] | None:
         """New chains, up to that many times as long, that know every mode found so far. None past the bounds."""
-        recipe, draws = self.recipes[0], int(chains[0]["batches"]["sizes"].sum())
+        recipe = self.recipes[0]
+        draws = int(chains[0]["batches"]["sizes"].sum())
         scale = math.ceil(draws / (recipe.iterations // recipe.thin))
         work = max(chain["tempering"]["work"] for chain in chains)
         longest = min(_LONGEST_SCALE, self.max_iterations // recipe.iterations, int(scale * _CHAIN_WORK / work))
         if longest < 2 * scale:
             return None
-        scale, modes = min(growth * scale, longest), pooled_modes(chains)._asdict()
-        return Replicates(), [task | {"scale": scale, "modes": modes} for task in self.tasks()], scale * self.total()
+        scale = min(growth * scale, longest)
+        modes = pooled_modes(chains)._asdict()
+        tasks = [task | {"scale": scale, "modes": modes} for task in self.tasks()]
+        return Replicates(), tasks, scale * self.total()
 
     def extend(self, outcome: Replicates) -> tuple[Replicates, list[Task], float] | None:
         """Start again while the chains are unsettled, and double them while they are less precise than a target."""
@@ -158,18 +201,19 @@ class Sampling(Job[Replicates]):
         worst = probability_error(batch_sums(chains, "conditional"), sizes).max()
         if self.open_ended:
             if not judge(chains, pooled_modes(chains)).mixed:
-                if (more := self._again(chains, 4)) is not None:
+                more = self._again(chains, _UNMIXED_GROWTH)
+                if more is not None:
                     return more
             elif self.target_se is None and worst > self.precision:
-                return self._again(chains, math.ceil(1.5 * (worst / self.precision) ** 2))
+                return self._again(chains, math.ceil(_GROWTH_MARGIN * (worst / self.precision) ** 2))
         iterations = int(sizes[0].sum()) * self.recipes[0].thin
         if self.target_se is None or worst <= self.target_se or 2 * iterations > self.max_iterations:
             return None
-        tasks = [_name(chain) | {"state": chain["state"], "double": True} for chain in chains]
+        tasks = [_set_up_of(chain) | {"state": chain["state"], "double": True} for chain in chains]
         return Replicates(), tasks, iterations * len(chains)
 
 
-def _name(task: Task) -> Task:
+def _set_up_of(task: Task) -> Task:
     """What sets up a replicate's sampler, of a task or a summary."""
     return {key: task[key] for key in ("method", "replicate", "scale", "modes") if key in task}
 
@@ -178,11 +222,12 @@ class Replicator(Engine[Replicates]):
     """Runs its first task, and can give away the others."""
 
     def __init__(self, job: Sampling) -> None:
-        self.job, self.context = job, job.context()
+        self.job = job
+        self.context = job.context()
         self.queue: list[Task] = []
         self.sampler: Sampler | None = None
         self.finished: list[Tree] = []
-        self.steps = 1
+        self.steps = 1  # in the next slice
 
     def add(self, tasks: list[Task]) -> None:
         self.queue += tasks
@@ -191,19 +236,28 @@ class Replicator(Engine[Replicates]):
         if not self.queue:
             return False
         if self.sampler is None:
-            self.sampler, self.steps = self.job.sampler(self.context, self.queue[0]), 8
-        sampler, before, began = self.sampler, self.sampler.done, time.perf_counter()
+            self.sampler = self.job.sampler(self.context, self.queue[0])
+            self.steps = _FIRST_STEPS
+        sampler = self.sampler
+        before = sampler.done
+        began = time.perf_counter()
         running = sampler.run(self.steps)
         self.job.problem.check_fits()
-        speed_up = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), 8.0)
-        self.steps = min(max(1, int(self.steps * speed_up)), 200_000)
+        speed_up = min(_SLICE_SECONDS / max(time.perf_counter() - began, 1e-6), _MOST_SPEED_UP)
+        self.steps = min(max(1, int(self.steps * speed_up)), _MOST_STEPS)
         self.done += sampler.done - before
         if not running:
-            self.done += max(sampler.units(sampler.recipe) - sampler.done, 0)
-            summary = _name(self.queue[0]) | sampler.summary()
-            self.finished.append(summary if self.job.target_se is None else summary | {"state": sampler.snapshot()})
-            self.queue, self.sampler = self.queue[1:], None
+            self._finish(sampler)
         return bool(self.queue)
+
+    def _finish(self, sampler: Sampler) -> None:
+        self.done += max(sampler.units(sampler.recipe) - sampler.done, 0)  # a search may run out of models early
+        summary = _set_up_of(self.queue[0]) | sampler.summary()
+        if self.job.target_se is not None:  # the chain may have to go on
+            summary["state"] = sampler.snapshot()
+        self.finished.append(summary)
+        self.queue = self.queue[1:]
+        self.sampler = None
 
     def spare(self) -> float:
         return max(len(self.queue) - 1, 0)
@@ -215,7 +269,7 @@ class Replicator(Engine[Replicates]):
     def pending(self) -> list[Task]:
         if self.sampler is None:
             return list(self.queue)
-        return [_name(self.queue[0]) | {"state": self.sampler.snapshot()}, *self.queue[1:]]
+        return [_set_up_of(self.queue[0]) | {"state": self.sampler.snapshot()}, *self.queue[1:]]
 
     def outcome(self) -> Replicates:
         return Replicates(tuple(self.finished))

@@ -1,4 +1,4 @@
-"""The samplers by name. A new one is a subclass of `Sampler`, and a last line here: its place seeds its streams.
+"""The samplers by name. A new one is a subclass of `Sampler`, and a last line here: its position seeds its draws.
 
 Nothing heavy is imported until a class is asked for, so the command line can list them at once.
 """
@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 class Method(NamedTuple):
     title: str
-    place: str  # of its class
+    place: str  # of its class, as module:name
 
     def load(self) -> Any:
+        """Import its subclass of `Sampler`."""
         return pkgutil.resolve_name(self.place)
 
 

@@ -1,4 +1,9 @@
-"""What the methods share: settings, random streams, saved state and renormalised estimates."""
+"""What the sampling methods share: their settings, their saved state, and renormalised estimates.
+
+A replicate is one independent run of a method, and a `Sampler` is the object that makes it. A renormalised estimate
+weighs the distinct models that were met by their scores, as if there were no others. A model's score is the log of its
+Bayes factor times its prior weight.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -16,7 +21,8 @@ from mpibvs.model.bitsets import unpack
 from mpibvs.model.moments import averaged_moments
 from mpibvs.model.problem import Problem
 
-_CHUNK_CELLS = 2**22
+_CHUNK_CELLS = 2**22  # models times terms that are unpacked at a time, to bound the memory
+_SPARE_ENTRIES = 65536  # for models of probability zero, even in a short search. A round guess
 
 
 @dataclass(frozen=True)
@@ -28,20 +34,29 @@ class Recipe:
     burn_in: int
     thin: int = 1
     start: str = "null"
-    top: int = 1000
+    top: int = 1000  # best models kept
     draws: int = 0  # models stored from each replicate
-    moments: bool = False
+    moments: bool = False  # whether those of the coefficients are wanted
     swaps: bool = False
     draw_g: bool = False
-    _: KW_ONLY  # the fields that format 1 lacks
+    _: KW_ONLY  # the fields that checkpoints of format 1 lack
     tempering: bool = False
 
 
-_STORED_AS = {"threshold": "bar"}  # a field of a state, and its released name in checkpoints
+# Fields of the samplers' states, and their released names in checkpoints.
+_STORED_AS = {
+    "buckets": "slots",
+    "posterior": "held",
+    "rss_ratios": "shares",
+    "temperatures": "heats",
+    "thresholds": "bars",
+}
 
 
 def _arrays(state: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
-    for field, value in (state if isinstance(state, dict) else state._asdict()).items():
+    """Every array in a dictionary or a `NamedTuple`, however deep, with its name in a checkpoint."""
+    fields = state if isinstance(state, dict) else state._asdict()
+    for field, value in fields.items():
         name = _STORED_AS.get(field, field)
         if isinstance(value, np.ndarray):
             yield prefix + name, value
@@ -57,10 +72,9 @@ class Sampler(ABC):
     state: Any
 
     def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
-        self.context, self.recipe = context, recipe
-        self.streams = stream.spawn(3)
-        self.random = self.streams[0].generate_state(4, np.uint64)
-        self.model = context.starting_model(recipe.start, np.random.default_rng(self.streams[1]))
+        self.context = context
+        self.recipe = recipe
+        self.start = context.start(recipe.start, stream)
 
     @staticmethod
     def units(recipe: Recipe) -> int:
@@ -74,39 +88,48 @@ class Sampler(ABC):
 
     @property
     @abstractmethod
-    def done(self) -> float: ...
+    def done(self) -> float:
+        """The iterations made so far."""
 
     @abstractmethod
     def run(self, steps: int) -> bool:
         """Take at most this many steps. False once the replicate is finished."""
 
     @abstractmethod
-    def summary(self) -> Tree: ...
+    def summary(self) -> Tree:
+        """What the estimates need from the finished replicate."""
 
     def snapshot(self) -> Tree:
         """The state's arrays without their trailing zeros, which are room not yet used."""
         saved = {}
         for name, array in _arrays(self.state):
-            used = array.ravel()[::-1] != 0
-            saved[name] = array.ravel()[: array.size - used.argmax() if used.any() else 0].copy()
+            flat = array.ravel()
+            nonzero_from_end = flat[::-1] != 0
+            length = len(flat) - nonzero_from_end.argmax() if nonzero_from_end.any() else 0
+            saved[name] = flat[:length].copy()
         return saved
 
     def restore(self, snapshot: Tree) -> None:
+        """Go on from a snapshot of a sampler that was set up in the same way."""
         for name, array in _arrays(self.state):
-            flat, count = array.reshape(-1), len(snapshot[name])
+            flat = array.reshape(-1)
+            count = len(snapshot[name])
             flat[:count] = snapshot[name]
-            if flat[count:].any():
+            if flat[count:].any():  # writing zeros over untouched room would make it take up memory
                 flat[count:] = 0
 
 
 def renormalised(problem: Problem, models: np.ndarray, scores: np.ndarray, moments: bool, joint: bool = True) -> Tree:
-    """Estimates that take these distinct models for the whole space."""
-    n_terms, peak = problem.n_terms, scores.max()
+    """Estimates that take these distinct models [model, word] for the whole space."""
+    n_terms = problem.n_terms
+    peak = scores.max()
     log_sum = float(peak + math.log(np.exp(scores - peak).sum()))
-    weights, step = np.exp(scores - log_sum), max(1, _CHUNK_CELLS // n_terms)
+    weights = np.exp(scores - log_sum)
+    step = max(1, _CHUNK_CELLS // n_terms)
     totals: Tree = {}
     for start in range(0, len(scores), step):
-        included, weight = unpack(models[start : start + step], n_terms), weights[start : start + step]
+        included = unpack(models[start : start + step], n_terms)
+        weight = weights[start : start + step]
         part = {"inclusion": weight @ included, "dimension": np.bincount(included.sum(1), weight, n_terms + 1)}
         if joint:
             part["joint"] = included.T * weight @ included
@@ -114,6 +137,11 @@ def renormalised(problem: Problem, models: np.ndarray, scores: np.ndarray, momen
             part |= averaged_moments(problem, included, weight)._asdict()
         totals = {name: totals.get(name, 0) + value for name, value in part.items()}
     return {"log_sum": log_sum, **{name: np.asarray(value) for name, value in totals.items()}}
+
+
+def _n_models(problem: Problem) -> int:
+    """How many models there are, or a number that no search will reach."""
+    return 2 ** min(problem.n_terms, 62)
 
 
 class Searcher(Sampler):
@@ -128,25 +156,29 @@ class Searcher(Sampler):
     @staticmethod
     def capacity(problem: Problem, recipe: Recipe) -> int:
         """Models of probability zero are stored, so as not to be met again, but do not count."""
-        return min(2 ** min(problem.n_terms, 62), 2 * recipe.iterations + 65536) + 1
+        return min(_n_models(problem), 2 * recipe.iterations + _SPARE_ENTRIES) + 1
 
     @staticmethod
     def bytes_needed(problem: Problem, recipe: Recipe) -> tuple[int, int]:
-        stored = min(recipe.iterations, 2 ** min(problem.n_terms, 62))
-        return stored * (100 + problem.n_terms // 4), 16 * problem.n_columns**2 + (recipe.top + recipe.draws) * 24
+        stored = min(recipe.iterations, _n_models(problem))
+        running = stored * (100 + problem.n_terms // 4)
+        kept = 16 * problem.n_columns**2 + (recipe.top + recipe.draws) * 24
+        return running, kept
 
     @property
     def done(self) -> int:
         return int(self.counts.valid)
 
     def summary(self) -> Tree:
-        count, recipe = int(self.catalogue.used.entries), self.recipe
+        recipe = self.recipe
+        count = int(self.catalogue.used.entries)
         sizes = np.bitwise_count(self.catalogue.models[:count]).sum(axis=1)
         valid = np.isfinite(self.catalogue.scores[:count] + self.context.space.size_weights[sizes])
-        models, scores = self.catalogue.models[:count][valid], self.catalogue.scores[:count][valid]
+        models = self.catalogue.models[:count][valid]
+        scores = self.catalogue.scores[:count][valid]
         estimates = renormalised(self.context.problem, models, scores, recipe.moments)
         weights = np.exp(scores - estimates["log_sum"])
-        drawn = np.random.default_rng(self.streams[2]).choice(len(scores), recipe.draws, p=weights / weights.sum())
+        drawn = np.random.default_rng(self.start.spare).choice(len(scores), recipe.draws, p=weights / weights.sum())
         best = np.argsort(-scores, kind="stable")[: recipe.top]
         return {
             "renormalised": estimates,

@@ -1,4 +1,4 @@
-"""The stochastic search of Berger and Molina (2005).
+"""SSBM: the stochastic search of Berger and Molina (2005).
 
 Pick a model already seen in proportion to its probability, toss a coin to add or drop, and pick the term by its
 renormalised inclusion odds (q + C) / (1 - q + C) or their inverse. If the result was seen, start again.
@@ -28,54 +28,70 @@ from mpibvs.model.fit import Fitter, score
 from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
 
-_C = 0.01
+_C = 0.01  # the C of the odds above, which keeps every term's within about 1/100 to 100
+_LARGEST_EXPONENT = 600.0  # so that a sum of exponentials does not overflow
+# The tree's unit is chosen again when its total leaves this range, well before it would underflow or overflow.
+_LEAST_TOTAL = 1e-200
+_MOST_TOTAL = 1e200
 
 
 class State(NamedTuple):
     catalogue: ModelSet
-    tried: np.ndarray  # [model] the terms whose flip is known to lead to a seen model
+    tried: np.ndarray  # [model, word] the terms whose flip is known to lead to a seen model
     untried: np.ndarray  # [model] the chance of any other move
-    tree: np.ndarray  # partial sums of weight times `untried`: node i has children 2i and 2i + 1
-    log_unit: Fields  # value: that of the tree
-    running: np.ndarray
-    counts: Fields
-    random: np.ndarray
-    model: np.ndarray
+    tree: np.ndarray  # [node] sums of weight times `untried`. Node i sums 2i and 2i + 1; the later half are the models
+    log_unit: Fields  # value: the log of the unit of the tree's weights
+    running: np.ndarray  # the sums of `running_inclusion.py`
+    counts: Fields  # those of `Searcher`
+    random: np.ndarray  # [4]
+    model: np.ndarray  # [word] the start, and then the model last proposed
     moves: np.ndarray  # scratch: [term] the chance of its flip
 
 
 @routine
 def _rescale(state: State) -> None:
     """Measure the tree against the best model that still has a move."""
-    tree, scores, half, best = state.tree, state.catalogue.scores, len(state.tree) // 2, -math.inf
+    tree = state.tree
+    scores = state.catalogue.scores
+    half = len(tree) // 2
+    best = -math.inf
     for entry in range(state.catalogue.used.entries):
         if state.untried[entry] > 0:
             best = max(best, scores[entry])
-    state.log_unit.value, state.counts.exhausted = best, best == -math.inf
+    state.log_unit.value = best
+    state.counts.exhausted = best == -math.inf
     for entry in range(state.catalogue.used.entries):
         tree[half + entry] = state.untried[entry] * math.exp(scores[entry] - best) if state.untried[entry] else 0.0
-    low, high = half, half + state.catalogue.used.entries - 1
+    low = half
+    high = half + state.catalogue.used.entries - 1
     while low > 1:
-        low, high = low // 2, high // 2
+        low //= 2
+        high //= 2
         for node in range(low, high + 1):
             tree[node] = tree[2 * node] + tree[2 * node + 1]
 
 
 @inline
 def _set_untried(state: State, entry: int, chance: float) -> None:
-    tree, node, excess = state.tree, len(state.tree) // 2 + entry, state.catalogue.scores[entry] - state.log_unit.value
+    """Set a model's chance of an untried move, and update the sums above it."""
+    tree = state.tree
+    node = len(tree) // 2 + entry
+    excess = state.catalogue.scores[entry] - state.log_unit.value
     state.untried[entry] = chance
-    tree[node] = chance * math.exp(min(excess, 600.0))
+    tree[node] = chance * math.exp(min(excess, _LARGEST_EXPONENT))
     while node > 1:
         node //= 2
         tree[node] = tree[2 * node] + tree[2 * node + 1]
-    if not 1e-200 < tree[1] < 1e200:
+    if not _LEAST_TOTAL < tree[1] < _MOST_TOTAL:
         _rescale(state)
 
 
 @inline
 def _pick(state: State) -> int:
-    tree, node, point = state.tree, 1, uniform(state.random) * state.tree[1]
+    """Draw the entry of a seen model, by its weight in the tree."""
+    tree = state.tree
+    node = 1
+    point = uniform(state.random) * tree[1]
     while 2 * node < len(tree):
         node *= 2
         if point >= tree[node] and tree[node + 1] > 0:
@@ -87,63 +103,87 @@ def _pick(state: State) -> int:
 @inline
 def _weigh_moves(space: Space, state: State, entry: int) -> float:
     """Fill `moves` for the untried flips that stay among the allowed models, and return their total chance."""
-    model, moves, n_terms = state.catalogue.models[entry], state.moves, len(state.moves)
-    total, size, adding, dropping = state.running[TOTAL], 0, 0.0, 0.0
+    model = state.catalogue.models[entry]
+    moves = state.moves
+    n_terms = len(moves)
+    total = state.running[TOTAL]
+    size = 0
     for term in range(n_terms):
-        inside, towards, against = (
-            has(model, term),
-            state.running[term] + _C * total,
-            (1 + _C) * total - state.running[term],
-        )
-        moves[term] = (against if inside else towards) / (towards if inside else against)
+        inside = has(model, term)
+        towards = state.running[term] + _C * total
+        against = (1 + _C) * total - state.running[term]
+        moves[term] = against / towards if inside else towards / against
         size += inside
+
+    # Heredity bars dropping a parent of an included term, and adding a term without its parents.
     for term in range(n_terms):
         if has(model, term):
             for index in range(space.parent_start[term], space.parent_start[term + 1]):
                 moves[space.parents[index]] = 0.0
         elif not has_parents(space, model, term):
             moves[term] = 0.0
+
+    # The coin gives half of the chance to each kind of flip.
+    adding = dropping = 0.0
     for term in range(n_terms):
-        dropping += moves[term] * has(model, term)
-        adding += moves[term] * (not has(model, term))
+        dropping += moves[term] if has(model, term) else 0.0
+        adding += 0.0 if has(model, term) else moves[term]
     drop = 0.5 / dropping if dropping and space.size_weights[size - 1] > -math.inf else 0.0
-    add, chance = 0.5 / adding if adding and size < space.max_size else 0.0, 0.0
+    add = 0.5 / adding if adding and size < space.max_size else 0.0
+    chance = 0.0
     for term in range(n_terms):
-        moves[term] *= (drop if has(model, term) else add) * (not has(state.tried[entry], term))
+        scale = drop if has(model, term) else add
+        moves[term] *= 0.0 if has(state.tried[entry], term) else scale
         chance += moves[term]
     return chance
 
 
+@inline
+def _choose_move(moves: np.ndarray, point: float) -> tuple[int, float]:
+    """The term at that point of the cumulative `moves` [term], or -1 if there is none; and the others' total chance."""
+    chosen = -1
+    others = 0.0  # summed, and not found by subtraction, so that it is exactly zero after the last move
+    for term in range(len(moves)):
+        if moves[term] and point >= 0:
+            if chosen >= 0:
+                others += moves[chosen]
+            chosen = term
+            point -= moves[term]
+        else:
+            others += moves[term]
+    return chosen, others
+
+
 @kernel
 def _run(space: Space, fitter: Fitter, allowed: np.ndarray, state: State, wanted: int, steps: int) -> bool:
-    counts, catalogue, model = state.counts, state.catalogue, state.model
+    """Take so many steps. False once the search is over. `allowed` [size] says which models count."""
+    counts = state.counts
+    catalogue = state.catalogue
+    model = state.model
     for _ in range(steps):
         if counts.valid >= wanted or counts.exhausted or catalogue.used.entries == len(catalogue.scores):
             return False
-        origin, chosen, left = -1, -1, 0.0
+        origin = -1  # the first step only scores the starting model
+        left = 0.0
         if catalogue.used.entries:
             origin = _pick(state)
             point = uniform(state.random) * _weigh_moves(space, state, origin)
-            for term in range(len(state.moves)):
-                if state.moves[term] and point >= 0:
-                    left += state.moves[chosen] if chosen >= 0 else 0.0
-                    chosen, point = term, point - state.moves[term]
-                else:
-                    left += state.moves[term]
+            chosen, left = _choose_move(state.moves, point)
             copy(catalogue.models[origin], model)
             if chosen >= 0:
                 flip(model, chosen)
                 flip(state.tried[origin], chosen)
-        slot = find(catalogue, model)
-        if not catalogue.slots[slot]:
+        bucket = find(catalogue, model)
+        if not catalogue.buckets[bucket]:
             value = score(space, fitter, model)
             entry = append(catalogue, model, value)
-            catalogue.slots[slot] = entry + 1
+            catalogue.buckets[bucket] = entry + 1
             if value > -math.inf:
                 size = 0
                 for term in range(len(state.moves)):
                     size += has(model, term)
-                counts.valid += allowed[size]
+                if allowed[size]:
+                    counts.valid += 1
                 add_model(state.running, model, value)
                 _set_untried(state, entry, 1.0)
         if origin >= 0:
@@ -152,26 +192,31 @@ def _run(space: Space, fitter: Fitter, allowed: np.ndarray, state: State, wanted
 
 
 class StochasticSearch(Searcher):
+    """One replicate of SSBM."""
+
     def __init__(self, context: Context, recipe: Recipe, stream: np.random.SeedSequence) -> None:
         super().__init__(context, recipe, stream)
-        n_terms, capacity = context.problem.n_terms, self.capacity(context.problem, recipe)
-        self.catalogue = new_model_set(capacity, len(self.model))
-        problem, weights = context.problem, context.space.size_weights
-        self.allowed, self.space = np.isfinite(weights), context.space
+        problem = context.problem
+        n_terms = problem.n_terms
+        capacity = self.capacity(problem, recipe)
+        self.catalogue = new_model_set(capacity, len(self.start.model))
+        weights = context.space.size_weights
+        self.allowed = np.isfinite(weights)
+        self.space = context.space
         if problem.has_gaps:
             bridged = np.where(np.arange(n_terms + 1) <= problem.max_size, weights[problem.nearest_sizes()], -math.inf)
             self.space = context.space._replace(size_weights=bridged)
         self.state = State(
-            self.catalogue,
-            np.zeros((capacity, len(self.model)), np.uint64),
-            np.zeros(capacity),
-            np.zeros(2 << capacity.bit_length()),
-            floats(value=0),
-            new_running(n_terms),
-            self.counts,
-            self.random,
-            self.model,
-            np.zeros(n_terms),
+            catalogue=self.catalogue,
+            tried=np.zeros((capacity, len(self.start.model)), np.uint64),
+            untried=np.zeros(capacity),
+            tree=np.zeros(2 << capacity.bit_length()),
+            log_unit=floats(value=0),
+            running=new_running(n_terms),
+            counts=self.counts,
+            random=self.start.random,
+            model=self.start.model,
+            moves=np.zeros(n_terms),
         )
 
     def run(self, steps: int) -> bool:
