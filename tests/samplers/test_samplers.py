@@ -1,3 +1,5 @@
+"""Gibbs, BAS and SSBM against the brute-force oracle: their estimates, errors, diagnostics and snapshots."""
+
 import json
 import math
 
@@ -20,6 +22,7 @@ LN10 = math.log(10)
 
 
 def within(estimate, error, truth, floor=2e-4):
+    """Whether every estimate is within five standard errors of the truth, plus the floor."""
     return bool((np.abs(np.asarray(estimate) - truth) <= 5 * np.asarray(error) + floor).all())
 
 
@@ -107,10 +110,12 @@ def test_drawing_g_agrees_with_integrating_it_out(prior):
     assert within(chain.inclusion, chain.inclusion_se, truth.inclusion, 0)
     assert within(chain.arrays["coefficient_mean"], chain.arrays["coefficient_se"], truth.mean, 0)
     assert 0.05 < chain.facts["g"]["acceptance_rate"] < 1
-    centred, target, below = x - x.mean(axis=0), y - y.mean(), 0.0
+    centred = x - x.mean(axis=0)
+    target = y - y.mean()
+    below = 0.0  # the exact probability that g is below the chain's median
     for model, probability in zip(truth.models, truth.probability, strict=True):
-        share = 1 - target @ centred[:, model] @ np.linalg.lstsq(centred[:, model], target)[0] / (target @ target)
-        _, values, chances = oracle.bayes_factor(prior, 30, 1, model.sum(), share)
+        rss_ratio = 1 - target @ centred[:, model] @ np.linalg.lstsq(centred[:, model], target)[0] / (target @ target)
+        _, values, chances = oracle.bayes_factor(prior, 30, 1, model.sum(), rss_ratio)
         below += probability * np.interp(chain.facts["g"]["median"], values, np.cumsum(chances) - chances / 2)
     assert below == pytest.approx(0.5, abs=0.02)
 
@@ -160,7 +165,8 @@ def test_raising_the_cap_goes_on_from_the_checkpoint(small, tmp_path):
 
 def test_twins_whose_difference_has_the_effect_enter_together():
     a, c, e = np.random.default_rng(0).normal(size=(3, 200))
-    x, y = np.column_stack([a, a + 0.05 * c, oracle.regression(0, 200, 4)[0][::-1]]), c + 0.3 * e
+    x = np.column_stack([a, a + 0.05 * c, oracle.regression(0, 200, 4)[0][::-1]])
+    y = c + 0.3 * e
     result = mpibvs.sample(x, y, model_prior="bernoulli:1e-9", seed=1, start="null", iterations=500)
     assert result.hpm.terms == ("x1", "x2")
     assert result.inclusion[:2].min() > 0.999
@@ -230,7 +236,8 @@ def assert_resumes_exactly(start, steps):
     while straight.run(10**6):
         pass
     while hopping.run(steps):
-        snapshot, hopping = hopping.snapshot(), start()
+        snapshot = hopping.snapshot()
+        hopping = start()
         hopping.restore(snapshot)
     np.testing.assert_equal(hopping.summary(), straight.summary())
 
@@ -260,7 +267,9 @@ def test_a_snapshot_resumes_a_chain_over_sizes_exactly():
 
 def test_bas_draws_without_replacement_from_its_bernoullis(small):
     problem = mpibvs.exact(small[0][:, :3], small[1]).study.problem
-    context, chances, counts = Context(problem), np.array([0.8, 0.3, 0.6]), np.zeros(8)
+    context = Context(problem)
+    chances = np.array([0.8, 0.3, 0.6])
+    counts = np.zeros(8)
     for seed in range(1500):
         sampler = METHODS["bas"].load()(context, Recipe("bas", 3, 0), np.random.SeedSequence(seed))
         sampler.state.rules.chances[:] = chances

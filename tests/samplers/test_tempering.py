@@ -73,7 +73,8 @@ def test_two_standard_errors_cover_over_traps_of_many_sizes():
 @pytest.mark.slow
 def test_the_shared_traps(shared):
     source = importlib.util.spec_from_file_location("shared_traps", shared / "cases/traps.py")
-    source.loader.exec_module(module := importlib.util.module_from_spec(source))
+    module = importlib.util.module_from_spec(source)
+    source.loader.exec_module(module)
     hits = []
     for make, settings in module.TRAPS.items():
         data = make()
@@ -132,7 +133,8 @@ def test_drawing_g_under_tempering():
 
 def test_the_search_finds_columns_that_matter_only_together_among_many():
     random = np.random.default_rng(7)
-    x, hidden = random.normal(size=(80, 400)), random.normal(size=80)
+    x = random.normal(size=(80, 400))
+    hidden = random.normal(size=80)
     x[:, 399] = x[:, [3, 70, 150, 290]].sum(axis=1) + 0.01 * hidden
     start = mpibvs.sample(
         x, hidden + 0.2 * random.normal(size=80), model_prior="beta-binomial", method="ssbm", iterations=1

@@ -55,7 +55,7 @@ _STORED_AS = {
 
 def _arrays(state: Any, prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
     """Every array in a dictionary or a `NamedTuple`, however deep, with its name in a checkpoint."""
-    fields = state if isinstance(state, dict) else state._asdict()
+    fields: dict[str, Any] = state if isinstance(state, dict) else state._asdict()
     for field, value in fields.items():
         name = _STORED_AS.get(field, field)
         if isinstance(value, np.ndarray):
