@@ -156,7 +156,7 @@ def models_of(*sets):
 
 
 # A binomial response makes the moves use delayed acceptance.
-each_family = pytest.mark.parametrize("family", ["normal", pytest.param("binomial", marks=pytest.mark.slow)])
+each_family = pytest.mark.parametrize("family", ["normal", "binomial"])
 
 
 @case_for(SingleFlips)
