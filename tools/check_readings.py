@@ -12,13 +12,13 @@ alarm is false takes the table's documentation to tell, so --list prints each on
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from benchmarking import new_parser, print_table
 from scipy.special import expit
 
 from mpibvs.data.checks.category_codes import CodeCheck
-from mpibvs.data.design.build import open_design
 from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.complete_rows import Block
@@ -26,58 +26,79 @@ from mpibvs.data.tables.options import DEFAULT_OPTIONS
 from mpibvs.data.tables.sources import open_table
 from mpibvs.data.tables.survey import FEW, Profile, survey
 from mpibvs.errors import InputError
-from mpibvs.likelihoods.counts.response import Distribution, as_event
+from mpibvs.likelihoods.counts.response import as_event
 
-Finding = tuple[str, str, str]  # the check, the column, and what was said of it or nothing
 
+class Finding(NamedTuple):
+    """The outcome of one check on one column."""
+
+    check: str
+    column: str
+    alarm: str  # what was said of the column, or nothing
+
+
+# The effect of each of the five codes of column a on the linear predictor.
 EFFECTS = {"none": [0, 0, 0, 0, 0], "rising": [0, 0, 0.2, 1, 1], "unordered": [0, 1, -0.5, 1, 0]}
 ROWS = (30, 100, 400)
-LAWS = {
-    "normal": ("gaussian", lambda random, eta: random.normal(eta)),
-    "lognormal": ("gaussian", lambda random, eta: random.lognormal(eta)),
-    "binary": ("binomial", lambda random, eta: random.binomial(1, expit(2 * eta - 1))),
-    "counts": ("poisson", lambda random, eta: random.poisson(np.exp(eta))),
+CANDIDATES = ["a", "b", "c", "d", "e"]
+LAWS = {  # each draws a response from its linear predictor
+    "normal": lambda random, eta: random.normal(eta),
+    "lognormal": lambda random, eta: random.lognormal(eta),
+    "binary": lambda random, eta: random.binomial(1, expit(2 * eta - 1)),
+    "counts": lambda random, eta: random.poisson(np.exp(eta)),
 }
 
 
+def _uneven_columns(check: CodeCheck, reader: CellReader, response: str) -> list[str]:
+    """The columns with which the response goes up and down, in the rows that have them all."""
+    for rows, columns in reader.typed(dict.fromkeys([response, *check.moments], "number")):
+        complete = np.isfinite(list(columns.values())).all(axis=0)
+        block = Block(reader.table, rows, columns).select(complete)
+        check.add(block, block.columns[response])
+    return check.uneven()
+
+
 def is_noted(random: np.random.Generator, n_rows: int, law: str, effect: str) -> bool:
-    family, draw = LAWS[law]
-    table = {name: random.integers(1, 6, n_rows) for name in "abcde"}
-    table["y"] = draw(random, np.array(EFFECTS[effect], float)[table["a"] - 1])
-    with open_design(table, response="y", distribution=Distribution(family)) as reading:
-        return any("codes of categories" in note for note in reading.design.notes)
+    """Whether some column of one simulated table is taken for codes."""
+    columns = {name: random.integers(1, 6, n_rows) for name in CANDIDATES}
+    columns["y"] = LAWS[law](random, np.array(EFFECTS[effect], float)[columns["a"] - 1])
+    with open_table(columns, DEFAULT_OPTIONS) as table:
+        reader = CellReader(table, DEFAULT_OPTIONS)
+        check = CodeCheck(list(survey(reader, CANDIDATES, ()).values()))
+        return bool(_uneven_columns(check, reader, "y"))
 
 
 def simulate(n_tables: int) -> None:
-    random, rows = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    rows = []
     for effect in EFFECTS:
         for law in LAWS:
-            shares = [np.mean([is_noted(random, n_rows, law, effect) for _ in range(n_tables)]) for n_rows in ROWS]
-            rows.append([effect, law, *(f"{p:.1%} ± {np.sqrt(p * (1 - p) / n_tables):.1%}" for p in shares)])
+            row = [effect, law]
+            for n_rows in ROWS:
+                rate = np.mean([is_noted(random, n_rows, law, effect) for _ in range(n_tables)])
+                standard_error = np.sqrt(rate * (1 - rate) / n_tables)
+                row.append(f"{rate:.1%} ± {standard_error:.1%}")
+            rows.append(row)
     print_table("Tables with the note", ["Effect of a", "Response", *(f"{n} rows" for n in ROWS)], rows)
 
 
 def _codes(reader: CellReader, profiles: Mapping[str, Profile]) -> Iterator[Finding]:
-    numbers = [one for one in profiles.values() if one.kind == "number" and not one.objection(False)]
+    """Both checks for category codes: by a column's name, and by how the response varies with it."""
+    numbers = [one for one in profiles.values() if one.kind == "number" and not one.objection(unnamed=False)]
     check = CodeCheck(numbers)
     for profile in numbers:
-        yield (
-            "Codes, by name",
-            profile.name,
-            str(sorted(map(int, profile.values))) if profile.name in check.named else "",
-        )
+        alarm = str(sorted(map(int, profile.values))) if profile.name in check.named else ""
+        yield Finding("Codes, by name", profile.name, alarm)
     response = next((one.name for one in numbers if len(one.values) > FEW and not one.distinct_integers), None)
     if response is None or response in check.named or not check.moments:
         return
-    for rows, columns in reader.typed(dict.fromkeys([response, *check.moments], "number")):
-        block = Block(reader.table, rows, columns).select(np.isfinite(list(columns.values())).all(axis=0))
-        check.add(block, block.columns[response])
-    uneven = check.uneven()
+    uneven = _uneven_columns(check, reader, response)
     for name in check.moments:
-        yield "Codes, by the response", name, response if name in uneven else ""
+        yield Finding("Codes, by the response", name, response if name in uneven else "")
 
 
 def examine(path: Path) -> Iterator[Finding]:
+    """Every check on every column of a file that it applies to."""
     with open_table(path, DEFAULT_OPTIONS) as table:
         reader = CellReader(table, DEFAULT_OPTIONS)
         profiles = survey(reader, table.names, ())
@@ -86,21 +107,27 @@ def examine(path: Path) -> Iterator[Finding]:
             if profile.kind == "text" and len(profile.words) == 2 and not (profile.values or profile.gap_words):
                 _, event = as_event(Variable.of_column(name), None, profiles, table)
                 (other,) = profile.words.keys() - {event.label}
-                yield "Event", name, f"{event.label}, against {other}" if event.caution else ""
+                yield Finding("Event", name, f"{event.label}, against {other}" if event.caution else "")
+
+
+def _count(entries: list[tuple[str, str, str]]) -> str:
+    """How many columns, in how many tables."""
+    tables = {table for table, _, _ in entries}
+    return f"{len(entries):,} in {len(tables):,}"
 
 
 def read_folder(folder: Path, lists: bool) -> None:
-    checks = defaultdict(list)
+    tried = defaultdict(list)
     for path in sorted(folder.glob("*.csv")):
         try:
-            for check, column, said in examine(path):
-                checks[check].append((path.stem, column, said))
+            for finding in examine(path):
+                tried[finding.check].append((path.stem, finding.column, finding.alarm))
         except InputError as error:
             print(f"Skipped {path.name}: {error}")
     rows = []
-    for check, findings in checks.items():
-        alarms = [finding for finding in findings if finding[2]]
-        rows.append([check, *(f"{len(some):,} in {len({one[0] for one in some}):,}" for some in (findings, alarms))])
+    for check, entries in tried.items():
+        alarms = [(table, column, alarm) for table, column, alarm in entries if alarm]
+        rows.append([check, _count(entries), _count(alarms)])
         if lists:
             print_table(check, ["Table", "Column", "Finding"], alarms)
     print_table("Columns, and the tables that they are in", ["Check", "Tried", "Alarms"], rows)

@@ -113,7 +113,8 @@ def test_a_term_is_replaced_by_the_one_that_is_spelt_out(term, columns):
 @pytest.mark.parametrize("term", ["s(b, by = c)", "te(b, c)"])
 def test_a_smooth_keeps_its_second_variable(term):
     replacement = copied(r"write (.*)\.$", analysed(f"y ~ {term}").error())
-    first, second = natural_spline(T.b), natural_spline(T.c) if term.startswith("te") else T[["c"]].to_numpy()
+    first = natural_spline(T.b)
+    second = natural_spline(T.c) if term.startswith("te") else T[["c"]].to_numpy()
     product = (first[:, :, None] * second[:, None, :]).reshape(len(T), -1)
     # Only the model with every term is the same in any basis.
     full = next(model for model in analysed(f"y ~ {replacement}").json()["top"] if len(model["terms"]) == 3)
@@ -188,9 +189,11 @@ def test_fewer_interactions(monkeypatch):
 def grouped(n_groups, size):
     """The groups' intercepts go with `a`, so leaving them out gives another answer. The slope of `a` is 0.5."""
     random = np.random.default_rng(4)
-    group, n_rows = np.repeat(np.arange(n_groups), size), n_groups * size
+    group = np.repeat(np.arange(n_groups), size)
+    n_rows = n_groups * size
     level = random.normal(scale=0.5, size=n_groups)[group]
-    a, b = level + random.normal(size=n_rows), random.normal(size=n_rows)
+    a = level + random.normal(size=n_rows)
+    b = random.normal(size=n_rows)
     predictor = level + 0.5 * a
     responses = {
         "gaussian": predictor + random.normal(scale=2, size=n_rows),

@@ -51,31 +51,34 @@ def with_cells(*cells):
 
 
 def zipped(**members):
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
         for name, text in members.items():
             archive.writestr(name, text)
     return content.getvalue()
 
 
 def workbook(**sheets):
-    with pd.ExcelWriter(content := io.BytesIO(), engine="openpyxl") as writer:
+    content = io.BytesIO()
+    with pd.ExcelWriter(content, engine="openpyxl") as writer:
         for name, table in sheets.items():
             table.to_excel(writer, sheet_name=name, index=False)
     return content.getvalue()
 
 
 def array_file(array):
-    np.save(content := io.BytesIO(), array)
+    content = io.BytesIO()
+    np.save(content, array)
     return content.getvalue()
 
 
 @pytest.mark.parametrize("word", ["unknown", "not done", "don't know", "$?", '"it\'s"'])
-def test_a_word_that_marks_a_gap(word):
+def test_a_word_that_marks_a_missing_value(word):
     refusal = analysed(with_cells(word)).error()
     assert_gives(analysed(with_cells(word), "", *advised(refusal, "--missing")), truth_of(STUDY[1:]))
 
 
-def test_a_second_word_for_a_gap_keeps_the_first():
+def test_a_second_word_for_a_missing_value_keeps_the_first():
     content = with_cells("-999", "refused")
     refusal = analysed(content, "--missing -999").error()
     assert_gives(analysed(content, "", *advised(refusal, "--missing")), truth_of(STUDY[2:]))
@@ -83,7 +86,7 @@ def test_a_second_word_for_a_gap_keeps_the_first():
 
 @pytest.mark.parametrize("word", ["lost, no sample", "--x"])
 def test_a_word_that_no_flag_can_name_is_emptied(word):
-    assert "or empty it if it marks a gap" in analysed(with_cells(STUDY.a[0], word)).error()
+    assert "or empty it if it marks a missing value" in analysed(with_cells(STUDY.a[0], word)).error()
     assert_gives(analysed(with_cells(STUDY.a[0], "")), truth_of(STUDY.drop(1)))
 
 
@@ -222,7 +225,8 @@ def test_a_folder_and_an_address():
 
 
 def test_a_response_in_another_order():
-    x, y = STUDY.drop(columns="y"), STUDY.y[::-1]
+    x = STUDY.drop(columns="y")
+    y = STUDY.y[::-1]
     with pytest.raises(InputError, match="Sort both by the index"):
         mpibvs.exact(x, y, ranks=1)
     assert_allclose(mpibvs.exact(x.sort_index(), y.sort_index(), ranks=1).inclusion, truth_of().inclusion)
@@ -285,7 +289,7 @@ def test_one_name_in_two_families():
 
 def test_minus_nine_as_a_value():
     phenotypes = PEOPLE.assign(y=[-9, *STUDY.y[1:]])
-    flags = advised(with_genotypes(phenotypes).saying("-9 in 'y' is a gap"), "--not-missing")
+    flags = advised(with_genotypes(phenotypes).saying("-9 in 'y' is a missing value"), "--not-missing")
     assert_gives(with_genotypes(phenotypes, *flags), solve(phenotypes.y, GENOTYPES.T))
 
 

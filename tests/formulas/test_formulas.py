@@ -30,7 +30,8 @@ def matrix(formula, table=TABLE, **settings):
     """The design columns, checked to be the ones that the design summarises."""
     design = read_design(table, formula, **settings)
     values = encode(design, table).matrix
-    centred, root = values - values.mean(axis=0), design.root[:, :-1]
+    centred = values - values.mean(axis=0)
+    root = design.root[:, :-1]
     assert_allclose(root.T @ root, centred.T @ centred, rtol=1e-11, atol=1e-10)
     return design, values
 
@@ -136,7 +137,8 @@ def test_no_term_depends_on_the_order_of_levels(f_levels, g_levels):
 
 def projection(columns):
     left, lengths, _ = np.linalg.svd(np.column_stack([np.ones(len(columns)), columns]), full_matrices=False)
-    return (basis := left[:, lengths > 1e-9]) @ basis.T
+    basis = left[:, lengths > 1e-9]
+    return basis @ basis.T
 
 
 @pytest.mark.parametrize("terms", ["f / a", "f:a", "f / g", "f:g", "f:a + g:a", "f / g / a", "a %in% f + b", "f:g:a"])
@@ -203,7 +205,8 @@ def test_a_spline_spans_the_truncated_powers():
 
 def test_a_product_with_an_empty_cell_keeps_its_independent_columns():
     empty = (TABLE.f == "top") & (TABLE.g == "v")
-    design, values = matrix("y ~ f * g", table := TABLE[~empty])
+    table = TABLE[~empty]
+    design, values = matrix("y ~ f * g", table)
     assert values.shape[1] == 4 and "'f:g' keeps 1 of its 2 columns" in design.notes[0]
     assert_allclose(projection(values), projection(pd.get_dummies(table.f + table.g)), atol=1e-12)
     assert not encode(design, table).notes and "10 of the new rows" in encode(design, TABLE).notes[0]
@@ -332,7 +335,7 @@ def test_new_rows_use_the_training_levels_and_states(fitted, tmp_path):
         assert_allclose(encode(design, one_row).matrix, training[[3]], rtol=1e-14)
 
 
-def test_a_row_with_a_gap_keeps_its_place(fitted, tmp_path):
+def test_a_row_with_a_missing_value_keeps_its_place(fitted, tmp_path):
     design, training = fitted
     new = TABLE.iloc[:5].copy()
     new.loc[0, "f"] = new.loc[1, "y"] = new.loc[3, "b"] = None

@@ -59,7 +59,8 @@ TERMS = {
 @pytest.mark.parametrize("term", TERMS)
 def test_a_row_is_dropped_only_where_the_value_of_a_term_is_missing(term, tmp_path, monkeypatch):
     monkeypatch.setattr(complete_rows, "BLOCK_ROWS", 7)
-    TABLE.to_csv(path := tmp_path / "table.csv", index=False)
+    path = tmp_path / "table.csv"
+    TABLE.to_csv(path, index=False)
     expected = TERMS[term](TABLE).astype(float)
     for source in (TABLE, str(path)):
         design = read_design(source, f"y ~ {term}")

@@ -86,14 +86,14 @@ def test_files_saved_by_r(tmp_path):
         save(d, note, file = "one.rda", compress = "xz")
         class(d) <- c("tbl_df", "tbl", "data.frame"); saveRDS(d, "tibble.rds", version = 2)
         m <- cbind(y = c(1.5, 2), a = c(NA, 4)); save(d, m, file = "two.rda")
-        saveRDS(data.frame(i = c(1L, NA), l = c(NA, TRUE), s = c("a", NA), f = factor(c(NA, "b"))), "gaps.rds")
+        saveRDS(data.frame(i = c(1L, NA), l = c(NA, TRUE), s = c("a", NA), f = factor(c(NA, "b"))), "missing.rds")
     """
     subprocess.run(["Rscript", "-e", script.strip()], cwd=tmp_path, check=True)
     for name in ["text.rds", "one.rda", "tibble.rds"]:
         assert_is_the_frame(tmp_path / name)
     assert_is_the_frame(tmp_path / "two.rda", sheet="d")
     assert_array_equal(read_table(tmp_path / "two.rda", ReadOptions(sheet="m"))[["y", "a"]], [[1.5, np.nan], [2, 4]])
-    assert_array_equal(read_table(tmp_path / "gaps.rds").isna(), [[0, 1, 0, 1], [1, 0, 1, 0]])
+    assert_array_equal(read_table(tmp_path / "missing.rds").isna(), [[0, 1, 0, 1], [1, 0, 1, 0]])
 
 
 def test_an_r_workspace_needs_exactly_one_table_or_its_name(tmp_path):
@@ -114,11 +114,8 @@ LABELS = {"age": {0: "None", 99: "99 or more"}, "region": {1: "N", 2: "S", 3: "S
 @pytest.mark.parametrize("write", [pyreadstat.write_dta, pyreadstat.write_sav])
 def test_value_labels_never_change_a_number(write, tmp_path, monkeypatch):
     monkeypatch.setattr(raw, "PIECE_CELLS", 8)  # so that some pieces hold only labelled values
-    write(
-        SURVEY.astype({"age": int, "region": int, "yes": int}),
-        path := tmp_path / "survey",
-        variable_value_labels=LABELS,
-    )
+    path = tmp_path / "survey"
+    write(SURVEY.astype({"age": int, "region": int, "yes": int}), path, variable_value_labels=LABELS)
     design = read_design(path, response="y")
     assert design.columns == ["age", "region[T.S (2)]", "region[T.S (3)]", "region[T.NA]", "yes[T.yes]"]
     assert_array_equal(design.root, read_design(SURVEY, "y ~ age + C(region) + yes").root)
@@ -130,7 +127,7 @@ def test_value_labels_never_change_a_number(write, tmp_path, monkeypatch):
     assert read_design(path, response="y", options=ReadOptions(missing=("99 or more",))).n_dropped == 1
 
 
-def test_declared_missing_values_are_gaps(tmp_path):
+def test_declared_missing_values_are_missing(tmp_path):
     ranges = {"age": [{"lo": 90, "hi": 99}], "region": [4]}
     pyreadstat.write_sav(
         SURVEY, tmp_path / "survey.sav", variable_value_labels=LABELS, missing_ranges=ranges, compress=True
@@ -217,12 +214,14 @@ def test_a_sas_data_set(tmp_path):
 
 
 def test_odd_dates_and_bytes_do_not_stop_a_run(tmp_path):
-    table, path = SURVEY.assign(when=20200101.0 + np.arange(50)), tmp_path / "odd.dta"
+    table = SURVEY.assign(when=20200101.0 + np.arange(50))
+    path = tmp_path / "odd.dta"
     pyreadstat.write_dta(table, path, column_labels={"y": "Mass"}, variable_format={"when": "%td"})
     path.write_bytes(path.read_bytes().replace(b"Mass", b"Ma\xdf "))
     assert_array_equal(read_design(path, response="y").root, read_design(table, response="y").root)
 
 
 def test_as_numeric_takes_the_numbers_of_a_labelled_scale(tmp_path):
-    pyreadstat.write_sav(SURVEY, path := tmp_path / "survey", variable_value_labels=LABELS)
+    path = tmp_path / "survey"
+    pyreadstat.write_sav(SURVEY, path, variable_value_labels=LABELS)
     assert_array_equal(read_design(path, "y ~ as.numeric(region)").root, read_design(SURVEY, "y ~ region").root)

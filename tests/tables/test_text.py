@@ -21,7 +21,8 @@ from mpibvs.data.tables import cells, decoding
 from mpibvs.data.tables.formats import arrow_csv
 from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.spellings import parse_number
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
+from mpibvs.notes import NoteCode
 
 EXPECTED = {
     "y": [1.5, -2.25, 3.0, 0.125, 7.5, 4.0],
@@ -200,7 +201,7 @@ def test_a_name_found_under_the_header_points_to_the_option(save):
         read_design(save("Survey of size, site, and yield\n" + CLEAN), response="y")
 
 
-def test_a_stray_word_matters_only_in_a_used_column(save):
+def test_a_word_among_numbers_matters_only_in_a_used_column(save):
     assert read_design(save(CLEAN.replace("850", "oops")), "y ~ site").n_obs == 6
 
 
@@ -243,7 +244,8 @@ def long_table(monkeypatch):
     [{}, {"sep": ";", "decimal": ","}, {"sep": "\t", "na_rep": "-"}, {"sep": " ", "na_rep": "NA"}, {"quoting": 1}],
 )
 def test_a_long_file_is_read_exactly_and_mostly_by_arrow(long_table, settings, save, monkeypatch):
-    parse, parsed = arrow_csv.RegularBlocks.parse, []
+    parse = arrow_csv.RegularBlocks.parse
+    parsed = []
     monkeypatch.setattr(arrow_csv.RegularBlocks, "parse", lambda *given: parsed.append(parse(*given)) or parsed[-1])
     design = read_design(save(long_table.to_csv(index=False, **settings)), response="y")
     expected = read_design(long_table, response="y")
@@ -278,8 +280,11 @@ def test_a_late_word_among_whole_numbers_is_named(long_table, word, save):
 @pytest.mark.parametrize("marks", [('"', '"'), ('"about ten', 'pipe 5"')])
 @pytest.mark.parametrize(("first", "last"), [(3, 20), (3, 4), (600, 610)])
 @pytest.mark.parametrize("position", [0, 2, 4])
-def test_stray_quotation_marks_swallow_no_rows(long_table, separator, marks, first, last, position, save):
-    long_table.insert(position, "note", ["@" if i == first else "~" if i == last else "ok" for i in range(1000)])
+def test_lone_quotation_marks_swallow_no_rows(long_table, separator, marks, first, last, position, save):
+    remarks = ["ok"] * 1000
+    remarks[last] = "~"
+    remarks[first] = "@"
+    long_table.insert(position, "note", remarks)
     content = long_table.to_csv(index=False, sep=separator).replace("@", marks[0]).replace("~", marks[1])
     with pytest.raises(InputError, match=f"lines {first + 2} to {last + 2} of table|Line {first + 2} .* never closed"):
         read_design(save(content), "y ~ count")
@@ -389,3 +394,31 @@ def test_subtotals_get_a_note_and_clean_counts_get_none():
 )
 def test_prose_with_numbers_in_it_is_a_comment(content, save):
     assert read_table(save(content)).y.tolist() == [1, 2, 4]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_note_on_a_file_has_a_code(form, save):
+    notes = read_table(save(FORMS[form])).attrs["notes"]
+    assert {note.code for note in notes} <= {NoteCode.READING, NoteCode.CODING}
+
+
+def test_only_the_first_cell_of_several_lines_gets_a_note(save):
+    (note,) = read_table(save('y,remark\n1,"a\nb"\n2,c\n4,"d\ne"\n')).attrs["notes"]
+    assert note.code is NoteCode.READING
+    assert "lines 2 to 3" in note
+
+
+@pytest.mark.parametrize(
+    ("content", "code"),
+    [
+        ("", ErrorCode.TABLE),
+        ("y;a\n1;1,234\n2;5\n", ErrorCode.TABLE),
+        ("y,a\n1,2\n2,3\n3,oops\n5,7\n", ErrorCode.VALUE),
+        ("y,a\n", ErrorCode.TOO_FEW),
+        ("%PDF-1.7", ErrorCode.DAMAGED),
+    ],
+)
+def test_a_refusal_has_the_code_of_its_kind(content, code, save):
+    with pytest.raises(InputError) as refusal:
+        read_table(save(content))
+    assert refusal.value.code is code

@@ -14,7 +14,7 @@ from mpibvs.data.tables.survey import Profile, survey
 
 
 def read_table(source: Any, options: ReadOptions = DEFAULT_OPTIONS) -> pd.DataFrame:
-    """Numbers and truth values as floats, declared factors as categories, and other text as it is; gaps are NaN.
+    """Numbers and truth values as floats, declared factors as categories, and other text as it is. Missing is NaN.
 
     Row names and empty columns without a name are left out. `frame.attrs["notes"]` holds what the user should hear.
     """

@@ -1,4 +1,15 @@
-"""Wilkinson formulas. formulaic parses them; the terms are expanded here, where their number can be bounded."""
+"""Wilkinson formulas, such as y ~ a * b + log(c), to a response and a list of terms.
+
+The package formulaic parses the text. The terms are expanded here, where their number can be bounded, by these rules:
+
+    a + b    both terms               a - b     a without b
+    a:b      their interaction        a * b     a + b + a:b
+    a / b    a + a:b                  b %in% a  the same
+    (...)^k  all products of up to k  .         every other column
+
+A term is a product of variables, each of which `expressions` parses. While a formula is expanded, its variables are
+numbered and a term is a set of those numbers. The empty set is the intercept.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -12,13 +23,15 @@ from formulaic.parser.types import ASTNode, Token
 from mpibvs.data.formulas.expressions import parse_variable
 from mpibvs.data.formulas.notation import backticked, has_comparison, is_call, sides, without_packages
 from mpibvs.data.formulas.transforms import LOGIC, columns_in
-from mpibvs.data.formulas.unsupported import about_bar
+from mpibvs.data.formulas.unsupported import about_pipe
 from mpibvs.data.formulas.variables import Product, Variable, check_size
 from mpibvs.data.tables.table import tidy
-from mpibvs.errors import InputError, as_known
+from mpibvs.errors import ErrorCode, InputError, as_known
 
-MAX_CHARACTERS = 1_000_000
+MAX_CHARACTERS = 1_000_000  # a round bound on the time to parse
 MAX_PRODUCTS = 1_000_000  # pairs of terms multiplied in one expansion, most of which may coincide
+_LONGEST_QUOTE = 200  # characters that a message quotes of the formula
+_LONGEST_POWER = 9  # digits, so that no huge integer is ever converted
 _ONE_RESPONSE = "it must have one response. Put a calculation inside I(), as in 'I(a - b) ~ c'."
 
 Terms = dict[frozenset[int], tuple[int, ...]]  # an ordered set: a:b is b:a, and keeps the order first written
@@ -30,26 +43,18 @@ class Formula:
 
     def __init__(self, text: str, known: Sequence[str]) -> None:
         if len(text) > MAX_CHARACTERS:
-            raise InputError(f"The formula is longer than {MAX_CHARACTERS:,} characters. Use '.' for every column.")
-        self.text = text if len(text) <= 200 else text[:197] + "..."
+            raise InputError(
+                f"The formula is longer than {MAX_CHARACTERS:,} characters. Use '.' for every column.",
+                code=ErrorCode.TOO_LARGE,
+            )
+        self.text = text if len(text) <= _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "..."
         self._opening = f"Cannot use the formula '{self.text}':"
         self._known = set(known)
         response_text, rest = sides(text)
         comparison = self._comparison(response_text)
         if comparison is not None:
             text = f"response {rest}"  # formulaic has no comparisons
-        try:
-            tokens = list(tokenize(without_packages(text)))
-            if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
-                if is_call(response_text):  # a fault there comes first, since cbind() bears on the size of groups
-                    parse_variable(response_text, self._known)
-                raise about_bar(rest).error(self._opening)
-            root: Any = tokens_to_ast(tokens, DefaultOperatorResolver())
-        except InputError:
-            raise
-        except (FormulaicError, ValueError, IndexError, KeyError, AttributeError) as error:
-            reason = str(error).split("\n")[0].rstrip(".") if isinstance(error, FormulaicError) else "it is malformed"
-            raise self._refuse(f"{reason}. {_cure_of_syntax(rest)}") from error
+        tokens, root = self._parse(text, response_text, rest)
         if not isinstance(root, ASTNode) or root.operator.symbol != "~" or len(list(root.args)) != 2:
             raise self._refuse("it needs a response and candidates, as in 'y ~ a + b'.")
         left, self._right = root.args
@@ -58,11 +63,26 @@ class Formula:
         self.response = comparison or self._variable(left)
         self.has_dot = any(token.token == "." for token in tokens)
         self._dot: Sequence[str] = ()
-        self._numbers: dict[Variable, int] = {}
-        self._work = 0
+        self._numbers: dict[Variable, int] = {}  # each variable's number in the terms
+        self._n_products = 0
+
+    def _parse(self, text: str, response_text: str, rest: str) -> tuple[list[Token], Any]:
+        """formulaic's tokens and syntax tree. The two sides, as the user wrote them, serve the messages."""
+        try:
+            tokens = list(tokenize(without_packages(text)))
+            if any(token.kind is Token.Kind.OPERATOR and "|" in token.token for token in tokens):
+                if is_call(response_text):  # a fault there comes first, since cbind() bears on the size of groups
+                    parse_variable(response_text, self._known)
+                raise about_pipe(rest).error(self._opening)
+            return tokens, tokens_to_ast(tokens, DefaultOperatorResolver())
+        except InputError:
+            raise
+        except (FormulaicError, ValueError, IndexError, KeyError, AttributeError) as error:
+            reason = str(error).split("\n")[0].rstrip(".") if isinstance(error, FormulaicError) else "it is malformed"
+            raise self._refuse(f"{reason}. {_cure_of_syntax(rest)}") from error
 
     def _refuse(self, reason: str) -> InputError:
-        return InputError(f"{self._opening} {reason}")
+        return InputError(f"{self._opening} {reason}", code=ErrorCode.FORMULA)
 
     def _comparison(self, text: str) -> Variable | None:
         """The response, if it is one such as status == 2. formulaic reads calls, and what is in braces."""
@@ -80,7 +100,9 @@ class Formula:
 
     def expand(self, dot: Sequence[str]) -> list[Product]:
         """The terms without the intercept: main effects, then two-way products and so on, as R orders them."""
-        self._dot, self._numbers, self._work = dot, {}, 0
+        self._dot = dot
+        self._numbers = {}
+        self._n_products = 0
         try:
             terms = self._sum(self._right, dict(_INTERCEPT))
         except RecursionError:
@@ -106,7 +128,8 @@ class Formula:
             steps.append((True, node))
         for adding, operand in reversed(steps):
             if isinstance(operand, Token) and operand.kind is Token.Kind.VALUE and operand.token == "0":
-                adding, found = not adding, _INTERCEPT
+                adding = not adding  # + 0 is - 1
+                found = _INTERCEPT
             else:
                 found = self._terms(operand)
             for key, term in found.items():
@@ -118,6 +141,7 @@ class Formula:
         return terms
 
     def _terms(self, node: Any) -> Terms:
+        """The terms that a node of the syntax tree stands for."""
         if isinstance(node, Token):
             return self._leaf(node)
         symbol = node.operator.symbol
@@ -147,33 +171,40 @@ class Formula:
         raise self._refuse(f"{token.token} is not a term. Put a name in `backticks`, and a calculation inside I().")
 
     def _singles(self, variables: Iterable[Variable]) -> Terms:
+        """A main effect for each variable."""
         numbers = [self._numbers.setdefault(variable, len(self._numbers)) for variable in variables]
         return {frozenset([number]): (number,) for number in numbers}
 
     def _cross(self, left: Terms, right: Terms) -> Terms:
+        """left:right, the product of each term of one with each of the other."""
         terms: Terms = {}
         for left_key, left_term in left.items():
             for right_key, right_term in right.items():
-                if (key := left_key | right_key) not in terms:
+                key = left_key | right_key
+                if key not in terms:
                     terms[key] = tuple(dict.fromkeys(left_term + right_term))
             check_size(len(terms), "The formula")
-            self._work += len(right)
-            if self._work > MAX_PRODUCTS:
+            self._n_products += len(right)
+            if self._n_products > MAX_PRODUCTS:
                 raise self._refuse(f"expanding it takes more than the limit of {MAX_PRODUCTS:,} products.")
         return terms
 
-    def _nest(self, outer: Terms, inner: Terms) -> Terms:
-        common = tuple(dict.fromkeys(number for term in outer.values() for number in term))
-        return _union(outer, self._cross({frozenset(common): common}, inner))
+    def _nest(self, nesting: Terms, nested: Terms) -> Terms:
+        """nesting / nested. Each nested term is multiplied by all the variables of the nesting ones."""
+        common = tuple(dict.fromkeys(number for term in nesting.values() for number in term))
+        return _union(nesting, self._cross({frozenset(common): common}, nested))
 
     def _power(self, base: Any, exponent: Any) -> Terms:
+        """base^exponent, by crossing the newest terms with the base until that gives no more."""
         digits = exponent.token if isinstance(exponent, Token) else ""
-        if not (digits.isdecimal() and len(digits) < 10 and int(digits)):
+        if not (digits.isdecimal() and len(digits) <= _LONGEST_POWER and int(digits)):
             raise self._refuse("the power of a sum of terms must be a positive whole number.")
         if isinstance(base, Token) and base.token != "." and int(digits) > 1:
             column = base.token if base.kind is Token.Kind.PYTHON else backticked(base.token)
             raise self._refuse(f"a power crosses terms. For a power of one column write I({column}^{digits}).")
-        terms = newest = factors = self._terms(base)
+        factors = self._terms(base)
+        terms = factors
+        newest = factors
         for _ in range(int(digits) - 1):
             newest = {key: term for key, term in self._cross(newest, factors).items() if key not in terms}
             if not newest:

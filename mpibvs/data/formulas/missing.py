@@ -1,7 +1,8 @@
-"""Which missing values cost a row.
+"""Which missing values cost a row, and so which rows are the complete cases.
 
 A variable needs every column that it names, unless it asks about missing values with is.na(). Then it costs a row only
-where its own value is missing, as in R. So is.na(x) and ifelse(is.na(x), 0, x) keep the rows that lack x.
+where its own value is missing, as in R. So is.na(x) and ifelse(is.na(x), 0, x) keep the rows that lack x. A variable's
+expression is a `Tree` of (operation, *arguments); see `transforms`.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,11 +12,12 @@ import numpy as np
 from mpibvs.data.formulas.notation import backticked
 from mpibvs.data.formulas.transforms import STATEFUL, Tree, columns_in, evaluate, walk
 from mpibvs.data.formulas.variables import Variable
-from mpibvs.data.tables.cells import Columns, gaps
+from mpibvs.data.tables.cells import Columns, is_missing
 from mpibvs.data.tables.table import RawTable
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
+from mpibvs.notes import Note, NoteCode
 
-_TESTS = ("missing", "is.na")
+_TESTS = ("missing", "is.na")  # is.na() of a column, and of a calculation
 RowsByColumn = dict[str, np.ndarray]  # a column's name, and True in some of the rows
 
 
@@ -44,6 +46,7 @@ def _only_in(rows: np.ndarray, found: RowsByColumn) -> RowsByColumn:
 
 
 def _joined(parts: Iterable[RowsByColumn]) -> RowsByColumn:
+    """For each column, the rows that any of the parts marks."""
     joined: RowsByColumn = {}
     for part in parts:
         for name, missing in part.items():
@@ -57,11 +60,12 @@ def _causes(tree: Tree, columns: Columns) -> RowsByColumn:
     if operation == "number" or operation in _TESTS:
         return {}
     if operation in ("column", "level"):
-        return {arguments[0]: gaps(columns[arguments[0]])}
+        return {arguments[0]: is_missing(columns[arguments[0]])}
     causes = [_causes(argument, columns) for argument in arguments]
     if operation == "ifelse":
         test = evaluate(arguments[0], columns)
-        return _joined([causes[0], _only_in(np.abs(test) > 0, causes[1]), _only_in(test == 0, causes[2])])
+        of_test, of_yes, of_no = causes
+        return _joined([of_test, _only_in(np.abs(test) > 0, of_yes), _only_in(test == 0, of_no)])
     if operation in ("&", "|"):
         return _only_in(np.isnan(evaluate(tree, columns)), _joined(causes))
     return _joined(causes)
@@ -86,7 +90,7 @@ class Needs:
 
     def unmet(self, columns: Columns) -> RowsByColumn:
         """For each column whose missing values cost rows, those rows."""
-        needed = {name: gaps(columns[name]) for name in self._needed}
+        needed = {name: is_missing(columns[name]) for name in self._needed}
         found = _joined([needed, *(_causes(tree, columns) for tree in self._testing)])
         return {name: missing for name, missing in found.items() if missing.any()}
 
@@ -95,18 +99,20 @@ class Needs:
         for name in dict.fromkeys(name for tree in self._testing for name in tested_columns(tree)):
             if table.is_genotype(name):
                 raise InputError(
-                    f"is.na() cannot be used on the variant '{name}', since a missing genotype is filled with the mean."
+                    f"is.na() cannot be used on the variant '{name}', since a missing genotype is filled with the "
+                    "mean.",
+                    code=ErrorCode.FORMULA,
                 )
             if name in self._needed:
                 table.notes.append(self._never_missing(name))
 
-    def _never_missing(self, name: str) -> str:
+    def _never_missing(self, name: str) -> Note:
         user = next(one for one in self._variables if name in columns_in(one.tree) and not tested_columns(one.tree))
-        note = f"is.na() never finds '{name}' missing, since '{user.name}' needs it, and so those rows are dropped."
-        if user.factor or user.degree:
-            return note
-        value = backticked(name) if user.column else user.name
-        return (
-            f"{note} If that is a numeric term, ifelse(is.na({backticked(name)}), 0, {value}) in its place keeps "
-            "them. Other terms are then not adjusted for it in those rows, which can bias them."
-        )
+        text = f"is.na() never finds '{name}' missing, since '{user.name}' needs it, and so those rows are dropped."
+        if not user.factor and not user.degree:
+            value = backticked(name) if user.column else user.name
+            text += (
+                f" If that is a numeric term, ifelse(is.na({backticked(name)}), 0, {value}) in its place keeps "
+                "them. Other terms are then not adjusted for it in those rows, which can bias them."
+            )
+        return Note(NoteCode.ROWS_LEFT_OUT, text)

@@ -1,7 +1,12 @@
-"""Pieces of R's notation that are dealt with in the text, before a parser sees it."""
+"""Pieces of R's notation that are dealt with in the text, before a parser sees it.
+
+Formulas are parsed by formulaic and expressions by Python, and neither knows all of R. These functions find or respell
+the rest: package prefixes, comparisons, negation, and the | of a random effect. None looks inside quotes or backticks.
+"""
 
 import re
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 _QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 _PACKAGE = re.compile(rf"(?P<quoted>{_QUOTED})|(?<![\w.])(?:base|stats|splines|dplyr|survival|mgcv|rms)::")
@@ -35,7 +40,8 @@ def is_call(text: str) -> bool:
     start = re.match(r"[\w.]+\(", bare)
     if start is None:
         return False
-    depths = list(accumulate((sign == "(") - (sign == ")") for sign in bare[start.end() - 1 :]))
+    steps = ({"(": 1, ")": -1}.get(sign, 0) for sign in bare[start.end() - 1 :])
+    depths = list(accumulate(steps))
     return depths[-1] == 0 and min(depths[:-1]) > 0
 
 
@@ -70,14 +76,25 @@ def arguments_of(function: str, text: str) -> list[str]:
     return [argument for argument in arguments if argument]
 
 
-def around_bars(text: str) -> list[tuple[str, str, bool]]:
-    """For each | outside any function: the text to its left and right, and whether brackets hold it, as in (1|g)."""
+class Pipe(NamedTuple):
+    """The sign | and the text round it."""
+
+    left: str
+    right: str
+    is_bracketed: bool  # as in (1|g)
+
+
+def find_pipes(text: str) -> list[Pipe]:
+    """Each | that is outside any function."""
     bare = _blanked(text)
     found = []
-    for bar in re.finditer(r"\|+", bare):
-        start, end = _enclosure(bare, bar.start())
-        if not re.search(r"[\w.]$", bare[: max(start, 0)]):
-            found.append((text[start + 1 : bar.start()].strip(), text[bar.end() : end].strip(), start >= 0))
+    for pipe in re.finditer(r"\|+", bare):
+        start, end = _enclosure(bare, pipe.start())
+        is_in_call = re.search(r"[\w.]$", bare[: max(start, 0)])
+        if not is_in_call:
+            left = text[start + 1 : pipe.start()].strip()
+            right = text[pipe.end() : end].strip()
+            found.append(Pipe(left, right, is_bracketed=start >= 0))
     return found
 
 

@@ -1,4 +1,8 @@
-"""Quantiles of values that are each repeated some number of times."""
+"""Quantiles of values that are each repeated some number of times, as rows with a --frequency are.
+
+They are NumPy's default and R's type 7: among n sorted values, numbered from 0, the quantile at level p lies at the
+place p (n - 1), by linear interpolation between its neighbours.
+"""
 
 import numpy as np
 

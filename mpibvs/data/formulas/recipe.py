@@ -1,4 +1,7 @@
-"""A recipe as the plain JSON that result files hold.
+"""A recipe: all that is needed to turn new rows into the columns of the design matrix that was fitted.
+
+It holds the terms, and what was learnt from the fitted rows, such as levels, knots and means. `predict` follows it.
+Result files hold it as plain JSON, whose form is released:
 
     {"version": 1, or 2 if it needs what version 1 lacks,
      "inputs": {column: "number" | "logical" | "text"},
@@ -8,7 +11,7 @@
      "positional": [column, ...],                 what the columns of a bare array stand for
      "missing": [...], "not_missing": [...],
      in version 2, "weights" and "offset": variables, and "aliases": [[column, constant, [columns], [slopes]]],
-     "fills": {column: what stands in for a gap}, "alleles": {column: [the counted one, the other]},
+     "fills": {column: what is put for a missing value}, "alleles": {column: [the counted one, the other]},
      and "places": [where each positional column is in an array that has more, ..., how many it has]}
 
 A recipe may come from a stranger's file. It is only ever interpreted, by `transforms`.
@@ -25,17 +28,17 @@ from mpibvs.data.formulas.splines import Spline
 from mpibvs.data.formulas.transforms import checked, columns_in
 from mpibvs.data.formulas.variables import MAX_DEGREE, Product, Variable, columns_used, term_width, variables_in
 from mpibvs.data.tables.cells import Kind
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
 
 VERSION = 2
-_FIRST_FIELDS = ("name", "tree", "levels", "sum_coded", "degree", "basis")
+_FIRST_FIELDS = ("name", "tree", "levels", "sum_coded", "degree", "basis")  # of a variable, in version 1
+_LATER_FIELDS = ("spline", "intervals", "labels", "indicators")  # those that version 2 adds
 _QUANTITIES = ("weights", "offset")
-_LATER_FIELDS = ("spline", "intervals", "labels", "indicators")
 
 
 class Alias(NamedTuple):
-    """A column that is left out, since in the rows used it is this linear function of others."""
+    """A collinear column, which is left out. In the rows used it is this linear function of others."""
 
     column: int
     constant: float
@@ -45,17 +48,19 @@ class Alias(NamedTuple):
 
 @dataclass(frozen=True)
 class Recipe:
-    inputs: dict[str, Kind]
-    terms: list[Product]
-    positional: tuple[str, ...]
-    missing: tuple[str, ...]
+    """The way from a table's columns to those of the design matrix."""
+
+    inputs: dict[str, Kind]  # the columns to read, and what each holds
+    terms: list[Product]  # those always in the model, then the candidates
+    positional: tuple[str, ...]  # what the columns of a bare array stand for
+    missing: tuple[str, ...]  # as --missing gave them
     not_missing: tuple[str, ...]
     weights: Variable | None = None  # where they are calculated
     aliases: tuple[Alias, ...] = ()
     offset: Variable | None = None
-    fills: dict[str, float] = field(default_factory=dict)
-    alleles: dict[str, tuple[str, str]] = field(default_factory=dict)
-    places: tuple[int, ...] = ()
+    fills: dict[str, float] = field(default_factory=dict)  # each column's imputed value
+    alleles: dict[str, tuple[str, str]] = field(default_factory=dict)  # each variant's counted allele, and its other
+    places: tuple[int, ...] = ()  # of the positional columns in an array that has more; last, how many it has
 
     @property
     def takes_array(self) -> bool:
@@ -65,9 +70,12 @@ class Recipe:
     def of_terms(self) -> "Recipe":
         """Without what it says of other columns."""
         used = columns_used(self.terms)
-        parts = {key: getattr(self, key) for key in ("inputs", "fills", "alleles")}
-        kept: dict[str, Any] = {key: {name: part[name] for name in used if name in part} for key, part in parts.items()}
-        return replace(self, **kept)
+        return replace(
+            self,
+            inputs={name: self.inputs[name] for name in used if name in self.inputs},
+            fills={name: self.fills[name] for name in used if name in self.fills},
+            alleles={name: self.alleles[name] for name in used if name in self.alleles},
+        )
 
 
 def _dump_variable(variable: Variable) -> dict[str, Any]:
@@ -75,9 +83,15 @@ def _dump_variable(variable: Variable) -> dict[str, Any]:
 
 
 def dump_recipe(recipe: Recipe) -> dict[str, Any]:
+    """The recipe as JSON, in the oldest version that can hold it."""
     position = {variable: j for j, variable in enumerate(variables_in(recipe.terms))}
-    later: dict[str, Any] = {key: _dump_variable(one) for key in _QUANTITIES if (one := getattr(recipe, key))}
-    later |= {key: part for key in ("aliases", "fills", "alleles", "places") if (part := getattr(recipe, key))}
+    later: dict[str, Any] = {}
+    for key in _QUANTITIES:
+        if getattr(recipe, key):
+            later[key] = _dump_variable(getattr(recipe, key))
+    for key in ("aliases", "fills", "alleles", "places"):
+        if getattr(recipe, key):
+            later[key] = getattr(recipe, key)
     needs_later = later or any(getattr(variable, key) for variable in position for key in _LATER_FIELDS)
     stored = {
         "version": VERSION if needs_later else 1,
@@ -93,35 +107,62 @@ def dump_recipe(recipe: Recipe) -> dict[str, Any]:
 
 
 def load_recipe(stored: dict[str, Any], expected: list[int]) -> Recipe:
-    """`expected` are the numbers of columns that the result's terms have. A group is several of the recipe's."""
+    """The recipe in some JSON, checked throughout.
+
+    `expected` are the numbers of columns that the result's terms have. A group is several of the recipe's terms.
+    """
     try:
-        _expect(stored["version"] in (1, VERSION), "it is from another version of mpibvs")
-        inputs = dict(stored["inputs"])
-        _expect(all(kind in get_args(Kind) for kind in inputs.values()), "a column is of no known kind")
-        variables = dict(enumerate(_load_variable(variable, inputs) for variable in stored["variables"]))
-        terms = [tuple(variables[position] for position in term) for term in stored["terms"]]
-        widths = [term_width(term) for term in terms]
-        _expect(all(terms) and 0 < sum(widths) <= MAX_COLUMNS, "its terms are not the result's")
-        aliases = tuple(_load_alias(Alias(*alias), sum(widths)) for alias in stored.get("aliases", ()))
-        kept = np.delete(np.repeat(np.arange(len(terms)), widths), [alias.column for alias in aliases])
-        ends = np.cumsum(np.bincount(kept, minlength=len(terms)))
-        _expect(len(kept) == sum(expected) and set(np.cumsum(expected)) <= set(ends), "its terms are not the result's")
-        weights, offset = (
-            Variable(str(stored[key]["name"]), checked(stored[key]["tree"])) if key in stored else None
-            for key in _QUANTITIES
-        )
-        lists = [_words(stored[key]) for key in ("positional", "missing", "not_missing")]
-        _expect(bool(lists[0] and _words(list(inputs))), "it names no columns")
-        fills = {name: float(value) for name, value in stored.get("fills", {}).items()}
-        alleles = {name: (str(one), str(other)) for name, (one, other) in stored.get("alleles", {}).items()}
-        _expect(all(inputs[name] != "text" for name in fills) and alleles.keys() <= inputs.keys(), "it fills text")
-        places = tuple(map(int, stored.get("places", ())))
-        _expect(not places or (len(places) == len(lists[0]) + 1 and 0 <= min(places)), "it has the wrong places")
-        _expect(list(places) == sorted(set(places)), "it has the wrong places")
-        return Recipe(inputs, terms, lists[0], lists[1], lists[2], weights, aliases, offset, fills, alleles, places)
+        return _load(stored, expected)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         reason = str(error) if type(error) is ValueError else "a part is missing or of the wrong type"
-        raise InputError(f"The result's recipe for new rows cannot be used: {reason}. Fit the model again.") from error
+        raise InputError(
+            f"The result's recipe for new rows cannot be used: {reason}. Fit the model again.", code=ErrorCode.DAMAGED
+        ) from error
+
+
+def _load(stored: dict[str, Any], expected: list[int]) -> Recipe:
+    _expect(stored["version"] in (1, VERSION), "it is from another version of mpibvs")
+    inputs = dict(stored["inputs"])
+    _expect(all(kind in get_args(Kind) for kind in inputs.values()), "a column is of no known kind")
+    terms, aliases = _load_terms(stored, inputs, expected)
+    weights = _load_quantity(stored, "weights")
+    offset = _load_quantity(stored, "offset")
+    positional = _words(stored["positional"])
+    missing = _words(stored["missing"])
+    not_missing = _words(stored["not_missing"])
+    _expect(bool(positional and _words(list(inputs))), "it names no columns")
+    fills = {name: float(value) for name, value in stored.get("fills", {}).items()}
+    alleles = {name: (str(one), str(other)) for name, (one, other) in stored.get("alleles", {}).items()}
+    _expect(all(inputs[name] != "text" for name in fills) and alleles.keys() <= inputs.keys(), "it fills text")
+    places = tuple(map(int, stored.get("places", ())))
+    if places:
+        is_increasing = list(places) == sorted(set(places))
+        _expect(len(places) == len(positional) + 1 and is_increasing and places[0] >= 0, "it has the wrong places")
+    return Recipe(inputs, terms, positional, missing, not_missing, weights, aliases, offset, fills, alleles, places)
+
+
+def _load_terms(
+    stored: dict[str, Any], inputs: dict[str, Kind], expected: list[int]
+) -> tuple[list[Product], tuple[Alias, ...]]:
+    """The terms and their collinear columns. Without those, each of the result's terms must end where one here does."""
+    # In a dictionary, unlike a list, a negative position is a fault.
+    variables = dict(enumerate(_load_variable(variable, inputs) for variable in stored["variables"]))
+    terms = [tuple(variables[position] for position in term) for term in stored["terms"]]
+    widths = [term_width(term) for term in terms]
+    _expect(all(terms) and 0 < sum(widths) <= MAX_COLUMNS, "its terms are not the result's")
+    aliases = tuple(_load_alias(Alias(*alias), sum(widths)) for alias in stored.get("aliases", ()))
+    term_of_column = np.repeat(np.arange(len(terms)), widths)
+    kept = np.delete(term_of_column, [alias.column for alias in aliases])
+    ends = np.cumsum(np.bincount(kept, minlength=len(terms)))
+    _expect(len(kept) == sum(expected) and set(np.cumsum(expected)) <= set(ends), "its terms are not the result's")
+    return terms, aliases
+
+
+def _load_quantity(stored: dict[str, Any], key: str) -> Variable | None:
+    """The weights or the offset."""
+    if key not in stored:
+        return None
+    return Variable(str(stored[key]["name"]), checked(stored[key]["tree"]))
 
 
 def _expect(condition: bool, fault: str) -> None:
@@ -142,20 +183,20 @@ def _load_alias(alias: Alias, n_columns: int) -> Alias:
 
 def _load_part(kind: Any, stored: dict[str, Any] | None) -> Any:
     """A spline or intervals, whose lists are of numbers."""
-    parts = {
-        key: tuple(map(float, value)) if isinstance(value, list) else value for key, value in (stored or {}).items()
-    }
-    return kind(**parts) if stored else None
+    if not stored:
+        return None
+    parts = {key: tuple(map(float, value)) if isinstance(value, list) else value for key, value in stored.items()}
+    return kind(**parts)
 
 
 def _load_variable(stored: dict[str, Any], inputs: dict[str, Kind]) -> Variable:
-    levels, degree = _words(stored.get("levels", [])), stored.get("degree", 0)
+    levels = _words(stored.get("levels", []))
     _expect(len(levels) <= MAX_LEVELS and len(levels) != 1, "a factor has too few or too many levels")
-    spline, intervals = _load_part(Spline, stored.get("spline")), _load_part(Intervals, stored.get("intervals"))
-    _expect(
-        type(degree) is int and 0 <= (spline or Spline(False, degree, 0)).degree <= MAX_DEGREE,
-        "a degree is out of range",
-    )
+    spline = _load_part(Spline, stored.get("spline"))
+    intervals = _load_part(Intervals, stored.get("intervals"))
+    degree = stored.get("degree", 0)  # of a spline, this is the number of columns
+    highest_power = degree if spline is None else spline.degree
+    _expect(type(degree) is int and 0 <= highest_power <= MAX_DEGREE, "a degree is out of range")
     _expect(spline is None or (spline.is_sound and spline.width == degree), "a spline has the wrong knots")
     labels = _words(stored.get("labels", []))
     _expect(intervals is None or len(labels) == intervals.count == len(intervals.breaks) - 1, "it has the wrong breaks")
@@ -174,7 +215,8 @@ def _load_variable(stored: dict[str, Any], inputs: dict[str, Kind]) -> Variable:
         labels=labels,
         indicators=bool(stored.get("indicators")),
     )
-    _expect(bool({inputs[name] for name in columns_in(variable.tree)}), "an expression uses no column")
+    kinds_read = {inputs[name] for name in columns_in(variable.tree)}  # an unknown column is a KeyError
+    _expect(bool(kinds_read), "an expression uses no column")
     kinds = {inputs[name] for name in columns_in(variable.tree, levels=False)}
     _expect("text" not in kinds or (variable.factor and variable.column is not None), "it calculates with text")
     return variable

@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.data.tables.cells import gaps
+from mpibvs.data.tables.cells import is_missing
 from mpibvs.data.tables.spellings import TRUTH, parse_number
 
 Tree = tuple[Any, ...]
 
-MAX_DEPTH = 100
+MAX_DEPTH = 100  # of a tree; well within Python's limit on recursion
 _ALL_DIGITS = 1e15  # a double holds 15 decimal digits, so a larger number has no fraction to round away
 
 
 def _comparison(compare: np.ufunc) -> Callable[..., np.ndarray]:
+    """A comparison that gives 1 or 0, and NaN where either side is missing."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
 
 
@@ -53,7 +54,7 @@ UNARY: dict[str, Callable[..., np.ndarray]] = {
     for name in "negative abs sign floor ceil sqrt exp exp2 expm1 log log2 log10 log1p".split()
     + "sin cos tan sinh cosh tanh arcsin arccos arctan arcsinh".split()
 }
-UNARY["is.na"] = lambda values: 1.0 * np.isnan(values)
+UNARY["is.na"] = lambda values: np.isnan(values).astype(float)
 BINARY: dict[str, Callable[..., np.ndarray]] = {
     "+": np.add,
     "-": np.subtract,
@@ -74,7 +75,7 @@ BINARY: dict[str, Callable[..., np.ndarray]] = {
     "|": _or,
     "round": _round,
 }
-LOGIC = ("<", "<=", ">", ">=", "==", "!=", "&", "|", "level", "missing", "is.na")
+LOGIC = ("<", "<=", ">", ">=", "==", "!=", "&", "|", "level", "missing", "is.na")  # these give truth values
 INPUTS = ("column", "level", "missing")  # the leaves that read a column
 _LEAVES = (*INPUTS, "number")
 STATEFUL = ("center", "scale")  # replaced by arithmetic once the mean and sd are known
@@ -90,17 +91,26 @@ def level_number(label: str) -> float | None:
 
 
 def evaluate(tree: Tree, columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The expression's value in each row. What is undefined, such as log(-1), is NaN."""
     operation, *arguments = tree
     if operation == "column":
         return columns[arguments[0]]
     if operation == "number":
         return np.asarray(arguments[0], dtype=float)
     if operation == "level":
-        values, label = columns[arguments[0]], arguments[1]
-        return np.where(gaps(values), np.nan, values == (label if values.dtype == object else level_number(label)))
+        name, label = arguments
+        values = columns[name]
+        level = label if values.dtype == object else level_number(label)
+        return np.where(is_missing(values), np.nan, values == level)
     if operation == "missing":
-        return 1.0 * gaps(columns[arguments[0]])
-    function = _if_else if operation == "ifelse" else UNARY[operation] if len(arguments) == 1 else BINARY[operation]
+        return is_missing(columns[arguments[0]]).astype(float)
+    function: Callable[..., np.ndarray]
+    if operation == "ifelse":
+        function = _if_else
+    elif len(arguments) == 1:
+        function = UNARY[operation]
+    else:
+        function = BINARY[operation]
     with np.errstate(all="ignore"):
         return function(*(evaluate(argument, columns) for argument in arguments))
 
@@ -114,7 +124,7 @@ def walk(tree: Tree) -> Iterator[Tree]:
 
 
 def columns_in(tree: Tree, levels: bool = True) -> list[str]:
-    """Without `levels`, only those whose numbers it uses."""
+    """The columns that it reads. Without `levels`, only those whose numbers it uses."""
     wanted = INPUTS if levels else ("column",)
     return list(dict.fromkeys(node[1] for node in walk(tree) if node[0] in wanted))
 
@@ -125,6 +135,7 @@ def is_learnt(tree: Tree) -> bool:
 
 
 def substitute(tree: Tree, replacements: Mapping[Tree, Tree]) -> Tree:
+    """The tree with some of its subtrees replaced."""
     if tree in replacements:
         return replacements[tree]
     if tree[0] in _LEAVES:

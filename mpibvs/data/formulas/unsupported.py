@@ -1,10 +1,14 @@
-"""What to say of the parts of R's formulas that have no meaning here. The advice uses the user's own names."""
+"""What to say of the parts of R's formulas that have no meaning here, such as (1|g), s(x) and offset(t).
+
+The parsers come here when they meet a | or a function that they do not know. They get the reason, and what to write in
+its place, with the user's own names.
+"""
 
 import re
 from typing import NamedTuple
 
-from mpibvs.data.formulas.notation import arguments_of, around_bars, has_comparison
-from mpibvs.errors import InputError, quoted
+from mpibvs.data.formulas.notation import arguments_of, find_pipes, has_comparison
+from mpibvs.errors import ErrorCode, InputError, quoted
 
 Grouping = tuple[str, ...]  # the variables whose combinations are the groups, as they were written
 
@@ -22,19 +26,22 @@ _RANDOM_BASIS = re.compile(r"""bs *= *["'](re|fs)["']""")
 
 
 class GroupTerm(InputError):
-    """A term such as (1|g). What can take its place depends on the family and the groups, which a reader adds."""
+    """A term such as (1|g). What can take its place depends on the family and the groups, which a caller adds."""
 
     groupings: tuple[Grouping, ...] = ()
 
 
 class Unsupported(NamedTuple):
+    """Why something is refused, and the groups that it names if it is a term for groups."""
+
     reason: str
     groupings: tuple[Grouping, ...] = ()
 
     def error(self, opening: str) -> InputError:
+        """The error, whose message starts with `opening`."""
         if not self.groupings:
-            return InputError(f"{opening} {self.reason}")
-        error = GroupTerm(f"{opening} {self.reason}")
+            return InputError(f"{opening} {self.reason}", code=ErrorCode.FORMULA)
+        error = GroupTerm(f"{opening} {self.reason}", code=ErrorCode.FORMULA)
         error.groupings = self.groupings
         return error
 
@@ -46,17 +53,17 @@ def _groupings(text: str) -> list[Grouping]:
     return [tuple(name.strip() for name in re.split("[:/]", crossed)) for crossed in text.split("+")]
 
 
-def about_bar(text: str) -> Unsupported:
+def about_pipe(text: str) -> Unsupported:
     """For a formula or a term with a | outside any function."""
-    bars = around_bars(text)
-    if not bars or any(has_comparison(left + right) or not right for left, right, _ in bars):
+    pipes = find_pipes(text)
+    if not pipes or any(has_comparison(pipe.left + pipe.right) or not pipe.right for pipe in pipes):
         return Unsupported("'|' has no meaning here. Put a logical test inside I().")
     reason = f"'|' has no meaning here, since {_NO_RANDOM_EFFECTS}"
-    if any(is_bracketed and left != "1" for left, _, is_bracketed in bars):
+    if any(pipe.is_bracketed and pipe.left != "1" for pipe in pipes):
         return Unsupported(f"{reason} No flag gives random slopes. If it is a logical test, put it inside I().")
-    if not all(is_bracketed for _, _, is_bracketed in bars):
+    if not all(pipe.is_bracketed for pipe in pipes):
         reason += " If it is a logical test, put it inside I()."
-    return Unsupported(reason, tuple(grouping for _, right, _ in bars for grouping in _groupings(right)))
+    return Unsupported(reason, tuple(grouping for pipe in pipes for grouping in _groupings(pipe.right)))
 
 
 def about_function(function: str, text: str) -> Unsupported | None:
@@ -71,7 +78,10 @@ def about_function(function: str, text: str) -> Unsupported | None:
         if len(columns) > 1 or "by" in keywords:
             return Unsupported(f"{_NO_RANDOM_EFFECTS} No flag gives random slopes.")
         return Unsupported(_NO_RANDOM_EFFECTS, (tuple(columns),))
-    advice = _smooth(columns, keywords.get("by")) if function in _SMOOTHS else _replacement(function, values, columns)
+    if function in _SMOOTHS:
+        advice: str | None = _smooth(columns, keywords.get("by"))
+    else:
+        advice = _replacement(function, values, columns)
     return None if advice is None else Unsupported(f"there is no {function}(): {advice}")
 
 
@@ -83,6 +93,7 @@ def _smooth(columns: list[str], by: str | None) -> str:
 
 
 def _replacement(function: str, values: list[str], columns: list[str]) -> str | None:
+    """The advice for one function. `values` are its unnamed arguments, and `columns` those that are no constants."""
     if function in _SHIFTS:
         return "rows have no order here. Add that column to the table first."
     if function == "offset":

@@ -1,4 +1,12 @@
-"""Variables, the products of them that make terms, and the columns of numbers that those become."""
+"""Variables, the products of them that make terms, and the columns of the design matrix that those become.
+
+A variable is a column or an expression, with its coding: as it is, as a factor, as a polynomial or as a spline. A term
+is a `Product` of variables: one for a main effect, more for an interaction. Its columns are all the products of one
+column from each variable. The expression is a `Tree`, which `transforms` evaluates.
+
+Whatever depends on the data, such as a factor's levels or a spline's knots, is learnt beforehand and kept in the
+variable. So a block of rows is coded without a look at any other, and new rows are coded as the fitted ones were.
+"""
 
 import itertools
 import math
@@ -12,11 +20,12 @@ from mpibvs.data.formulas.splines import Spline
 from mpibvs.data.formulas.transforms import Tree, columns_in, evaluate
 from mpibvs.data.tables.spellings import decimal_shown, number_label, parse_number
 from mpibvs.data.tables.table import listing
-from mpibvs.errors import InputError, suggestion
+from mpibvs.errors import ErrorCode, InputError, suggestion
 from mpibvs.limits import MAX_COLUMNS
 
-MAX_DEGREE = 12
+MAX_DEGREE = 12  # of a polynomial or a spline; a round choice, since high powers are nearly collinear
 MAX_MAGNITUDE = 1e120  # weighted squares of larger values, summed over many rows, may overflow
+_LEVELS_LISTED = 10  # in a message
 
 Locate = Callable[[int], str]  # from a position in a block of rows to words that find it in the source
 
@@ -29,9 +38,9 @@ class Variable:
     tree: Tree
     factor: bool = False
     levels: tuple[str, ...] = ()  # the reference level first
-    reference: str | None = None
-    sum_coded: bool = False  # also as a main effect
-    degree: int = 0
+    reference: str | None = None  # the level that the user wants first
+    sum_coded: bool = False  # whether its contrasts sum to zero even as a main effect
+    degree: int = 0  # of a polynomial
     basis: tuple[tuple[float, ...], ...] = ()  # coefficients of 1, x, x^2, ... in each orthogonal polynomial
     spline: Spline | None = None  # then `degree` is its number of columns
     intervals: Intervals | None = None  # then its values are their places
@@ -49,9 +58,15 @@ class Variable:
 
     @property
     def width(self) -> int:
-        return max(0, len(self.levels) - (not self.indicators)) if self.factor else self.degree or 1
+        """The number of its columns."""
+        if not self.factor:
+            return self.degree or 1
+        if self.indicators:
+            return len(self.levels)
+        return max(0, len(self.levels) - 1)
 
     def column_names(self, alone: bool) -> list[str]:
+        """The names of its columns, as a main effect if `alone`. T marks treatment contrasts, and S sum contrasts."""
         if not self.factor:
             return [f"{self.name}[{power + 1}]" for power in range(self.degree)] or [self.name]
         if self.indicators:
@@ -63,24 +78,42 @@ class Variable:
     def values(self, columns: Mapping[str, np.ndarray], locate: Locate) -> np.ndarray:
         """The expression's value in each row, before any coding."""
         values = evaluate(self.tree, columns)
-        if values.dtype != object and not (np.abs(values) <= MAX_MAGNITUDE).all():
-            row = int(np.argmin(np.abs(values) <= MAX_MAGNITUDE))
-            fault = "undefined" if np.isnan(values[row]) else "infinite" if np.isinf(values[row]) else "too large"
-            inputs = ", ".join(f"{name} is {columns[name][row]:g}" for name in columns_in(self.tree, levels=False))
-            cure = "Correct the value, or leave the cell empty" if self.column else "Change the transform or the value"
-            raise InputError(f"'{self.name}' is {fault} in {locate(row)}, where {inputs}. {cure}.")
+        if values.dtype != object:
+            self._require_finite(values, columns, locate)
         if self.intervals is not None:
-            places = self.intervals.places(values)
-            if np.isnan(places).any():
-                row = int(np.argmax(np.isnan(places)))
-                cure = "with wider breaks, such as -Inf or Inf"
-                if values[row] in self.intervals.breaks:
-                    cure = "with include.lowest=TRUE in cut()"
-                raise InputError(
-                    f"'{self.name}' has no interval for {values[row]:g}, in {locate(row)}. Fit the model {cure}."
-                )
-            values = places
-        return np.array(self.labels, object)[values.astype(int)] if self.labels else values
+            values = self._interval_places(self.intervals, values, locate)
+        if self.labels:
+            return np.array(self.labels, object)[values.astype(int)]
+        return values
+
+    def _require_finite(self, values: np.ndarray, columns: Mapping[str, np.ndarray], locate: Locate) -> None:
+        usable = np.abs(values) <= MAX_MAGNITUDE
+        if usable.all():
+            return
+        row = int(np.argmin(usable))
+        if np.isnan(values[row]):
+            fault = "undefined"
+        elif np.isinf(values[row]):
+            fault = "infinite"
+        else:
+            fault = "too large"
+        inputs = ", ".join(f"{name} is {columns[name][row]:g}" for name in columns_in(self.tree, levels=False))
+        cure = "Correct the value, or leave the cell empty" if self.column else "Change the transform or the value"
+        raise InputError(f"'{self.name}' is {fault} in {locate(row)}, where {inputs}. {cure}.", code=ErrorCode.VALUE)
+
+    def _interval_places(self, intervals: Intervals, values: np.ndarray, locate: Locate) -> np.ndarray:
+        """Each value's interval. A value outside them all is an error."""
+        places = intervals.places(values)
+        if not np.isnan(places).any():
+            return places
+        row = int(np.argmax(np.isnan(places)))
+        cure = "with wider breaks, such as -Inf or Inf"
+        if values[row] in intervals.breaks:
+            cure = "with include.lowest=TRUE in cut()"
+        raise InputError(
+            f"'{self.name}' has no interval for {values[row]:g}, in {locate(row)}. Fit the model {cure}.",
+            code=ErrorCode.VALUE,
+        )
 
     def codes(self, columns: Mapping[str, np.ndarray], locate: Locate) -> np.ndarray:
         """The position of each row's level."""
@@ -98,11 +131,12 @@ class Variable:
             return matches[0]
         raise InputError(
             f"'{self.name}' has the level '{label}' in {place}, which is not among its known levels: "
-            f"{listing(self.levels, 10)}.{suggestion(label, self.levels)}"
+            f"{listing(self.levels, _LEVELS_LISTED)}.{suggestion(label, self.levels)}",
+            code=ErrorCode.VALUE,
         )
 
     def encode(self, columns: Mapping[str, np.ndarray], alone: bool, locate: Locate) -> np.ndarray:
-        """Its design columns, one in each row of the result.
+        """Its columns of the design matrix, as [column, row].
 
         A factor alone is coded against its reference level. In a product it is coded to sum to zero, which spans
         the same space for any reference level, with or without the product's parents in the model.
@@ -112,7 +146,9 @@ class Variable:
             indicators = (codes == np.arange(len(self.levels))[:, None]).astype(float)
             if self.indicators:
                 return indicators
-            return indicators[1:] if alone and not self.sum_coded else indicators[:-1] - indicators[-1]
+            if alone and not self.sum_coded:
+                return indicators[1:]
+            return indicators[:-1] - indicators[-1]
         values = self.values(columns, locate)
         if self.spline is not None:
             return self.spline.columns(values)
@@ -127,8 +163,11 @@ Product = tuple[Variable, ...]  # a term; a square holds its variable twice
 
 
 def _meaning(label: str) -> float | str:
+    """The number or truth value that a label spells, or else the label."""
     number = parse_number(label, decimal_shown([label]) or ".")
-    return {"true": 1.0, "false": 0.0}.get(label.casefold(), label) if number is None else number
+    if number is not None:
+        return number
+    return {"true": 1.0, "false": 0.0}.get(label.casefold(), label)
 
 
 def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -142,10 +181,12 @@ def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
 
 
 def variables_in(products: Iterable[Product]) -> list[Variable]:
+    """The distinct variables of some terms, in the order in which they first occur."""
     return list(dict.fromkeys(variable for product in products for variable in product))
 
 
 def columns_used(products: Iterable[Product]) -> list[str]:
+    """The columns of the table that some terms read."""
     return list(dict.fromkeys(name for variable in variables_in(products) for name in columns_in(variable.tree)))
 
 
@@ -160,6 +201,7 @@ def term_width(product: Product) -> int:
 
 
 def term_columns(product: Product) -> tuple[str, ...]:
+    """The names of a term's columns of the design matrix."""
     if not any(variable.factor or variable.degree for variable in product):
         return (term_name(product),)
     parts = [variable.column_names(alone=len(product) == 1) for variable in product]
@@ -167,33 +209,45 @@ def term_columns(product: Product) -> tuple[str, ...]:
 
 
 def check_size(n_columns: int, what: str) -> None:
+    """Refuse a design matrix of too many columns. `what` opens the message."""
     if n_columns > MAX_COLUMNS:
         raise InputError(
             f"{what} would make {n_columns:,} columns or more, and the limit is {MAX_COLUMNS:,}. "
-            "Choose fewer candidates, interactions or levels. `sample` takes more, if all are plain numeric columns."
+            "Choose fewer candidates, interactions or levels. `sample` takes more, if all are plain numeric columns.",
+            code=ErrorCode.TOO_LARGE,
         )
+
+
+def _interaction(product: Product, encoded: Mapping[Variable, np.ndarray], n_rows: int) -> np.ndarray:
+    """Every product of one column from each variable, as [column, row]. The last variable changes fastest."""
+    block = np.ones((1, n_rows))
+    with np.errstate(all="ignore"):
+        for variable in product:
+            block = (block[:, None, :] * encoded[variable]).reshape(len(block) * variable.width, n_rows)
+    return block
 
 
 def design_columns(
     products: Sequence[Product], columns: Mapping[str, np.ndarray], n_rows: int, locate: Locate
 ) -> np.ndarray:
-    """The columns of all the terms, one in each row of the result."""
+    """The design matrix of some rows, without the intercept, as [column, row]."""
     result = np.empty((sum(map(term_width, products)), n_rows))
-    shared: dict[Variable, np.ndarray] = {}
+    encoded: dict[Variable, np.ndarray] = {}  # a variable is often in many interactions
     start = 0
     for product in products:
         if len(product) == 1:
-            block = product[0].encode(columns, True, locate)
+            block = product[0].encode(columns, alone=True, locate=locate)
         else:
-            block = np.ones((1, n_rows))
             for variable in product:
-                if variable not in shared:
-                    shared[variable] = variable.encode(columns, False, locate)
-                with np.errstate(all="ignore"):
-                    block = (block[:, None, :] * shared[variable]).reshape(len(block) * variable.width, n_rows)
-        if (len(product) > 1 or product[0].degree) and not (np.abs(block) <= MAX_MAGNITUDE).all():
+                if variable not in encoded:
+                    encoded[variable] = variable.encode(columns, alone=False, locate=locate)
+            block = _interaction(product, encoded, n_rows)
+        may_overflow = len(product) > 1 or product[0].degree
+        if may_overflow and not (np.abs(block) <= MAX_MAGNITUDE).all():
             row = int(np.argmin((np.abs(block) <= MAX_MAGNITUDE).all(axis=0)))
-            raise InputError(f"'{term_name(product)}' is too large in {locate(row)}. Rescale its columns.")
+            raise InputError(
+                f"'{term_name(product)}' is too large in {locate(row)}. Rescale its columns.", code=ErrorCode.VALUE
+            )
         result[start : start + len(block)] = block
         start += len(block)
     return result

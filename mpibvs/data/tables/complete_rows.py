@@ -1,4 +1,9 @@
-"""The rows that have no gap in a used column, in blocks of a fixed size."""
+"""The complete cases: the rows with no missing value in a column that is used, in blocks of a fixed size.
+
+This is the last step of reading, and the design is built from these blocks. Incomplete rows are dropped (listwise
+deletion) and counted, so that the user can be told which columns cost them. Genotypes are the exception: a missing one
+is imputed by its column's mean.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Set
@@ -10,17 +15,26 @@ import numpy as np
 from mpibvs.data.tables.cells import CellReader, Columns, Kind
 from mpibvs.data.tables.selection import RowRule
 from mpibvs.data.tables.table import RawTable, listing
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
+from mpibvs.notes import Note, NoteCode
 
-BLOCK_ROWS = 4096
-MIN_ROWS = 4
-MAX_WEIGHT = 1e50
-MANY_DROPPED = 0.2  # of the rows
-_MOST_PATTERNS, _WIDEST_PATTERN, _NAMED = 10_000, 20, 5
+BLOCK_ROWS = 4096  # a round choice; sums are taken by block, so another size would change their rounding
+MIN_ROWS = 4  # a model of one term then has two residual degrees of freedom
+MAX_WEIGHT = 1e50  # weighted sums of squares then stay far from overflow
+MANY_DROPPED = 0.2  # the fraction of dropped rows that earns a caution; a round choice
+
+# A pattern is the set of columns that a row lacks. The first two limits bound the memory and time of counting them.
+_MOST_PATTERNS = 10_000
+_WIDEST_PATTERN = 20
+_MOST_ADVISED = 5  # columns that the caution offers to leave out
+_MOST_COUNTED = 4  # columns whose missing values the note counts
+_JOINT_GAIN = 1.2  # leaving out several is advised if it wins this many times the rows of the best one; a round choice
 
 
 @dataclass(frozen=True)
 class Block:
+    """Some rows of a table: their numbers in the source, and their columns by name."""
+
     table: RawTable
     rows: np.ndarray
     columns: Columns
@@ -35,6 +49,7 @@ class Block:
         return np.ones(len(self)) if self.frequencies is None else self.frequencies
 
     def locate(self, position: int) -> str:
+        """The words by which the user finds a row of the block in the source."""
         return self.table.place(self.rows[position])
 
     def weights(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -44,7 +59,8 @@ class Block:
             row = int(np.argmax(bad))
             raise InputError(
                 f"The weights in '{name}' must be positive and below {MAX_WEIGHT:g}, but {self.locate(row)} has "
-                f"{values[row]:g}. Correct the weight, or leave it empty to drop the row."
+                f"{values[row]:g}. Correct the weight, or leave it empty to drop the row.",
+                code=ErrorCode.VALUE,
             )
         return values
 
@@ -60,13 +76,19 @@ class Block:
 
 
 def filled(columns: Columns, fills: Mapping[str, float]) -> Columns:
+    """The columns, with each missing value of those in `fills` replaced by the number given there."""
     return columns | {name: np.where(np.isnan(columns[name]), value, columns[name]) for name, value in fills.items()}
 
 
-def filled_note(n_gaps: int, n_columns: int, n_cells: int) -> str:
-    return (
-        f"{n_gaps:,} missing value{'s' * (n_gaps > 1)} in {n_columns:,} column{'s' * (n_columns > 1)} "
-        f"({100 * n_gaps / n_cells:.2g}% of all) {'are' if n_gaps > 1 else 'is'} filled with the column's mean."
+def filled_note(n_missing: int, n_columns: int, n_cells: int) -> Note:
+    """The note that missing values were imputed by the mean."""
+    values = "values" if n_missing > 1 else "value"
+    columns = "columns" if n_columns > 1 else "column"
+    verb = "are" if n_missing > 1 else "is"
+    return Note(
+        NoteCode.VALUES_FILLED,
+        f"{n_missing:,} missing {values} in {n_columns:,} {columns} ({100 * n_missing / n_cells:.2g}% of all) "
+        f"{verb} filled with the column's mean.",
     )
 
 
@@ -95,29 +117,34 @@ class CompleteRows:
         self.frequency = frequency
         self.uninformative = uninformative
         self.n_read = self.n_complete = self.n_uninformative = 0
-        self.gaps: Counter[str] = Counter()
-        self.patterns: Counter[frozenset[str]] = Counter()  # rows by the columns of their gaps; of several, not all
+        self.gaps: Counter[str] = Counter()  # for each column, the rows that are dropped for lack of it
+        self.patterns: Counter[frozenset[str]] = Counter()  # dropped rows, by the set of columns that they lack
         self.genotypes = {name for name, kind in kinds.items() if kind != "text" and reader.table.is_genotype(name)}
 
     @cached_property
     def fills(self) -> dict[str, float]:
-        if not (names := [name for name in self.kinds if name in self.genotypes]):
+        """The mean of each genotype over the complete cases. It takes a pass of its own."""
+        names = [name for name in self.kinds if name in self.genotypes]
+        if not names:
             return {}
-        sums, gaps = np.zeros((2, len(names)))
+        sums = np.zeros(len(names))
+        n_missing = np.zeros(len(names))
         for block in self._unfilled():
             values = np.array([block.columns[name] for name in names])
             sums += np.nansum(values * block.repeats, axis=1)
-            gaps += np.isnan(values) @ block.repeats
-        if gaps.any():
-            note = filled_note(int(gaps.sum()), int((gaps > 0).sum()), len(names) * self.n_complete)
+            n_missing += np.isnan(values) @ block.repeats
+        if n_missing.any():
+            note = filled_note(int(n_missing.sum()), int((n_missing > 0).sum()), len(names) * self.n_complete)
             self.reader.table.notes.append(note)
-        return dict(zip(names, (sums / np.maximum(self.n_complete - gaps, 1)).tolist(), strict=True))
+        means = sums / np.maximum(self.n_complete - n_missing, 1)
+        return dict(zip(names, means.tolist(), strict=True))
 
     def __iter__(self) -> Iterator[Block]:
         fills = self.fills
         return (replace(block, columns=filled(block.columns, fills)) for block in self._unfilled())
 
     def _unfilled(self) -> Iterator[Block]:
+        """One pass, which starts the counts afresh. Genotypes may still be missing."""
         self.n_read = self.n_complete = self.n_uninformative = 0
         self.gaps.clear()
         self.patterns.clear()
@@ -129,10 +156,11 @@ class CompleteRows:
                 yield waiting.select(slice(BLOCK_ROWS))
                 waiting = waiting.select(slice(BLOCK_ROWS, None))
         if self.n_complete < MIN_ROWS:
-            cause = f" {self.dropped_note()} Leave out the columns with most gaps." if self.gaps else ""
+            cause = f" {self.dropped_note()} Leave out the columns with most missing values." if self.gaps else ""
             raise InputError(
                 f"Too few rows: {self.reader.table.name} has {self.n_complete} to use, and at least {MIN_ROWS} are "
-                f"needed.{cause}"
+                f"needed.{cause}",
+                code=ErrorCode.TOO_FEW,
             )
         if waiting:
             yield waiting
@@ -144,7 +172,11 @@ class CompleteRows:
         return Block(self.reader.table, rows, columns, frequencies)
 
     def _informative(self, block: Block) -> Block:
-        if self.uninformative is None or not (empty := self.uninformative(block)).any():
+        if self.uninformative is None:
+            return block
+        empty = self.uninformative(block)
+        if not empty.any():
+            return block
             return block
         n_empty = int(block.repeats[empty].sum())
         self.n_uninformative += n_empty
@@ -153,6 +185,7 @@ class CompleteRows:
         return block.select(~empty)
 
     def _complete(self, block: Block) -> Block:
+        """The block without its incomplete rows, which are counted."""
         missing = {name: rows for name, rows in self.unmet(block.columns).items() if name not in self.genotypes}
         dropped = np.zeros(len(block), dtype=bool)
         repeats = block.repeats
@@ -167,6 +200,7 @@ class CompleteRows:
         return block.select(~dropped) if dropped.any() else block
 
     def _count_patterns(self, names: list[str], by_row: np.ndarray, repeats: np.ndarray) -> None:
+        """`by_row[row, column]` says whether a row lacks the column with that place in `names`."""
         counts: Counter[bytes] = Counter()
         for bits, repeat in zip(np.packbits(by_row, axis=1), repeats.tolist(), strict=True):
             counts[bytes(bits)] += int(repeat)
@@ -176,35 +210,53 @@ class CompleteRows:
                 self.patterns[pattern] += count
 
     def _won_back(self, columns: Set[str]) -> int:
+        """The number of rows that would be complete without these columns."""
         return sum(count for pattern, count in self.patterns.items() if pattern <= columns)
 
     def caution(self, optional: Set[str]) -> str:
-        """If gaps cost many rows, what leaving out some of the `optional` columns would win back."""
-        if self.n_read - self.n_complete < MANY_DROPPED * self.n_read:
+        """If many rows are incomplete, a `Note` of what leaving out some `optional` columns would win back. Else ""."""
+        n_dropped = self.n_read - self.n_complete
+        if n_dropped < MANY_DROPPED * self.n_read:
             return ""
         sentences = [
-            f"Gaps leave only {self.n_complete:,} of {self.n_read:,} rows, and the answer holds for those alone."
+            f"Missing values leave only {self.n_complete:,} of {self.n_read:,} rows, and the answer holds for those "
+            "alone."
         ]
         ranked = sorted(self.patterns.items(), key=lambda item: (-item[1], sorted(item[0])))
         curable = [pattern for pattern, _ in ranked if pattern <= optional]
-        alone = [pattern for pattern in curable if len(pattern) == 1][:_NAMED]
+        needed = max(self.gaps.keys() - optional, key=lambda name: (self.gaps[name], name), default=None)
+        if needed is not None and 2 * self.gaps[needed] >= n_dropped:
+            sentences.append(f"{self.gaps[needed]:,} rows lack '{needed}', which cannot be left out.")
+        elif not curable:
+            sentences.append("Leaving out a few of the terms would win none back.")
+        if curable:
+            sentences += self._ways_to_win_back(curable)
+        return Note(NoteCode.MISSING_VALUES, " ".join(sentences))
+
+    def _ways_to_win_back(self, curable: list[frozenset[str]]) -> list[str]:
+        """Advice on single columns, and on several together. The commonest pattern comes first in `curable`."""
+        sentences = []
+        alone = [pattern for pattern in curable if len(pattern) == 1][:_MOST_ADVISED]
         if alone:
             gains = ", ".join(f"{self.patterns[pattern]:,} for {listing(pattern)}" for pattern in alone)
             sentences.append(f"Leaving out one column would win back rows: {gains}.")
-        together = curable[0] if curable and len(curable[0]) > 1 else frozenset().union(*alone)
-        if len(together) > 1 and self._won_back(together) > 1.2 * max(map(self.patterns.__getitem__, alone), default=0):
-            which = listing(sorted(together)) if len(curable[0]) > 1 else "all of those"
+        if len(curable[0]) > 1:
+            together = curable[0]
+            which = listing(sorted(together))
+        else:
+            together = frozenset().union(*alone)
+            which = "all of those"
+        best_alone = max((self.patterns[pattern] for pattern in alone), default=0)
+        if len(together) > 1 and self._won_back(together) > _JOINT_GAIN * best_alone:
             sentences.append(f"Leaving out {which} would win back {self._won_back(together):,}.")
-        needed = max(self.gaps.keys() - optional, key=lambda name: (self.gaps[name], name), default=None)
-        if needed is not None and 2 * self.gaps[needed] >= self.n_read - self.n_complete:
-            sentences.insert(1, f"{self.gaps[needed]:,} rows lack '{needed}', which cannot be left out.")
-        elif not curable:
-            sentences.append("Leaving out a few of the terms would win none back.")
-        return " ".join(sentences)
+        return sentences
 
-    def dropped_note(self) -> str:
+    def dropped_note(self) -> Note:
+        """How many rows the last pass dropped, and the columns that cost most."""
         n_dropped = self.n_read - self.n_complete
         worst = sorted(self.gaps.items(), key=lambda item: (-item[1], item[0]))
-        counts = ", ".join(f"{count:,} in '{name}'" for name, count in worst[:4]) + (", ..." if worst[4:] else "")
-        verb = "has a gap and is" if n_dropped == 1 else "have a gap and are"
-        return f"{n_dropped:,} of {self.n_read:,} rows {verb} dropped ({counts})."
+        counts = ", ".join(f"{count:,} in '{name}'" for name, count in worst[:_MOST_COUNTED])
+        if len(worst) > _MOST_COUNTED:
+            counts += ", ..."
+        verb = "has a missing value and is" if n_dropped == 1 else "have a missing value and are"
+        return Note(NoteCode.ROWS_LEFT_OUT, f"{n_dropped:,} of {self.n_read:,} rows {verb} dropped ({counts}).")

@@ -1,4 +1,8 @@
-"""Tables already in memory: data frames, dictionaries of columns and arrays."""
+"""Tables already in memory: data frames, dictionaries of columns and arrays.
+
+`as_frame` makes a pandas frame of any of them, and `frame_table` makes of that the `RawTable` that the rest of the
+reading works on. The file formats whose libraries give pandas objects use `series_cells` too.
+"""
 
 import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -22,7 +26,9 @@ from mpibvs.data.tables.table import (
     piece_rows,
     tidy,
 )
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
+
+_NUMERIC_KINDS = "fiub"  # NumPy's letters for floats, signed and unsigned integers, and booleans
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -48,9 +54,12 @@ def as_frame(data: Any) -> pd.DataFrame:
     except InputError:
         raise
     except (ValueError, TypeError) as error:
-        raise InputError(f"The data do not form a table: {error}.") from error
+        raise InputError(f"The data do not form a table: {error}.", code=ErrorCode.TABLE) from error
     found = f"an array of shape {array.shape}" if array.ndim else f"of type {type(data).__name__}"
-    raise InputError(f"The data must be a path, a data frame, a dictionary of columns or a 2-D array, not {found}.")
+    raise InputError(
+        f"The data must be a path, a data frame, a dictionary of columns or a 2-D array, not {found}.",
+        code=ErrorCode.TABLE,
+    )
 
 
 def attach(frame: pd.DataFrame, values: Any, name: str, role: str) -> tuple[pd.DataFrame, str]:
@@ -59,14 +68,22 @@ def attach(frame: pd.DataFrame, values: Any, name: str, role: str) -> tuple[pd.D
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series):
         if not values.index.equals(frame.index) and set(values.index) == set(frame.index):
-            raise InputError(f"The {role} and the data have their rows in different orders. Sort both by the index.")
-        name = tidy(values.name) if isinstance(values.name, str) and values.name.strip() else name
+            raise InputError(
+                f"The {role} and the data have their rows in different orders. Sort both by the index.",
+                code=ErrorCode.COLUMN,
+            )
+        if isinstance(values.name, str) and values.name.strip():
+            name = tidy(values.name)
         values = values.array
     else:
         values = np.asanyarray(values, dtype=None if isinstance(values, np.ndarray) else object)
-        values = values[:, 0] if values.shape[1:] == (1,) else values
+        if values.shape[1:] == (1,):
+            values = values[:, 0]
     if values.shape != (len(frame),):
-        raise InputError(f"The {role} must have one value for each of {len(frame):,} rows, not shape {values.shape}.")
+        raise InputError(
+            f"The {role} must have one value for each of {len(frame):,} rows, not shape {values.shape}.",
+            code=ErrorCode.COLUMN,
+        )
     column = pd.Series(values, index=frame.index)
     if name in frame.columns and column.equals(frame[name]):
         return frame, name
@@ -89,9 +106,10 @@ def _label(value: Any) -> str:
 
 
 def series_cells(column: pd.Series) -> Cells:
+    """A column as floats if it holds only numbers, or else as words. pandas' code for a missing value is -1."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Words(column.cat.codes.to_numpy(np.intp) + 1, ["", *map(_label, column.cat.categories)], declared=True)
-    if column.dtype.kind in "fiub":
+    if column.dtype.kind in _NUMERIC_KINDS:
         return column.to_numpy(dtype=float, na_value=np.nan)
     try:
         codes, values = pd.factorize(column)
@@ -106,6 +124,7 @@ def series_cells(column: pd.Series) -> Cells:
 
 
 def frame_piece(frame: pd.DataFrame, positions: Mapping[str, int], start: int) -> Piece:
+    """The columns at these positions, for a frame whose first row has `start` rows before it in the table."""
     series = [column for _, column in frame.iloc[:, list(positions.values())].items()]
     columns = {name: series_cells(column) for name, column in zip(positions, series, strict=True)}
     return Piece(np.arange(start + 1, start + 1 + len(frame)), columns)
@@ -113,24 +132,30 @@ def frame_piece(frame: pd.DataFrame, positions: Mapping[str, int], start: int) -
 
 def _frame_tiles(frame: pd.DataFrame, places: np.ndarray) -> Iterator[Tile]:
     """One for each run of neighbours of one type, which is a view where the frame holds them as one array."""
-    kinds, rows = pd.factorize(frame.dtypes)[0][places], np.arange(1, len(frame) + 1)
-    starts = np.flatnonzero(np.append(True, (np.diff(places) > 1) | (np.diff(kinds) != 0))).tolist()
+    dtype_codes = pd.factorize(frame.dtypes)[0][places]
+    rows = np.arange(1, len(frame) + 1)
+    run_ends = (np.diff(places) > 1) | (np.diff(dtype_codes) != 0)
+    starts = np.flatnonzero(np.append(True, run_ends)).tolist()
     for start, stop in zip(starts, [*starts[1:], len(places)], strict=True):
         run = frame.iloc[:, places[start] : places[stop - 1] + 1]
-        if isinstance(kind := run.iloc[:, 0].dtype, np.dtype) and kind.kind in "fiub":
+        dtype = run.iloc[:, 0].dtype
+        if isinstance(dtype, np.dtype) and dtype.kind in _NUMERIC_KINDS:
             yield Tile(start, rows, run.to_numpy().T)
             continue
         for place, (_, column) in enumerate(run.items(), start):
             cells = series_cells(column)
-            yield Tile(place, rows, (np.full(len(rows), np.inf) if isinstance(cells, Words) else cells)[None])
+            numbers = np.full(len(rows), np.inf) if isinstance(cells, Words) else cells
+            yield Tile(place, rows, numbers[None])
 
 
 def frame_table(frame: pd.DataFrame, name: str) -> RawTable:
+    """A frame as a table, which messages call by this name."""
     notes: list[str] = []
     names, unnamed = name_columns(list(map(str, frame.columns.tolist())), notes)
 
     def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
-        step, places = piece_rows(len(wanted)), table.places(set(wanted))
+        step = piece_rows(len(wanted))
+        places = table.places(set(wanted))
         for start in range(0, len(frame), step):
             yield frame_piece(frame.iloc[start : start + step], {column: places[column] for column in wanted}, start)
 

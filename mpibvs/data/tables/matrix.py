@@ -1,4 +1,10 @@
-"""The many numeric columns of a wide table as one matrix, in the smallest type that holds them exactly."""
+"""The many numeric columns of a wide table as one matrix, in the smallest type that holds them exactly.
+
+A wide table has too many columns for a matrix of cross-products, so its values are kept instead, once on each machine.
+Genotypes then take one byte each. The table arrives in tiles, which are rectangles of its cells. The matrix starts in
+the type that the first of them needs, and is copied to a wider one when a later one does not fit. Integers have no NaN,
+so there a reserved code stands for a missing value.
+"""
 
 import math
 import os
@@ -9,50 +15,55 @@ import numpy as np
 
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.table import Tile, Words
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.sharing import NodeArray
 
 TYPES = (np.int8, np.int16, np.float32, np.float64)  # each holds the values of those before it
 CHUNK_CELLS = 2**17  # as doubles they stay in the cache
-_MOST_REMEMBERED = 100_000
+_MOST_REMEMBERED = 100_000  # distinct cells of text whose numbers are kept; a round bound on memory
+_USABLE_MEMORY = 0.9  # the fraction of the machine's that the matrix may take; a round guess
 
 
 class Matrix(NamedTuple):
     values: NodeArray  # [column, row]
-    gap: float  # what stands for one
-    irregular: np.ndarray  # [column] whether it holds anything but finite numbers and gaps
+    gap: float  # what stands for a missing value
+    irregular: np.ndarray  # [column] whether it holds anything but finite numbers and missing values
 
 
 def chunks(n_columns: int, n_rows: int, cells: int = CHUNK_CELLS) -> Iterator[slice]:
+    """Runs of columns that each hold about so many cells."""
     step = max(cells // max(n_rows, 1), 1)
     return (slice(start, min(start + step, n_columns)) for start in range(0, n_columns, step))
 
 
-def _gap_of(kind: type | np.dtype) -> float:
+def _missing_code_of(kind: type | np.dtype) -> float:
     return np.iinfo(kind).min + 1 if np.issubdtype(kind, np.integer) else math.nan
 
 
 def _smallest(block: np.ndarray) -> int:
-    """A place in `TYPES`."""
+    """The place in `TYPES` of the first that holds these values exactly."""
     known = np.nan_to_num(block) if block.dtype.kind == "f" else block
     if block.dtype.kind != "f" or (known == np.rint(known)).all():
         low, high = int(known.min()), int(known.max())
         for place, kind in enumerate(TYPES[:2]):
-            if _gap_of(kind) < low and high <= -_gap_of(kind):
+            if _missing_code_of(kind) < low and high <= -_missing_code_of(kind):
                 return place
     with np.errstate(over="ignore"):
-        return 2 if (known == known.astype(np.float32)).all() else 3
+        fits_single = (known == known.astype(np.float32)).all()
+    return TYPES.index(np.float32 if fits_single else np.float64)
 
 
 def _stored_as(block: np.ndarray, kind: type | np.dtype) -> np.ndarray:
-    whole = block.dtype.kind == "f" and np.issubdtype(kind, np.integer)
-    return (np.where(np.isnan(block), _gap_of(kind), block) if whole else block).astype(kind, copy=False)
+    if block.dtype.kind == "f" and np.issubdtype(kind, np.integer):
+        block = np.where(np.isnan(block), _missing_code_of(kind), block)
+    return block.astype(kind, copy=False)
 
 
-def as_floats(block: np.ndarray, gap: float) -> np.ndarray:
+def as_floats(block: np.ndarray, missing_code: float) -> np.ndarray:
+    """Stored values as doubles, with NaN for a missing value."""
     values = block.astype(float)
-    if not math.isnan(gap):
-        values[block == int(gap)] = math.nan
+    if not math.isnan(missing_code):
+        values[block == int(missing_code)] = math.nan
     return values
 
 
@@ -60,24 +71,27 @@ def canonical(block: np.ndarray) -> np.ndarray:
     """The same bytes for the same numbers, whatever type they came in."""
     kind = TYPES[_smallest(block)]
     stored = _stored_as(block, kind)
-    return stored if np.issubdtype(kind, np.integer) else np.where(np.isnan(stored), kind(math.nan), stored + 0)
+    if np.issubdtype(kind, np.integer):
+        return stored
+    # NaN has many bit patterns, and adding 0 turns -0.0 into 0.0.
+    return np.where(np.isnan(stored), kind(math.nan), stored + 0)
 
 
-def _room(shape: tuple[int, int], kind: type, earlier: NodeArray | None) -> NodeArray:
-    needed, memory = (
-        math.prod(shape) * np.dtype(kind).itemsize,
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
-    )
-    if needed > 0.9 * memory:
+def _allocate(shape: tuple[int, int], kind: type, earlier: NodeArray | None) -> NodeArray:
+    """A new matrix of this type, with the values of the earlier one if there is one."""
+    needed = math.prod(shape) * np.dtype(kind).itemsize
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if needed > _USABLE_MEMORY * memory:
         raise InputError(
             f"{shape[1]:,} rows of {shape[0]:,} columns need {needed / 2**30:,.0f} GB as {np.dtype(kind).name}, and "
-            f"this machine has {memory / 2**30:,.0f}. Use a larger one, or fewer columns."
+            f"this machine has {memory / 2**30:,.0f}. Use a larger one, or fewer columns.",
+            code=ErrorCode.TOO_LARGE,
         )
-    room = NodeArray.zeros(shape, kind)
+    matrix = NodeArray.zeros(shape, kind)
     if earlier is not None:
         for part in chunks(*shape):
-            room.array[part] = _stored_as(as_floats(earlier.array[part], _gap_of(earlier.array.dtype)), kind)
-    return room
+            matrix.array[part] = _stored_as(as_floats(earlier.array[part], _missing_code_of(earlier.array.dtype)), kind)
+    return matrix
 
 
 class _Numbers(dict[str, float]):
@@ -93,6 +107,7 @@ class _Numbers(dict[str, float]):
         return value
 
     def of(self, cells: Sequence[str]) -> np.ndarray:
+        """The numbers of a row. Once the memory of cells is full they are measurements, and NumPy is quicker."""
         if len(self) == _MOST_REMEMBERED and self.reader.usual_decimal == "." and "_" not in "".join(cells):
             try:
                 return np.array(cells, float)
@@ -102,44 +117,73 @@ class _Numbers(dict[str, float]):
 
 
 def _from_pieces(reader: CellReader, places: np.ndarray) -> Iterator[Tile]:
+    """Tiles for a format that has no quicker way to them than its pieces."""
     names = [reader.table.names[place] for place in places]
     for piece in reader.table.pieces(names, ()):
         values = np.empty((len(names), len(piece.rows)))
-        for line, name in zip(values, names, strict=True):
+        for column, name in zip(values, names, strict=True):
             numbers, words = reader.numbers(name, piece)
             cells = piece.columns[name]
             is_text = words is not None or (isinstance(cells, Words) and cells.declared)
-            line[:] = math.inf if is_text else numbers
+            column[:] = math.inf if is_text else numbers
         yield Tile(0, piece.rows, values)
 
 
+def _without_infinities(block: np.ndarray, irregular: np.ndarray) -> np.ndarray:
+    """The block with 0 for each cell that is no finite number. Their columns are marked in `irregular`."""
+    if block.dtype.kind != "f":
+        return block
+    infinite = np.isinf(block)
+    if not infinite.any():
+        return block
+    irregular |= infinite.any(axis=1)
+    return np.where(infinite, 0, block)
+
+
+def _with_room_for(block: np.ndarray, store: NodeArray | None, shape: tuple[int, int]) -> NodeArray:
+    """The matrix so far, in a type that also holds this block."""
+    if store is None:
+        return _allocate(shape, TYPES[_smallest(block)], None)
+    present = TYPES.index(store.array.dtype.type)
+    if present == len(TYPES) - 1:
+        return store
+    needed = _smallest(block)
+    return _allocate(shape, TYPES[needed], store) if needed > present else store
+
+
 def read_matrix(reader: CellReader, places: np.ndarray, rows: np.ndarray) -> Matrix:
-    """Of the columns in those places, and the rows with those numbers. An array in the right form is not copied."""
-    table, shape, numbers = reader.table, (len(places), len(rows)), _Numbers(reader)
-    codes = [] if table.loci else reader.gap_numbers
-    store, level, irregular, n_cells = None, -1, np.zeros(len(places), bool), 0
-    for first, numbered, values in table.tiles(places) if table.tiles else _from_pieces(reader, places):
-        if not (used := np.isin(numbered, rows)).any():
+    """The columns in those places, for the rows with those numbers. An array in the right form is not copied."""
+    table = reader.table
+    shape = (len(places), len(rows))
+    numbers = _Numbers(reader)
+    missing_numbers = [] if table.loci else reader.missing_numbers
+    may_borrow = table.typed and not table.loci and not missing_numbers
+    irregular = np.zeros(len(places), bool)
+    store = None
+    n_cells = 0
+    tiles = table.tiles(places) if table.tiles else _from_pieces(reader, places)
+    for first_column, row_numbers, values in tiles:
+        used = np.isin(row_numbers, rows)
+        if not used.any():
             continue
         if not isinstance(values, np.ndarray):
             values = np.array([numbers.of(cells) for cells in values]).T
-        start = int(np.searchsorted(rows, numbered[used][0]))
-        as_it_is = values.shape == shape and used.all() and values.flags.c_contiguous and not codes
-        as_it_is = as_it_is and table.typed and not table.loci and values.dtype in TYPES
+        first_row = int(np.searchsorted(rows, row_numbers[used][0]))
+        is_whole_matrix = values.shape == shape and used.all()
+        borrowed = may_borrow and is_whole_matrix and values.flags.c_contiguous and values.dtype in TYPES
         for part in chunks(*values.shape):
-            block, there = values[part], slice(first + part.start, first + part.stop)
-            block = np.ascontiguousarray(block if used.all() else block[:, used])
+            columns = slice(first_column + part.start, first_column + part.stop)
+            block = np.ascontiguousarray(values[part] if used.all() else values[part][:, used])
             n_cells += block.size
-            if block.dtype.kind == "f" and (odd := np.isinf(block)).any():
-                irregular[there] |= odd.any(axis=1)
-                block = np.where(odd, 0, block)
-            if not as_it_is:
-                block = np.where(np.isin(block, codes), math.nan, block) if codes else block
-                if store is None or (level < len(TYPES) - 1 and _smallest(block) > level):
-                    store = _room(shape, TYPES[level := _smallest(block)], store)
-                store.array[there, start : start + block.shape[1]] = _stored_as(block, TYPES[level])
-        if as_it_is:
+            block = _without_infinities(block, irregular[columns])
+            if borrowed:
+                continue
+            if missing_numbers:
+                block = np.where(np.isin(block, missing_numbers), math.nan, block)
+            store = _with_room_for(block, store, shape)
+            store.array[columns, first_row : first_row + block.shape[1]] = _stored_as(block, store.array.dtype)
+        if borrowed:
             return Matrix(NodeArray(values), math.nan, irregular)
     if store is None or n_cells != math.prod(shape):
-        raise InputError(f"{table.name} has changed since it was first read.")
-    return Matrix(store, _gap_of(store.array.dtype), irregular)
+        raise InputError(f"{table.name} has changed since it was first read.", code=ErrorCode.FILE)
+    return Matrix(store, _missing_code_of(store.array.dtype), irregular)

@@ -4,12 +4,13 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from mpibvs.errors import InputError, suggestion
+from mpibvs.errors import ErrorCode, InputError, suggestion
 
 Entries = str | float | Iterable[str | float]  # several, or one, or a string with commas
 
 
 def _setting(help_text: str, default: Any = None, whole: bool = False) -> Any:
+    """A field with what the command line needs: its help, and whether it takes a whole number or a list."""
     return field(default=default, metadata={"help": help_text, "whole": whole, "listed": default == ()})
 
 
@@ -24,7 +25,7 @@ class ReadOptions:
     sheet: str | int | None = _setting("The sheet of a workbook, the object in an .rda file or the netCDF dimension.")
     header_row: int | None = _setting("The line with the column names, from 1; 0 if there is none.", whole=True)
     missing: Entries = _setting("Further spellings of a missing value, such as -999.", ())
-    not_missing: Entries = _setting("Words such as NA that are levels of a factor, not gaps.", ())
+    not_missing: Entries = _setting("Words such as NA that are levels of a factor, not missing values.", ())
     factors: Entries = _setting("Columns to treat as factors, whatever they hold.", ())
     phenotype: Any = _setting("The response and covariates for a PLINK file, matched by sample; or for an array.")
 
@@ -41,16 +42,19 @@ def as_words(option: Any) -> tuple[str, ...]:
 
 
 def require_known(given: Iterable[str], known: Collection[str], owner: str) -> None:
-    if unknown := [name for name in given if name not in known]:
-        raise InputError(f"{owner} no setting '{unknown[0]}'.{suggestion(unknown[0], known)}")
+    """Refuse an unknown keyword. `owner` opens the message, as "There is" does."""
+    for name in given:
+        if name not in known:
+            raise InputError(f"{owner} no setting '{name}'.{suggestion(name, known)}", code=ErrorCode.SETTING)
 
 
 def reading_options(given: Mapping[str, Any]) -> ReadOptions:
+    """The options from keywords. None leaves one unset, and a list may be one string with commas."""
     known = {part.name: part for part in fields(ReadOptions)}
     require_known(given, known, "There is")
     values = {name: value for name, value in given.items() if value is not None}
     for name, value in values.items():
-        if known[name].default == ():
+        if known[name].metadata["listed"]:
             values[name] = as_words(value.split(",") if isinstance(value, str) else value)
     return ReadOptions(**values)
 
@@ -58,9 +62,11 @@ def reading_options(given: Mapping[str, Any]) -> ReadOptions:
 def decimal_mark(options: ReadOptions) -> str | None:
     """The decimal mark that the options name or imply."""
     if options.decimal not in (None, ".", ","):
-        raise InputError(f"--decimal must be '.' or ',', not '{options.decimal}'.")
+        raise InputError(f"--decimal must be '.' or ',', not '{options.decimal}'.", code=ErrorCode.SETTING)
     if options.thousands not in (None, ".", ",", " ", "'"):
-        raise InputError(f"--thousands must be ',' or '.', not '{options.thousands}'. Spaces need no flag.")
+        raise InputError(
+            f"--thousands must be ',' or '.', not '{options.thousands}'. Spaces need no flag.", code=ErrorCode.SETTING
+        )
     if options.decimal is not None and options.decimal == options.thousands:
-        raise InputError("--decimal and --thousands must differ.")
+        raise InputError("--decimal and --thousands must differ.", code=ErrorCode.SETTING)
     return options.decimal or {",": ".", ".": ","}.get(options.thousands or "")

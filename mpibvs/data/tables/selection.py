@@ -1,4 +1,8 @@
-"""A reader that shows only some rows of a table, and says how many identical rows each one stands for."""
+"""A reader that shows only some rows of a table, and says how many identical rows each one stands for.
+
+It serves --subset and --frequency. Each becomes a `RowRule`, which is applied to every piece (a run of rows) as it is
+read, before anything is learnt about the columns.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +28,7 @@ class CountedPiece(Piece):
 
 
 def frequencies_of(piece: Piece) -> np.ndarray | None:
+    """How many rows each one stands for, or None if each stands for itself."""
     return piece.frequencies if isinstance(piece, CountedPiece) else None
 
 
@@ -67,8 +72,4 @@ class SelectingReader(CellReader):
         return CountedPiece(piece.rows, piece.columns, frequencies[present])
 
     def _apply(self, rule: RowRule, piece: Piece) -> np.ndarray:
-        columns = {
-            name: self.text(piece.columns[name]) if kind == "text" else self._only_numbers(name, kind, piece)
-            for name, kind in rule.kinds.items()
-        }
-        return rule.values(piece.rows, columns)
+        return rule.values(piece.rows, self._typed_columns(rule.kinds, piece))

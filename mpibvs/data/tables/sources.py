@@ -1,4 +1,8 @@
-"""Open whatever the user calls data."""
+"""Open whatever the user calls data: a file, standard input, the name of a bundled table, or a table in memory.
+
+`open_table` is the way in to this package. It gives a `RawTable`, which can be read many times while it is open, and
+turns the many exceptions of the formats' libraries into one message.
+"""
 
 import os
 import re
@@ -14,10 +18,11 @@ from mpibvs.data.tables.formats import Source, read_file, spool
 from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.phenotypes import join
 from mpibvs.data.tables.table import RawTable
-from mpibvs.errors import InputError, suggestion
+from mpibvs.errors import ErrorCode, InputError, suggestion
 
 # Los Angeles ozone and weather in 1976: Breiman and Friedman (1985), JASA 80, 580-598.
 BUNDLED = {"la-ozone": Path(__file__).with_name("la_ozone_1976.csv")}
+_LONGEST_REASON = 200  # characters that a message quotes of a library's own
 
 
 def is_path(source: Any) -> bool:
@@ -38,7 +43,7 @@ def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> I
         yield frame_table(as_frame(source), "the data frame")
         return
     if "\n" in str(source):
-        raise InputError("The data must be the name of a file, not its content.")
+        raise InputError("The data must be the name of a file, not its content.", code=ErrorCode.FILE)
     name = "standard input" if source == "-" else Path(source).name or str(source)
     with ExitStack() as stack:
         with _reading(name):
@@ -49,6 +54,8 @@ def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> I
 
 
 def _guarded(read: Callable[..., Iterator[Any]], name: str) -> Callable[..., Iterator[Any]]:
+    """A table's `pieces` or `tiles`, with `_reading` round each step but not round the caller's work between them."""
+
     def guarded(*wanted: Any) -> Iterator[Any]:
         with _reading(name):
             unguarded = read(*wanted)
@@ -72,24 +79,29 @@ def _reading(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         if isinstance(error, OSError) and (error.errno or 0) > 0 and error.strerror:
-            raise InputError(f"Cannot read {name}: {error.strerror}.") from error
-        reason = str(error).split("\n")[0][:200].rstrip(".") or type(error).__name__
-        raise InputError(f"Cannot read {name}, which may be damaged or cut short: {reason}.") from error
+            raise InputError(f"Cannot read {name}: {error.strerror}.", code=ErrorCode.FILE) from error
+        reason = str(error).split("\n")[0][:_LONGEST_REASON].rstrip(".") or type(error).__name__
+        raise InputError(
+            f"Cannot read {name}, which may be damaged or cut short: {reason}.", code=ErrorCode.DAMAGED
+        ) from error
 
 
 def _local_file(source: Any, stack: ExitStack) -> Path:
+    """A file that can be read more than once. What comes through a pipe is copied to a temporary one."""
     if source == "-":
         if sys.stdin is None or sys.stdin.isatty():
-            raise InputError("'-' stands for standard input, but nothing is piped in.")
+            raise InputError("'-' stands for standard input, but nothing is piped in.", code=ErrorCode.FILE)
         return spool(sys.stdin.buffer, stack)
     if isinstance(source, str) and source in BUNDLED:
         return BUNDLED[source]
     if re.match(r"[a-z][a-z0-9]+://", str(source)):
-        raise InputError(f"'{source}' is an address, not a file. Download it first.")
+        raise InputError(f"'{source}' is an address, not a file. Download it first.", code=ErrorCode.FILE)
     path = Path(source).expanduser()
     if path.is_dir():
-        raise InputError(f"'{source}' is a folder. Name a file in it.")
+        raise InputError(f"'{source}' is a folder. Name a file in it.", code=ErrorCode.FILE)
     if not path.exists():
         nearest = suggestion(path.name, [*(other.name for other in path.parent.glob("*")), *BUNDLED])
-        raise InputError(f"The file '{source}' does not exist.{nearest}")
-    return path.resolve() if path.is_file() else spool(stack.enter_context(path.open("rb")), stack)
+        raise InputError(f"The file '{source}' does not exist.{nearest}", code=ErrorCode.FILE)
+    if path.is_file():
+        return path.resolve()
+    return spool(stack.enter_context(path.open("rb")), stack)

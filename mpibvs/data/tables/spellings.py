@@ -1,15 +1,18 @@
-"""How people write numbers, gaps, truth values and dates in a cell."""
+"""How people write numbers, missing values, truth values and dates in a cell.
+
+Everything here looks at text alone. `cells.CellReader` decides, for a whole column, which convention holds.
+"""
 
 import functools
 import re
 from collections.abc import Iterable
 
-GAPS = frozenset(
+MISSING_WORDS = frozenset(
     ["", "NA", "N/A", "n/a", "N/a", "NaN", "nan", "NAN", "NULL", "null", "Null", "#N/A", "<NA>", "NaT", ".", "?", "\\N"]
 )
-# Among numbers these are gaps too. Among words they may well be levels: "None" of the treatments, "Na" for sodium.
-NUMERIC_GAPS = frozenset(
-    {gap.casefold() for gap in GAPS}
+# Among numbers these are missing too. Among words they may well be levels: "None" of the treatments, "Na" for sodium.
+MISSING_AMONG_NUMBERS = frozenset(
+    {word.casefold() for word in MISSING_WORDS}
     | {"none", "nil", "missing", "n.a.", "n.a", "#na", "#n/a n/a", "#null!", "#nv", "..", "...", "(blank)"}
     | {"-nan", "-nan(ind)", "nan(ind)"}
     | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}"}
@@ -34,9 +37,12 @@ _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹]\s?|\s?[$€£¥₹]$")
 _INFINITY = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[0-9.])[dD](?=[+-][0-9]{2,3}$)")  # in full, since 1d3 may well be a code
 _EITHER_WAY = re.compile(r"\D*[1-9][0-9]{0,2}([.,])[0-9]{3}\D*")
+_DECISIVE_LEAD = 5  # of cells for one decimal mark over the other, after which no more are looked at; a round choice
+_LARGEST_IN_FULL = 1e16  # from here on Python itself writes a float with an exponent
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
+    """A number under one convention. Its groups are the sign, the whole part, the fraction and the exponent."""
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{thousands}{_SPACERS}][0-9]{{3}})+"
     lakhs = rf"[1-9][0-9]?(?:[{thousands}][0-9]{{2}})+[{thousands}][0-9]{{3}}"
     whole = rf"[0-9]+|{grouped}|{lakhs}" if decimal == "." else rf"[0-9]+|{grouped}"
@@ -60,7 +66,8 @@ def parse_number(cell: str, decimal: str) -> float | None:
         if cell.startswith("(") and cell.endswith(")"):
             cell = "-" + cell[1:-1]
         if cell.endswith("%"):
-            cell, shift = cell[:-1].rstrip(), -2
+            cell = cell[:-1].rstrip()
+            shift = -2  # moving the exponent rounds once, where dividing by 100 would round twice
         match = grammar.fullmatch(_CURRENCY.sub(r"\1", cell, count=1))
         if match is None:
             return None
@@ -71,6 +78,7 @@ def parse_number(cell: str, decimal: str) -> float | None:
 
 @functools.lru_cache(maxsize=1024)
 def is_number(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
@@ -88,11 +96,13 @@ def decimal_shown(cells: Iterable[str]) -> str | None:
             vote = (parse_number(cell, ".") is not None) - (parse_number(cell, ",") is not None)
             lead += vote
             telling += abs(vote)
-            if abs(lead) >= 5:
+            if abs(lead) >= _DECISIVE_LEAD:
                 break
-    return None if not telling else "." if lead >= 0 else ","
+    if not telling:
+        return None
+    return "." if lead >= 0 else ","
 
 
 def number_label(value: float) -> str:
     """A number as the name of a level: the same for 2, 2.0 and 02."""
-    return str(int(value)) if value.is_integer() and abs(value) < 1e16 else repr(value)
+    return str(int(value)) if value.is_integer() and abs(value) < _LARGEST_IN_FULL else repr(value)

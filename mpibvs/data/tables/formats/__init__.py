@@ -15,7 +15,7 @@ from typing import IO, NamedTuple
 from mpibvs.data.tables.decoding import is_compressed, open_bytes
 from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.table import RawTable
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 
 # Each module, and how its files start. Any other file is read as text.
 FORMATS = {
@@ -30,6 +30,7 @@ FORMATS = {
     "sas_transport": rb"HEADER RECORD\*{7}LIB(RARY|V8)",
     "r_data": rb"RD[XAB][23]\n|[XB]\n[\x00\x02\x03]\x00\x00[\x00\x02\x03]|A\r?\n[23]\r?\n[0-9]{6}\r?\n",
 }
+_SIGNATURE_BYTES = 256  # enough for every signature, with room for the white space before HTML or JSON
 _SAVE = "Save the table as CSV, xlsx or Parquet."
 # How other files start, what they are, and what to do with them.
 _UNSUPPORTED = (
@@ -45,6 +46,8 @@ _UNSUPPORTED = (
 
 
 class Source(NamedTuple):
+    """A file to read, with all that a format's `read` needs to know."""
+
     path: Path
     name: str  # as messages call it
     options: ReadOptions
@@ -62,12 +65,16 @@ def spool(stream: IO[bytes], stack: ExitStack) -> Path:
 
 
 def read_file(source: Source) -> RawTable:
+    """The table in a file, by the format that its first bytes show."""
     with open_bytes(source.path) as stream:
-        head = stream.read(256)
+        head = stream.read(_SIGNATURE_BYTES)
     module = next((module for module, magic in FORMATS.items() if re.match(magic, head)), None)
-    for magic, what, cure in _UNSUPPORTED:
-        if module is None and re.match(magic, head):
-            raise InputError(f"{source.name} is {what}, which cannot be read. {cure}")
-    if module is not None and is_compressed(source.path):  # text alone is decompressed as it is read
-        source = source._replace(path=spool(source.stack.enter_context(open_bytes(source.path)), source.stack))
-    return importlib.import_module(f"{__name__}.{module or 'delimited'}").read(source)
+    if module is None:
+        for magic, what, cure in _UNSUPPORTED:
+            if re.match(magic, head):
+                raise InputError(f"{source.name} is {what}, which cannot be read. {cure}", code=ErrorCode.DAMAGED)
+        module = "delimited"
+    elif is_compressed(source.path):  # text alone is decompressed as it is read
+        unpacked = source.stack.enter_context(open_bytes(source.path))
+        source = source._replace(path=spool(unpacked, source.stack))
+    return importlib.import_module(f"{__name__}.{module}").read(source)

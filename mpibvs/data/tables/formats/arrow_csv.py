@@ -1,4 +1,9 @@
-"""The fast way through a long text file: Arrow parses each block that has one clean row on every line."""
+"""The fast way through a long text file: Arrow parses each block that has one clean row on every line.
+
+`delimited` offers each block of lines from the middle of a file to `RegularBlocks.parse`. Wherever Arrow might read it
+otherwise than Python's csv module and our own rules would, the answer is None and the block is read the slow way. So
+the result never depends on which of the two read a line.
+"""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -8,18 +13,23 @@ import pyarrow as pa
 from pyarrow import csv
 
 from mpibvs.data.tables.options import ReadOptions, as_words, decimal_mark
-from mpibvs.data.tables.spellings import GAPS, NUMERIC_GAPS, decimal_shown
+from mpibvs.data.tables.spellings import MISSING_AMONG_NUMBERS, MISSING_WORDS, decimal_shown
 from mpibvs.data.tables.table import Cells, Piece, Words, tidy
 
 RETRIES = 4  # each reads as text one more column that turns out to have words in it
+# Small batches keep Arrow's working memory down, but each must hold many whole lines. Both are round choices.
+_SMALLEST_BATCH_BYTES = 2**18
+_LINES_A_BATCH = 200
 
 _FAILED_COLUMN = re.compile(r"In CSV column #([0-9]+)")
 _COMMENT = re.compile(r"^#(?!N/A)", re.MULTILINE)
 
 
 class RegularBlocks:
-    """Arrow parses a column's numbers only where the start of the file shows them plain and leaves no doubt about
-    the decimal mark. Any other column comes back as text, for the rules that apply to every other source.
+    """A parser of the wanted columns, set up from `sample`, each column's cells at the start of the file.
+
+    Arrow parses a column's numbers only where those cells are plain and leave no doubt about the decimal mark. Any
+    other column comes back as text, for the rules that apply to every other source.
     """
 
     def __init__(
@@ -30,39 +40,48 @@ class RegularBlocks:
         verbatim: Collection[str],
         options: ReadOptions,
     ) -> None:
-        self.separator, self.names = separator, list(sample)
+        self.separator = separator
+        self.names = list(sample)
         given = decimal_mark(options)
         shown = {given} if given else {decimal_shown(cells) for cells in sample.values()} - {None}
         decimal = "," if shown == {","} and separator != "," else "."
-        settled = shown == {decimal} or (not shown and separator == ",")
-        plain = re.compile(rf"[+-]?[0-9]*[{decimal}]?[0-9]+(?:[eE][+-]?[0-9]+)?" if settled else r"-?[0-9]+")
-        gaps = set(GAPS) | set(as_words(options.missing))
+        mark_is_settled = shown == {decimal} or (not shown and separator == ",")
+        if mark_is_settled:
+            plain = re.compile(rf"[+-]?[0-9]*[{decimal}]?[0-9]+(?:[eE][+-]?[0-9]+)?")
+            number_type = pa.float64()
+        else:  # a later cell with a mark then fails, and its column is read as text
+            plain = re.compile(r"-?[0-9]+")
+            number_type = pa.int64()
+        missing = set(MISSING_WORDS) | set(as_words(options.missing))
         self.types = dict.fromkeys(wanted, pa.string())
         for name in wanted:
-            cells = set(sample[name]) - gaps
+            if name in verbatim:
+                continue
+            cells = set(sample[name]) - missing
             words = {cell for cell in cells if not plain.fullmatch(cell)}
-            if name not in verbatim and (
-                not words or (words < cells and set(map(str.casefold, words)) <= NUMERIC_GAPS)
-            ):
-                self.types[name] = pa.float64() if settled else pa.int64()
-                gaps |= words
+            words_are_missing = words < cells and set(map(str.casefold, words)) <= MISSING_AMONG_NUMBERS
+            if not words or words_are_missing:
+                self.types[name] = number_type
+                missing |= words
         self.convert = csv.ConvertOptions(
             column_types=self.types,
             include_columns=list(wanted),
-            null_values=sorted(gaps - set(as_words(options.not_missing))),
+            null_values=sorted(missing - set(as_words(options.not_missing))),
             decimal_point=decimal,
         )
 
     def parse(self, text: str, first_line: int) -> Piece | None:
         """The block's rows, or None if it has anything that calls for a closer look."""
-        table = self._table(text)
+        prepared = self._prepared(text)
+        table = None if prepared is None else self._table(prepared)
         if table is None:
             return None
         columns: dict[str, Cells] = {}
         empty = np.ones(table.num_rows, dtype=bool)
         for name, column in zip(self.types, table.columns, strict=True):
             if column.type != pa.string():
-                columns[name] = values = np.asarray(column.to_numpy(), dtype=float)
+                values = np.asarray(column.to_numpy(), dtype=float)
+                columns[name] = values
                 empty &= np.isnan(values)
                 continue
             encoded = column.combine_chunks().dictionary_encode()
@@ -71,9 +90,12 @@ class RegularBlocks:
                 return None  # the header again
             columns[name] = words
             empty &= np.array([not label for label in words.labels])[words.codes]
-        return None if empty.any() else Piece(np.arange(first_line, first_line + table.num_rows), columns)
+        if empty.any():
+            return None  # it may be a blank line, which is no row
+        return Piece(np.arange(first_line, first_line + table.num_rows), columns)
 
-    def _table(self, text: str) -> pa.Table | None:
+    def _prepared(self, text: str) -> str | None:
+        """The block as Arrow can take it, or None if Arrow might misread it."""
         if "#" in text and _COMMENT.search(text):
             return None
         if pa.int64() in self.types.values() and ("0x" in text or "0X" in text):
@@ -81,14 +103,19 @@ class RegularBlocks:
         if self.separator == " ":
             if not text.isascii() or ('"' in text and re.search(r"\\|  |\t", text)):
                 return None  # closing up the spaces might alter a cell
-            text = "".join(" ".join(line.split()) + "\n" for line in text.removesuffix("\n").split("\n"))
-        elif '"' in text and ' "' in text:
+            return "".join(" ".join(line.split()) + "\n" for line in text.removesuffix("\n").split("\n"))
+        if '"' in text and ' "' in text:
             return None  # Arrow keeps quotation marks that follow a space
+        return text
+
+    def _table(self, text: str) -> pa.Table | None:
+        """Arrow's table, if it has one row for each line."""
         data = text.encode()
         n_lines = np.count_nonzero(np.frombuffer(data, dtype=np.uint8) == ord("\n"))
-        # Small batches keep Arrow's working memory down, but each must hold many whole lines.
-        batch_bytes = min(len(data) + 1, max(2**18, 200 * len(data) // max(1, int(n_lines))))
-        self.convert.column_types = types = dict(self.types)
+        batch_bytes = max(_SMALLEST_BATCH_BYTES, _LINES_A_BATCH * len(data) // max(1, int(n_lines)))
+        batch_bytes = min(len(data) + 1, batch_bytes)
+        types = dict(self.types)
+        self.convert.column_types = types
         for _ in range(RETRIES):
             try:
                 table = csv.read_csv(
@@ -100,7 +127,8 @@ class RegularBlocks:
                     self.convert,
                 )
             except ValueError as error:
-                if not (failed := _FAILED_COLUMN.match(str(error))):
+                failed = _FAILED_COLUMN.match(str(error))
+                if not failed:
                     return None
                 types[self.names[int(failed[1])]] = pa.string()
                 self.convert.column_types = types

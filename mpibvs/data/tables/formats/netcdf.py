@@ -1,4 +1,8 @@
-"""netCDF files whose variables lie along one dimension."""
+"""netCDF files, as a table: the variables that lie along one dimension are its columns.
+
+Masked values are missing, an enumeration is a factor, and a time in units such as "days since 2000-01-01" is a date.
+Where several dimensions could serve, --sheet chooses.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
@@ -11,12 +15,14 @@ import pandas as pd
 from mpibvs.data.tables.formats import Source
 from mpibvs.data.tables.frames import series_cells
 from mpibvs.data.tables.table import Cells, Piece, RawTable, Words, choose, listing, name_columns, piece_rows
+from mpibvs.notes import Note, NoteCode
 from mpibvs.storage import open_netcdf
 
 
 def _values(variable: Any, rows: slice) -> np.ndarray:
-    """A byte has no default fill value, though some versions of netCDF4 mask 255 or -127 as if it had."""
-    values, declared = variable[rows], variable.__dict__
+    """Some rows, masked where missing. A byte has no default fill value, though some netCDF4s mask 255 or -127."""
+    values = variable[rows]
+    declared = variable.__dict__
     if variable.dtype not in (np.uint8, np.int8) or "_FillValue" in declared or not np.ma.is_masked(values):
         return values
     variable.set_auto_mask(False)
@@ -26,8 +32,8 @@ def _values(variable: Any, rows: slice) -> np.ndarray:
     variable.set_auto_maskandscale(True)
     low, high = declared.get("valid_range", (declared.get("valid_min", -np.inf), declared.get("valid_max", np.inf)))
     is_fill = stored == netCDF4.default_fillvals[variable.dtype.str[1:]]
-    sound = is_fill & ~np.isin(stored, declared.get("missing_value", ())) & (low <= stored) & (stored <= high)
-    return np.ma.masked_array(unmasked, np.ma.getmaskarray(values) & ~sound)
+    wrongly_masked = is_fill & ~np.isin(stored, declared.get("missing_value", ())) & (low <= stored) & (stored <= high)
+    return np.ma.masked_array(unmasked, np.ma.getmaskarray(values) & ~wrongly_masked)
 
 
 def _encoding(variable: Any) -> str:
@@ -36,6 +42,7 @@ def _encoding(variable: Any) -> str:
 
 
 def _netcdf_cells(variable: Any, rows: slice) -> Cells:
+    """Some rows of a variable, as floats or as words."""
     variable.set_auto_chartostring(False)  # netCDF4 1.7.2 would shift every label that follows a letter such as ü
     values = _values(variable, rows)
     if values.dtype.kind == "S":
@@ -57,20 +64,23 @@ def _netcdf_cells(variable: Any, rows: slice) -> Cells:
 
 
 def read(source: Source) -> RawTable:
-    """The variables that lie along one dimension are the columns."""
     dataset = source.stack.enter_context(open_netcdf(source.path))
-    along = {
+    along = {  # each variable's dimension; text may have a second one, for its characters
         key: variable.dimensions[0]
         for key, variable in dataset.variables.items()
         if variable.ndim == 1 or (variable.ndim == 2 and variable.dtype == "S1")
     }
     counts = Counter(along.values())
-    dimensions = [dimension for dimension in counts if counts[dimension] > 1 or source.options.sheet] or list(counts)
+    dimensions = [dimension for dimension in counts if counts[dimension] > 1]  # one variable alone is hardly a table
+    if source.options.sheet or not dimensions:
+        dimensions = list(counts)
     dimension = choose(dimensions, source.options.sheet, "dimension with columns along it", source.name)
     variables = [dataset.variables[key] for key in along if along[key] == dimension]
     notes: list[str] = []
     if others := [key for key in dataset.variables if along.get(key) != dimension]:
-        notes.append(f"Left out as not columns along '{dimension}': {listing(others)}.")
+        notes.append(
+            Note(NoteCode.COLUMNS_LEFT_OUT, f"Left out as not columns along '{dimension}': {listing(others)}.")
+        )
     names, _ = name_columns([variable.name for variable in variables], notes)
     by_name = dict(zip(names, variables, strict=True))
     n_rows = len(dataset.dimensions[dimension])

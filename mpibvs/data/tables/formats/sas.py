@@ -1,4 +1,4 @@
-"""SAS's .sas7bdat files."""
+"""SAS's .sas7bdat files. `labelled` does the reading, as for the other formats of ReadStat."""
 
 import pyreadstat
 

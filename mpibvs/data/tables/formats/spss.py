@@ -1,4 +1,4 @@
-"""SPSS's .sav and .zsav files."""
+"""SPSS's .sav and .zsav files. `labelled` does the reading, and makes factors of the columns with value labels."""
 
 import pyreadstat
 

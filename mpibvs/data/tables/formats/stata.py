@@ -1,4 +1,4 @@
-"""Stata's .dta files."""
+"""Stata's .dta files. `labelled` does the reading, and makes factors of the columns with value labels."""
 
 import pyreadstat
 
