@@ -116,15 +116,17 @@ def _as_western(match: re.Match[str]) -> str:
 
 def _cut(text: str, spare: int) -> int:
     """The end of a line outside quotes with at least `spare` characters after it, or 0 if there is none."""
-    first = cut = text.rfind("\n", 0, max(0, len(text) - spare)) + 1
+    latest = text.rfind("\n", 0, max(0, len(text) - spare)) + 1
+    earliest = max(latest // 2, latest - HEAD_CHARACTERS)  # no quoted cell is taken to reach back further
+    cut = latest
     quotes = text.count('"', 0, cut) if '"' in text else 0
-    while cut > max(first // 2, first - HEAD_CHARACTERS):
+    while cut > earliest:
         if quotes % 2 == 0:
             return cut
         previous = text.rfind("\n", 0, cut - 1) + 1
         quotes -= text.count('"', previous, cut)
         cut = previous
-    return first  # a lone quotation mark, as in 5" nails
+    return latest  # a lone quotation mark, as in 5" nails
 
 
 def _read_head(read: Callable[[int], str]) -> str:
@@ -164,7 +166,8 @@ def text_blocks(path: Path, name: str, given: str | None, notes: list[str]) -> G
         more = read(TAIL_CHARACTERS)
         while more:
             text += more
-            if cut := _cut(text, TAIL_CHARACTERS):
+            cut = _cut(text, TAIL_CHARACTERS)
+            if cut:
                 yield text[:cut], False
                 text = text[cut:]
             elif len(text) > MAX_LINE_CHARACTERS:

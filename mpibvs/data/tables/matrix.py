@@ -44,8 +44,9 @@ def _smallest(block: np.ndarray) -> int:
     """The place in `TYPES` of the first that holds these values exactly."""
     known = np.nan_to_num(block) if block.dtype.kind == "f" else block
     if block.dtype.kind != "f" or (known == np.rint(known)).all():
-        low, high = int(known.min()), int(known.max())
-        for place, kind in enumerate(TYPES[:2]):
+        low = int(known.min())
+        high = int(known.max())
+        for place, kind in enumerate(TYPES[:2]):  # the integers, whose code for a missing value must stay free
             if _missing_code_of(kind) < low and high <= -_missing_code_of(kind):
                 return place
     with np.errstate(over="ignore"):

@@ -90,7 +90,8 @@ def doubtful_mark(cell: str) -> str | None:
 
 def decimal_shown(cells: Iterable[str]) -> str | None:
     """The decimal mark that most of the telling cells call for, or None if no cell tells."""
-    lead = telling = 0
+    lead = 0  # of the point over the comma
+    telling = 0
     for cell in cells:
         if "." in cell or "," in cell:
             vote = (parse_number(cell, ".") is not None) - (parse_number(cell, ",") is not None)

@@ -207,7 +207,8 @@ def name_columns(header: Sequence[str], notes: list[str]) -> tuple[list[str], fr
     unnamed = set()
     renamed = []
     for position, cell in enumerate(given, 1):
-        name = stem = cell or f"column{position}"
+        stem = cell or f"column{position}"
+        name = stem
         while name in names or (name != cell and name in reserved):
             copies[stem] = copies.get(stem, 0) + 1
             name = f"{stem}.{copies[stem]}"
