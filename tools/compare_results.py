@@ -85,7 +85,7 @@ def genotypes(columns: int, rows: int = 100, family: str = "gaussian") -> pd.Dat
     counts = (alleles ^ (random.random(alleles.shape) < 0.02)).sum(axis=0, dtype=np.int8)
     response = 2.0 * counts[:, 3] - 1.6 * counts[:, columns // 2] + random.normal(size=rows)
     if family == "binomial":
-        response = (response > np.median(response)).astype(int)
+        response = (response + 1.5 * random.normal(size=rows) > np.median(response)).astype(int)
     frame = pd.DataFrame(counts, columns=[f"v{number}" for number in range(columns)])
     return frame.assign(y=response)
 
@@ -96,7 +96,7 @@ def plink(columns: int) -> str:
 
     frame = genotypes(columns)
     random = np.random.default_rng(3)
-    counts = frame.drop(columns="y").to_numpy(float)
+    counts = frame.drop(columns="y").to_numpy(float, copy=True)
     counts[random.random(counts.shape) < 0.005] = np.nan
     people = [f"person{row}" for row in range(len(frame))]
     places = np.arange(columns)
@@ -177,7 +177,6 @@ def normal_jobs() -> dict[str, Job]:
     jobs = {
         "exact-plain": Job("exact", plain),
         "exact-ozone": Job("exact", **ozone),
-        "exact-two-ranks": Job("exact", plain, ranks=2),
         "exact-g": Job("exact", small, g=50, model_prior="bernoulli:0.2", term_prior="x3=0.9"),
         "exact-beta-binomial": Job("exact", plain, model_prior="beta-binomial", max_size=5),
         "exact-factors": Job("exact", factors),
@@ -200,6 +199,7 @@ def normal_jobs() -> dict[str, Job]:
         "best-heredity": Job("best", products, heredity=True),
         "best-gibbs": Referring("best", small),
         "sample-tempered": Job("sample", **ozone),
+        "sample-two-ranks": Job("sample", plain, ranks=2),  # of `exact`, the last bits depend on the ranks' pace
         "sample-untempered": Job("sample", plain, tempering=False, thin=2),
         "sample-no-swaps": Job("sample", plain, tempering=False, swaps=False, start="full"),
         "sample-factors": Job("sample", factors, prior="robust"),
@@ -238,10 +238,8 @@ def likelihood_jobs() -> dict[str, Job]:
         jobs[f"{name}-sample"] = Job("sample", formula, **settings)
         jobs[f"{name}-best"] = Job("best", formula, **settings | {"prior": "bic"})
     jobs["binomial-divided-exact"] = Job("exact", on("divided", 4), prior="bic", **binomial)
-    jobs["binomial-g-best"] = Job("best", on("case", 8), **binomial)
     jobs["binomial-bas"] = Job("sample", on("case", 10), method="bas", burn_in=100, **binomial)
     jobs["poisson-shards"] = Sharded("exact", on("events", 8), **poisson)
-    jobs["poisson-compare"] = Job("compare", on("events", 8), iterations=60, **poisson)
     return jobs
 
 
@@ -303,7 +301,8 @@ def refusals() -> dict[str, Job]:
         "binomial-event": Job("exact", on("answer", 5), family="binomial", event="maybe"),
         "binomial-few-trials": Job("exact", on("successes", 5), family="binomial", trials=2),
         "binomial-no-trials": Job("exact", on("successes", 5), family="binomial"),
-        "binomial-dispersion": Job("exact", binary, family="binomial", dispersion="auto"),
+        "binomial-best": Job("best", binary, family="binomial"),
+        "poisson-compare": Job("compare", counts, family="poisson"),
         "binomial-divided": Job("exact", on("divided", 4), family="binomial"),
         "binomial-constant": Job("exact", binary, family="binomial", subset="case == 1"),
         "poisson-negative": Job("exact", normal, family="poisson"),
@@ -448,7 +447,7 @@ def attempt(outputs: Outputs, path: str, call: Callable[[], Any], keep: bool = T
 
 def look_at_result(result: Any, job: Job) -> Outputs:
     """Everything that a user can ask of a result."""
-    named = result.terms[1:4]
+    named = result.held_terms[1:4]
     calls = {
         "class": lambda: type(result).__name__,
         "to_json": result.to_json,
@@ -460,6 +459,9 @@ def look_at_result(result: Any, job: Job) -> Outputs:
         "predict": lambda: job.predict(result),
         "predict(hpm)": lambda: job.predict(result, model="hpm", interval="mean"),
     }
+    if not_held := sorted(set(result.terms) - set(result.held_terms)):
+        calls["coefficient_table(not held)"] = lambda: result.coefficient_table(not_held[:2])
+        calls["showing(not held)"] = lambda: result.showing(model=not_held[:2]).to_json()
     for name in MEMBERS:
         if name in dir(result):
             calls[name] = functools.partial(getattr, result, name)
@@ -485,6 +487,14 @@ def stored_content(path: Path) -> dict[str, Any]:
         for name, variable in file.variables.items():
             content[name] = {"values": variable[...], "dimensions": variable.dimensions, "attributes": vars(variable)}
     return content
+
+
+def holds_the_same(first: Path, second: Path) -> bool:
+    """Whether two result files are alike but for their times, so that there is no need to load both."""
+    if not second.exists():
+        return False
+    one, other = (dict(flatten("", stored_content(path))) for path in (first, second))
+    return one.keys() == other.keys() and not any(difference(one[path], other[path]) for path in one)
 
 
 def under(prefix: str, outputs: Outputs) -> Outputs:
@@ -516,7 +526,7 @@ def look_at_job(name: str, job: Job, saved: Path, others_file: Path | None) -> O
     attempt(outputs, "file", lambda: stored_content(saved))
     loaded = look_at_file(saved, job)
     outputs |= under("loaded", loaded)
-    if others_file is not None:
+    if others_file is not None and not holds_the_same(saved, others_file):
         loaded = look_at_file(others_file, job)
     return outputs | under("loaded-from-other", loaded)
 
@@ -600,7 +610,7 @@ def array_difference(there: np.ndarray, here: np.ndarray) -> str | None:
 
 
 def difference(there: Any, here: Any) -> str | None:
-    """How two leaves differ, unless both are prose."""
+    """How two leaves differ, if they do."""
     if there is None:
         return f"new: {here!s:.150}" if isinstance(here, list) else "new"
     if here is None:
@@ -609,10 +619,12 @@ def difference(there: Any, here: Any) -> str | None:
         return f"{there!r:.80} became {here!r:.80}"
     if isinstance(there, np.ndarray):
         return array_difference(there, here)
+    if there == here:
+        return None
     if len(there) != len(here):
         return f"{len(there)} entries became {len(here)}: {there!s:.100} to {here!s:.100}"
     changed = [f"{old} became {new}" for old, new in zip(there, here, strict=True) if old != new]
-    return f"{len(changed)} of {len(there)} differ: {changed[0]}" if changed else None
+    return f"{len(changed)} of {len(there)} differ: {changed[0]}"
 
 
 def text_changes(there: str, here: str, context: int = 4) -> Iterator[str]:
