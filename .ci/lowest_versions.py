@@ -4,7 +4,7 @@ import re
 import tomllib
 from pathlib import Path
 
-DEVELOPERS_EXTRAS = ("test", "lint")
+DEVELOPERS_EXTRAS = ("test", "lint", "coverage")
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 requirements = set(project["dependencies"])
