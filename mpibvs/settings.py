@@ -146,7 +146,9 @@ class Common(ReadOptions):
     )
     frequency: Any = _setting(DATA, str, "each row stands for this many identical rows", None, "COLUMN", also=object)
     subset: str | None = _setting(DATA, str, "only the rows where this holds, as in 'age >= 18'", None, "EXPRESSION")
-    family: str = _setting(DATA, str, "the distribution of the response", likelihoods.DEFAULT, choices=likelihoods.LIKELIHOODS)
+    family: str = _setting(
+        DATA, str, "the distribution of the response", likelihoods.DEFAULT, choices=likelihoods.LIKELIHOODS
+    )
     event: str | float | None = _setting(
         DATA, str, "the level of a binary response that counts as 1", None, "LEVEL", also=int | float
     )

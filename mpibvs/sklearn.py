@@ -24,10 +24,9 @@ from mpibvs.data.tables.complete_rows import MIN_ROWS
 from mpibvs.data.tables.table import tidy
 from mpibvs.engines.enumeration.ranges import subsets
 from mpibvs.errors import ExactFit, InputError, Separation
-from mpibvs.likelihoods.glm.prediction import fitted_predictions
 from mpibvs.limits import MAX_COLUMNS
-from mpibvs.results.prediction import model_average
 from mpibvs.notes import Note
+from mpibvs.results.prediction import model_average
 
 __all__ = ["AveragingClassifier", "AveragingRegressor"]
 

@@ -22,8 +22,8 @@ from mpibvs.data.checks.category_codes import CodeCheck
 from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.complete_rows import Block
+from mpibvs.data.tables.opening import open_table
 from mpibvs.data.tables.options import DEFAULT_OPTIONS
-from mpibvs.data.tables.sources import open_table
 from mpibvs.data.tables.survey import FEW, Profile, survey
 from mpibvs.errors import InputError
 from mpibvs.likelihoods.counts.response import as_event
@@ -104,7 +104,7 @@ def examine(path: Path) -> Iterator[Finding]:
         profiles = survey(reader, table.names, ())
         yield from _codes(reader, profiles)
         for name, profile in profiles.items():
-            if profile.kind == "text" and len(profile.words) == 2 and not (profile.values or profile.gap_words):
+            if profile.kind == "text" and len(profile.words) == 2 and not (profile.values or profile.missing_words):
                 _, event = as_event(Variable.of_column(name), None, profiles, table)
                 (other,) = profile.words.keys() - {event.label}
                 yield Finding("Event", name, f"{event.label}, against {other}" if event.caution else "")

@@ -16,11 +16,10 @@ from mpibvs.api.keywords import names_keywords, warn, with_keywords
 from mpibvs.errors import InputError
 from mpibvs.likelihoods.study import Study
 from mpibvs.notes import Note
-from mpibvs.results.stored import layouts
 from mpibvs.report import output, terminal
 from mpibvs.results import as_json
 from mpibvs.results.record import Model, Record
-from mpibvs.results.stored import files, netcdf
+from mpibvs.results.stored import files, layouts, netcdf
 from mpibvs.results.stored.schema import VARIABLES
 from mpibvs.settings import FilePath, Names
 

@@ -56,7 +56,7 @@ def warn(note: Note) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warning = MpibvsWarning(with_keywords(note))
-    warning.code = getattr(note, 'code', warning.code)
+    warning.code = getattr(note, "code", warning.code)
     warnings.warn(warning, stacklevel=level)
 
 

@@ -246,4 +246,6 @@ _CLASSES = {one.kind: one for one in (ExactResult, SampleResult, CompareResult, 
 
 def public(record: Record) -> Result:
     kind = _CLASSES[record.kind]
-    return kind(record.study, record.held_arrays, record.facts, record.version, candidate_arrays=record.candidate_arrays)
+    return kind(
+        record.study, record.held_arrays, record.facts, record.version, candidate_arrays=record.candidate_arrays
+    )

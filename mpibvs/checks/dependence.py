@@ -10,12 +10,12 @@ from mpibvs.checks.group_level import residuals_given_groups
 from mpibvs.checks.groupings import grouping_columns
 from mpibvs.checks.matched_sets import matched_sets_caution
 from mpibvs.checks.residuals import Residuals, standardised
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.serial import Autocorrelation, autocorrelation_within, serial_dependence
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.likelihoods.study import Study
 from mpibvs.data.formulas.notation import backticked
 from mpibvs.errors import quoted
+from mpibvs.likelihoods.row_sample import RowSample
+from mpibvs.likelihoods.study import Study
 from mpibvs.limits import MAX_LEVELS
 
 # The chances of a false alarm. Each is shared among the columns of its kind.

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.likelihoods.counts.rounding import is_fractional
+from mpibvs.likelihoods.row_sample import RowSample
 
 _FEWEST_UNUSED_GROUPS = 3  # a difference between two is a term that was left out
 _FEWEST_GROUPS = 6  # the analysis itself can weigh a candidate that has fewer values

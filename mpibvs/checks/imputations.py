@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
 from mpibvs.data.design.design import Design
 from mpibvs.data.formulas.notation import backticked
 from mpibvs.errors import quoted
+from mpibvs.likelihoods.row_sample import RowSample
 
 # What mice, Stata (mi and ice), SAS and SPSS call the number of the copy. R puts an X before a leading underscore.
 _USUAL_NAME = re.compile(r"\.imp|X?_mi_m|X?_mj|X?_?imputation_", re.IGNORECASE)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.likelihoods.study import Study
 
 _FEWEST_SETS = 20  # by chance, a pair has one event half of the time, and 18 pairs of 20 once in 5,000 times

@@ -11,9 +11,6 @@ import numpy as np
 from scipy.special import expit
 
 from mpibvs.checks.reference import log_factors_for_terms, reference_model
-from mpibvs.likelihoods.glm.separation import full_model
-from mpibvs.likelihoods.laplace.fitting import SEPARATED
-from mpibvs.likelihoods.glm.surrogate import fit_of
 from mpibvs.likelihoods.study import Study
 from mpibvs.priors.models import ModelPrior
 

@@ -3,10 +3,10 @@
 from mpibvs.checks.dependence import dependence_caution
 from mpibvs.checks.imputations import imputations_caution
 from mpibvs.checks.residuals import regress
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import table_columns
 from mpibvs.checks.variance import variance_caution
 from mpibvs.data.design.build import Reading
+from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.likelihoods.study import Study
 from mpibvs.settings import Common
 

@@ -9,8 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from mpibvs.checks.clusters import clustering, matters
 from mpibvs.checks.residuals import Residuals, regress, standardised
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.checks.table_columns import TableColumn
+from mpibvs.likelihoods.row_sample import RowSample
 
 # The false alarms that each test may give.
 _CHANCE_OF_NEIGHBOURS = 0.008

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.data.design.build import Reading
 from mpibvs.data.design.design import Design
 from mpibvs.data.formulas.variables import columns_used
@@ -15,6 +14,7 @@ from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.table import Piece, RawTable
 from mpibvs.errors import InputError
 from mpibvs.likelihoods.counts.rounding import is_fractional
+from mpibvs.likelihoods.row_sample import RowSample
 
 _MOST_READ = 100  # columns. Those that name a site, a subject or a copy come first or last in a table
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from mpibvs.checks.residuals import Residuals, regress, standardised, upper_tail
-from mpibvs.likelihoods.row_sample import RowSample
 from mpibvs.data.design.design import Design
+from mpibvs.likelihoods.row_sample import RowSample
 
 # The chances of a false alarm: shared among the few trends of a whole row, and among those of single columns.
 _CHANCE_OF_ROWS = 0.006

@@ -5,20 +5,16 @@ import os
 import time
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
-import numpy as np
-
 from mpibvs import limits
-from mpibvs.checks.intercepts import intercepts_caution
-from mpibvs.checks.model_prior import noise_from_prior
 from mpibvs.checks.model_prior import noise_from_prior
 from mpibvs.commands.assumptions import as_cautions, check_result
 from mpibvs.commands.plan import Plan
 from mpibvs.data.design.build import open_design
 from mpibvs.engine import Job
-from mpibvs.errors import ErrorCode, FailedFit, InputError, Interrupted, MpibvsError, Stopped
+from mpibvs.errors import FailedFit, InputError, Interrupted, MpibvsError, Stopped
 from mpibvs.likelihoods.study import require_same
 from mpibvs.model.problem import Problem
 from mpibvs.notes import Note, NoteCode, as_facts

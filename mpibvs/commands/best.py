@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from mpibvs.commands.analysis import Analysis, Place
+from mpibvs.commands.plan import Plan
 from mpibvs.engines.mcmc.gibbs import Gibbs
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.sampler import Recipe
 from mpibvs.engines.search.job import BranchAndBound
-from mpibvs.commands.plan import Plan
 from mpibvs.errors import InputError
 from mpibvs.model.bitsets import n_words, unpack
 from mpibvs.model.heap import Ranking
@@ -28,7 +28,7 @@ _FEWEST_TO_SCOUT = 30  # terms; a smaller search is over before a good bar would
 def _scout(analysis: Analysis, job: BranchAndBound) -> Ranking:
     """Good models from a short Gibbs run. They set the first bar, and so bear on the time and not on the answer."""
     problem = job.problem
-    if problem.n_terms < _FEWEST_TO_SCOUT or problem.has_gaps:
+    if problem.n_terms < _FEWEST_TO_SCOUT or problem.has_size_gaps:
         return Ranking(np.zeros(0), np.zeros((0, n_words(problem.n_terms)), np.uint64))
     recipe = Recipe("gibbs", 10**9, 0, top=job.top, swaps=True)
     chain = Gibbs(Context(problem), recipe, np.random.SeedSequence(0))

@@ -1,36 +1,15 @@
 """`compare`: replicates of each sampler side by side, as in the paper, and against an exact result if one is given."""
 
-import math
-import secrets
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from mpibvs import limits
 from mpibvs.commands.analysis import Analysis, Place
-from mpibvs.engines.mcmc.trace import BATCHES
-from mpibvs.engines.mcmc.wide.outside_core import new_outer
-from mpibvs.engines.samplers.context import Context
-from mpibvs.engines.samplers.job import VARIED, Replicates, Sampling
-from mpibvs.engines.samplers.methods import METHODS
-from mpibvs.engines.samplers.sampler import Recipe
 from mpibvs.commands.plan import Plan
-from mpibvs.engines.samplers.surrogate_tuning import coefficients_need_draws, with_surrogate_at_mode
-from mpibvs.errors import InputError, suggestion
-from mpibvs.model.bitsets import unpack
-from mpibvs.model.problem import Problem
-from mpibvs.model.refit import refit
-from mpibvs.parallel import driver
-from mpibvs.parallel.checkpoint import JobState
-from mpibvs.priors.coefficients import MIXTURES
-from mpibvs.results.estimators.estimates import LN10, TIE_ROOM, Estimates
+from mpibvs.commands.sampling import run_replicates, sampling_job
+from mpibvs.errors import InputError
+from mpibvs.results.estimators.estimates import LN10, Estimates
 from mpibvs.results.estimators.from_replicates import add_comparison, sample_estimates
 from mpibvs.results.record import Record
-from mpibvs.settings import ITERATIONS, Compare, Sample, flag
-
-from mpibvs.commands.sampling import run_replicates, sampling_job
-from mpibvs.notes import Note, NoteCode
+from mpibvs.settings import Compare
 
 _MOST_SKIPPED = 0.001  # by a result that samplers are judged against
 
@@ -52,7 +31,10 @@ def _truth(analysis: Analysis, settings: Compare) -> Estimates:
         )
     truth.arrays["exact_hpm"], factors = known.held_arrays["top_included"][0], known.held_arrays["top_log10_bf"]
     if known.kind == "exact":
-        truth.arrays |= {"exact_inclusion": known.held_arrays["inclusion"], "exact_mpm": known.held_arrays["mpm_included"]}
+        truth.arrays |= {
+            "exact_inclusion": known.held_arrays["inclusion"],
+            "exact_mpm": known.held_arrays["mpm_included"],
+        }
     if len(factors) >= settings.top or len(factors) < known.settings.get("top", Compare.top):
         truth.facts["exact_log10_top_sum_bf"] = float(np.logaddexp.reduce(factors[: settings.top] * LN10)) / LN10
     else:

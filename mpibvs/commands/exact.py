@@ -2,22 +2,17 @@
 
 import dataclasses
 import math
-import os
-from collections.abc import Iterable
 from typing import Any
 
 from mpibvs import limits
-from mpibvs.checks.model_prior import size_limit_caution
 from mpibvs.commands.analysis import Analysis, Place, is_small_enough_to_search
 from mpibvs.commands.capabilities import BEST_WITH_G_PRIOR, TOLERANCE
 from mpibvs.commands.plan import Plan
 from mpibvs.engines.enumeration.job import MOST_AVERAGED, Enumeration
 from mpibvs.engines.enumeration.ordering import walk_order
 from mpibvs.engines.enumeration.ranges import Indexing, subsets
-from mpibvs.engines.enumeration.tally import Tally
 from mpibvs.engines.search.skipping import Skipping
 from mpibvs.errors import InputError
-from mpibvs.likelihoods.study import require_same
 from mpibvs.model.problem import Problem
 from mpibvs.report.progress import SKIPPING_CURE
 from mpibvs.results.draws import USUAL_DRAWS
@@ -25,10 +20,8 @@ from mpibvs.results.estimators.estimates import TIE_ROOM, Estimates
 from mpibvs.results.estimators.from_skipping import bounded_estimates
 from mpibvs.results.estimators.from_tally import exact_estimates
 from mpibvs.results.record import Record
-from mpibvs.results.stored.files import load
 from mpibvs.settings import Exact
-from mpibvs.storage import flatten, unflatten
-
+from mpibvs.storage import flatten
 
 
 def _can_search(plan: Plan[Exact], problem: Problem) -> bool:
@@ -115,5 +108,3 @@ def run_exact(plan: Plan[Exact], place: Place) -> Record:
         "identity": identity,
     }
     return analysis.finish("shard", Estimates(analysis.study, arrays, facts))
-
-

@@ -1,36 +1,16 @@
 """`sample`: estimates of the posterior, with standard errors, from independent replicates of one sampler."""
 
 import math
-import secrets
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from mpibvs import limits
 from mpibvs.commands.analysis import Analysis, Place
-from mpibvs.engines.mcmc.trace import BATCHES
-from mpibvs.engines.mcmc.wide.outside_core import new_outer
-from mpibvs.engines.samplers.context import Context
-from mpibvs.engines.samplers.job import VARIED, Replicates, Sampling
-from mpibvs.engines.samplers.methods import METHODS
-from mpibvs.engines.samplers.sampler import Recipe
 from mpibvs.commands.plan import Plan
-from mpibvs.engines.samplers.surrogate_tuning import coefficients_need_draws, with_surrogate_at_mode
-from mpibvs.errors import InputError, suggestion
-from mpibvs.model.bitsets import unpack
-from mpibvs.model.problem import Problem
-from mpibvs.model.refit import refit
-from mpibvs.parallel import driver
-from mpibvs.parallel.checkpoint import JobState
-from mpibvs.priors.coefficients import MIXTURES
-from mpibvs.results.estimators.estimates import LN10, TIE_ROOM, Estimates
-from mpibvs.results.estimators.from_replicates import add_comparison, sample_estimates
-from mpibvs.results.record import Record
-from mpibvs.settings import ITERATIONS, Compare, Sample, flag
-
 from mpibvs.commands.sampling import run_replicates, sampling_job
+from mpibvs.engines.samplers.job import Sampling
 from mpibvs.notes import Note, NoteCode
+from mpibvs.results.estimators.estimates import Estimates
+from mpibvs.results.record import Record
+from mpibvs.settings import Sample
 
 
 def _iterations_for(found: Estimates, excess: float) -> int:

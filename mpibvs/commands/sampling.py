@@ -1,32 +1,21 @@
 """The sampling job that `sample` and `compare` share: from settings to recipes, and from the job to its replicates."""
 
-import math
 import secrets
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mpibvs import limits
-from mpibvs.commands.analysis import Analysis, Place
+from mpibvs.commands.analysis import Analysis
 from mpibvs.engines.mcmc.trace import BATCHES
-from mpibvs.engines.mcmc.wide.outside_core import new_outer
-from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.job import VARIED, Replicates, Sampling
 from mpibvs.engines.samplers.methods import METHODS
 from mpibvs.engines.samplers.sampler import Recipe
-from mpibvs.commands.plan import Plan
 from mpibvs.engines.samplers.surrogate_tuning import coefficients_need_draws, with_surrogate_at_mode
-from mpibvs.errors import InputError, suggestion
-from mpibvs.model.bitsets import unpack
-from mpibvs.model.problem import Problem
-from mpibvs.model.refit import refit
+from mpibvs.errors import InputError
 from mpibvs.parallel import driver
 from mpibvs.parallel.checkpoint import JobState
 from mpibvs.priors.coefficients import MIXTURES
-from mpibvs.results.estimators.estimates import LN10, TIE_ROOM, Estimates
-from mpibvs.results.estimators.from_replicates import add_comparison, sample_estimates
-from mpibvs.results.record import Record
+from mpibvs.results.estimators.estimates import TIE_ROOM
 from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 
 _FEWEST_DRAWS, _FITTED_DRAWS = 10, 4000
@@ -41,7 +30,9 @@ def _recipe(analysis: Analysis, settings: Sample | Compare, method: str, leading
     draws = min(100_000 if gibbs else 4000, 5 * 10**7 // problem.n_terms) if settings.draws is None else settings.draws
     if gibbs and coefficients_need_draws(problem) and settings.coefficients is not False:
         draws = max(draws, min(_FITTED_DRAWS, 5 * 10**7 // problem.n_terms), _FEWEST_DRAWS * settings.replicates)
-    draws = analysis.source.draws_to_store(draws, max(5 * 10**7 // problem.n_terms, _FEWEST_DRAWS * settings.replicates))
+    draws = analysis.source.draws_to_store(
+        draws, max(5 * 10**7 // problem.n_terms, _FEWEST_DRAWS * settings.replicates)
+    )
     analysis.check_table("draws", draws)
     cheap = (
         gibbs or min(iterations, 2 ** min(problem.n_terms, 62)) * settings.replicates * problem.n_columns <= 3 * 10**6
@@ -157,5 +148,3 @@ def run_replicates(analysis: Analysis, job: Sampling, state: JobState) -> Replic
     searches = [run["n_models"] for run in replicates.finished if "n_models" in run]
     analysis.run["work"] -= sum(job.recipes[0].iterations - count for count in searches)
     return replicates
-
-

@@ -63,7 +63,8 @@ def _build_key() -> str:
 
     cpu = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     root = Path(__file__).parents[1]
-    digest = hashlib.sha256(repr((str(root), sys.version, numba.__version__, sorted(cpu_features()))).encode())
+    build = (str(root), sys.version, numba.__version__, sorted(cpu_features()), bool(numba.config.BOUNDSCHECK))
+    digest = hashlib.sha256(repr(build).encode())
     for package in _KERNEL_PACKAGES:
         for path in sorted((root / package).rglob("*.py")):
             digest.update(path.read_bytes() + str(path.stat().st_mtime).encode())

@@ -1,8 +1,7 @@
 """Logistic regression: a binary response, or events among trials, with the logit link."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 

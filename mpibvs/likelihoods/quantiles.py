@@ -14,7 +14,9 @@ def _density(z: np.ndarray, freedom: float) -> np.ndarray:
     if freedom == math.inf:
         return np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
     return (
-        np.exp(-(freedom + 1) / 2 * np.log1p(z * z / freedom)) * scipy.special.poch(freedom / 2, 0.5) / math.sqrt(freedom * math.pi)
+        np.exp(-(freedom + 1) / 2 * np.log1p(z * z / freedom))
+        * scipy.special.poch(freedom / 2, 0.5)
+        / math.sqrt(freedom * math.pi)
     )
 
 

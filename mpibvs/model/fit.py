@@ -18,7 +18,7 @@ from mpibvs.compiled.emit import WIDTH
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
 from mpibvs.compiled.scalars import U, dot, lowest_bit
-from mpibvs.model.problem import DEPENDENT, Space, has_parents
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, Space, has_parents
 from mpibvs.priors.bayes_factors import log_bf
 
 DOUBTFUL_PIVOT = 1e-7  # cross-products cannot tell a smaller squared residual from zero with confidence
@@ -67,7 +67,7 @@ def orthogonal_rss_ratio(vectors: np.ndarray, columns: np.ndarray, k: int, basis
             for row in range(rows):
                 vector[row] -= factor * basis[j, row]
         squared_norm = dot(vector, vector, rows)
-        if i < k and squared_norm <= DEPENDENT:
+        if i < k and squared_norm <= COLLINEAR_RESIDUAL:
             return math.nan
         scale = 1 / math.sqrt(squared_norm)
         for row in range(rows):

@@ -15,7 +15,7 @@ import numpy as np
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U
-from mpibvs.model.bit_operations import copy, digest, flip, has, members  # noqa: F401
+from mpibvs.model.bit_operations import copy
 
 
 class Heap(NamedTuple):
@@ -23,7 +23,7 @@ class Heap(NamedTuple):
 
     keys: np.ndarray  # [entry]
     models: np.ndarray  # [entry, word]
-    used: Fields  # slots: how many entries are filled
+    used: Fields  # entries: how many are filled
     threshold: Fields  # key: a model with a lower one cannot be among the best
 
 
@@ -44,12 +44,12 @@ class Ranking(NamedTuple):
 def new_heap(capacity: int, words: int) -> Heap:
     """An empty heap. One with no capacity has a threshold that no model reaches."""
     threshold = floats(key=-math.inf if capacity else math.inf)
-    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), integers(slots=0), threshold)
+    return Heap(np.zeros(capacity), np.zeros((capacity, words), U), integers(entries=0), threshold)
 
 
 def ranking(heap: Heap) -> Ranking:
     """A sorted copy of the heap's content."""
-    count = int(heap.used.slots)
+    count = int(heap.used.entries)
     unsorted = Ranking(heap.keys[:count], heap.models[:count])
     empty = Ranking(heap.keys[:0], heap.models[:0])
     return unsorted.merge(empty, count)
@@ -70,12 +70,12 @@ def _worse(key: float, model: np.ndarray, other_key: float, other: np.ndarray) -
 def push(heap: Heap, key: float, model: np.ndarray) -> None:
     """Offer a model, of shape (words,), whose key has reached the threshold. A full heap then raises its threshold."""
     keys, models = heap.keys, heap.models
-    count = heap.used.slots
+    count = heap.used.entries
     if count < len(keys):
         # There is room. The model starts at the end, and rises past better parents.
         entry = count
         count += 1
-        heap.used.slots = count
+        heap.used.entries = count
         while entry and _worse(key, model, keys[(entry - 1) // 2], models[(entry - 1) // 2]):
             keys[entry] = keys[(entry - 1) // 2]
             copy(models[(entry - 1) // 2], models[entry])

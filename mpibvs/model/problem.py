@@ -23,7 +23,7 @@ from mpibvs.priors.coefficients import CoefficientPrior
 from mpibvs.priors.models import ModelPrior
 
 # A unit column with a smaller squared residual is collinear with the others. R's lm has the same tolerance.
-DEPENDENT = 1e-14
+COLLINEAR_RESIDUAL = 1e-14
 LEAST_FREEDOM = 3  # for the variance of a linear model to have a posterior mean
 
 
@@ -109,7 +109,7 @@ class Problem:
         return min(int(widest.sum()), self.column_limit)
 
     @property
-    def has_gaps(self) -> bool:
+    def has_size_gaps(self) -> bool:
         """Whether the prior allows only one size, or skips some. Adding and dropping single terms then gets stuck."""
         sizes = np.flatnonzero(np.isfinite(self.models.size_weights[: self.max_size + 1]))
         if len(sizes) <= 1:

@@ -10,7 +10,7 @@ import numpy as np
 from mpibvs.data.design.copies import copies_among, copies_note
 from mpibvs.data.design.design import Design
 from mpibvs.errors import ExactFit, InputError
-from mpibvs.model.problem import DEPENDENT, LEAST_FREEDOM, Problem
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, LEAST_FREEDOM, Problem
 from mpibvs.priors.coefficients import CoefficientPrior
 from mpibvs.priors.models import ModelPrior
 
@@ -44,7 +44,7 @@ def _dependent_always(design: Design, root: np.ndarray, column: int) -> InputErr
     cause = f"The --always column '{design.always_columns[column]}' depends linearly on those before it."
     for term, name in zip(involved[::-1], names[::-1], strict=True):
         own, others = root[:, owner == term], root[:, owner != term]
-        residuals = own - others @ np.linalg.lstsq(others, own, rcond=math.sqrt(DEPENDENT))[0]
+        residuals = own - others @ np.linalg.lstsq(others, own, rcond=math.sqrt(COLLINEAR_RESIDUAL))[0]
         if ((residuals**2).sum(axis=0) <= _NEARLY_DEPENDENT).all():
             return InputError(f"{cause} Leave out '{name}', which adds nothing to the other terms in every model.")
     return InputError(f"{cause} The terms {listed(names)} overlap in part, and no flag cures that. Recode them.")
@@ -64,14 +64,14 @@ def _project(design: Design, least_freedom: int) -> tuple[np.ndarray, Units]:
     lengths = peaks * np.maximum(np.linalg.norm(design.root / peaks, axis=0), 1)
     root = np.linalg.qr(design.root / lengths, mode="r")
     corner, rest = root[:n_always, :n_always], root[n_always:, n_always:].T
-    if (weak := np.flatnonzero(np.diag(corner) ** 2 <= DEPENDENT)).size:
+    if (weak := np.flatnonzero(np.diag(corner) ** 2 <= COLLINEAR_RESIDUAL)).size:
         raise _dependent_always(design, corner, int(weak[0]))
     left = np.linalg.norm(rest, axis=1)
     if left[-1] < 1e-12:
         raise InputError(
             f"The --always terms fit '{design.response}' exactly, so nothing is left to explain. Drop one."
         )
-    explained = np.append(left[:-1] ** 2 <= DEPENDENT, False)
+    explained = np.append(left[:-1] ** 2 <= COLLINEAR_RESIDUAL, False)
     left[explained] = 1
     vectors = np.zeros((len(rest), -(-rest.shape[1] // 8) * 8))
     vectors[~explained, : rest.shape[1]] = (rest / left[:, None])[~explained]
@@ -104,7 +104,9 @@ def _least_squares(vectors: np.ndarray, columns: list[int]) -> tuple[np.ndarray,
     return inverse @ root[:-1, -1], (inverse**2).sum(axis=1), float(root[-1, -1] ** 2)
 
 
-def reduce(design: Design, prior: CoefficientPrior, models: ModelPrior, least_freedom: int = LEAST_FREEDOM) -> tuple[Problem, Units]:
+def reduce(
+    design: Design, prior: CoefficientPrior, models: ModelPrior, least_freedom: int = LEAST_FREEDOM
+) -> tuple[Problem, Units]:
     """`least_freedom` is the fewest residual degrees of freedom that the null model may have."""
     vectors, units = _project(design, least_freedom)
     n_always = len(design.always_columns)
@@ -133,7 +135,7 @@ def independent_columns(problem: Problem) -> tuple[list[int], dict[int, float]]:
             vector = vector - known @ vector @ known
         if (norm := float(vector @ vector)) < _NEARLY_DEPENDENT:
             weak[column] = norm
-        if norm > DEPENDENT:
+        if norm > COLLINEAR_RESIDUAL:
             span[len(basis)] = vector / math.sqrt(norm)
             basis.append(column)
     return basis, weak
@@ -141,7 +143,7 @@ def independent_columns(problem: Problem) -> tuple[list[int], dict[int, float]]:
 
 def is_borderline(problem: Problem) -> bool:
     """Whether some column is so close to dependent that the verdict may turn on the order of the columns."""
-    return any(norm > 1e-3 * DEPENDENT for norm in independent_columns(problem)[1].values())
+    return any(norm > 1e-3 * COLLINEAR_RESIDUAL for norm in independent_columns(problem)[1].values())
 
 
 def _refuse_exact_fit(design: Design, problem: Problem, units: Units, columns: list[int]) -> None:
@@ -191,7 +193,7 @@ def examine(design: Design, problem: Problem, units: Units) -> list[str]:
             notes.append(
                 f"'{names[column]}' depends on the terms in every model, so models with it get probability zero."
             )
-        elif norm <= DEPENDENT:
+        elif norm <= COLLINEAR_RESIDUAL:
             notes.append(
                 f"'{names[column]}' is linearly dependent on {partners}. Models with all of them get probability "
                 f"zero.{cure}"

@@ -16,12 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.model.problem import DEPENDENT, Problem
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, Problem
 from mpibvs.priors.bayes_factors import evaluate
 
 _BATCH_CELLS = 2**22  # 32 MB of columns at a time, a round limit on memory
 # Engines meet columns in another order, so this is far below their tolerance. What they accept must pass here.
-_COLLINEAR_PIVOT = DEPENDENT * 1e-4
+_COLLINEAR_PIVOT = COLLINEAR_RESIDUAL * 1e-4
 
 # Two scores tie if they are within a multiple of their estimated rounding errors. All three values are round choices.
 _TIE_IN_ERRORS = 4

@@ -51,10 +51,7 @@ def unrecorded(result: Record) -> list[str]:
     settings, arrays = result.settings, result.held_arrays
     described = result.study.likelihood.describe()
     missing = {
-        **{
-            f"the {name}, as `{name}`": name in described and name not in settings
-            for name in ("trials", "offset")
-        },
+        **{f"the {name}, as `{name}`": name in described and name not in settings for name in ("trials", "offset")},
         "the response, as the second argument": not {"response", "formula"} & settings.keys(),
         "the weights, as `weights`": bool(result.study.design.weights) and "weights" not in settings,
         "the frequencies, as `frequency`": bool(result.study.design.frequency) and "frequency" not in settings,

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mpibvs.likelihoods import NORMAL
 from mpibvs.likelihoods.study import INTERCEPT
-from mpibvs.model.refit import refit, rss_ratios
 from mpibvs.results.credible_sets import credible_sets
 from mpibvs.results.inclusion_factors import inclusion_factors
 from mpibvs.results.record import Model, Record

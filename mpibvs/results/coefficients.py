@@ -6,19 +6,14 @@ the inclusion probability, plus a mixture of those over models and over a lattic
 
 import functools
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.likelihoods.glm.mixture import fitted_mixture, lattice_of_g, normal_moments
-from mpibvs.likelihoods.quantiles import distribution, mixture_quantile
 from mpibvs.likelihoods.posterior import Components
+from mpibvs.likelihoods.quantiles import distribution, mixture_quantile
 from mpibvs.likelihoods.study import Study
-from mpibvs.model.refit import batches
-from mpibvs.priors.bayes_factors import evaluate
 from mpibvs.results.draws import stored_models
-from mpibvs.results.estimators.estimates import moments_over, noise_root, slopes_map
 from mpibvs.results.record import Record
 
 _MOST_MODELS, _FEWEST_MODELS = 4000, 200

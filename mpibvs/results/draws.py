@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mpibvs.engines.mcmc.diagnostics import standard_error
 from mpibvs.errors import InputError
-from mpibvs.likelihoods.glm.mixture import draw_coefficients
-from mpibvs.likelihoods.study import Study
 from mpibvs.limits import MAX_DRAWS
-from mpibvs.model.problem import Problem
-from mpibvs.model.refit import Batch, batches
-from mpibvs.priors.bayes_factors import evaluate
-from mpibvs.results.estimators.estimates import noise_root, slopes_map
 from mpibvs.results.record import Absent, Record
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Predictions for new rows. This picks the models and encodes the rows, and the likelihood's posterior does the rest."""
+"""Predictions for new rows. This picks the models and encodes the rows, and the posterior does the rest."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -66,7 +66,9 @@ class OverModels:
         self._tell_of_bias()
         arrays = self.result.held_arrays
         if "coefficient_mean" in arrays:
-            return Averaged(arrays["coefficient_mean"], arrays["coefficient_covariance"], self.result.facts["mean_variance"])
+            return Averaged(
+                arrays["coefficient_mean"], arrays["coefficient_covariance"], self.result.facts["mean_variance"]
+            )
         text = (
             f"The run left out the coefficients, so the mean and sd are estimates from {len(self.draws)} draws of "
             "models. Run it again with --coefficients to use every model."

@@ -8,19 +8,18 @@ known of the other candidates too. `array` gives any of them over all the candid
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mpibvs.data.formulas.term_lists import split_terms
 from mpibvs.errors import ErrorCode, InputError, as_known, suggestion
+from mpibvs.likelihoods.posterior import Fitted
 from mpibvs.likelihoods.study import INTERCEPT, Study
 from mpibvs.limits import MAX_COLUMNS
 from mpibvs.model.refit import refit
-from mpibvs.results.held import Arrays, Embedding, filler
 from mpibvs.notes import Note, NoteCode, from_facts
-from mpibvs.likelihoods.posterior import Fitted
+from mpibvs.results.held import Arrays, Embedding, filler
 from mpibvs.results.stored.schema import VARIABLES
 from mpibvs.settings import LEVEL, Names, checked_level
 from mpibvs.version import __version__

@@ -4,19 +4,12 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri
 
-from mpibvs.data.checks.outliers import rows_named
 from mpibvs.data.design.design import Rows
-from mpibvs.data.formulas.quantiles import repeated_quantiles
-from mpibvs.data.tables.table import RawTable
-from mpibvs.likelihoods.glm.mixture import fitted_mixture
-from mpibvs.likelihoods.laplace.observations import COUNT, NUMBER, TRIALS
-from mpibvs.likelihoods.glm.surrogate import linear_predictor
-from mpibvs.model.moments import averaged_moments
+from mpibvs.likelihoods.posterior import ResidualBlock
 from mpibvs.results.estimators.estimates import Estimates
 from mpibvs.results.record import fitted_from
-from mpibvs.likelihoods.posterior import ResidualBlock
 
 MOST_POINTS = 2000
 TAIL = 100  # of those: the most extreme at each end, whose ranks are then known

@@ -319,7 +319,7 @@ def test_wide_models_get_more_room(as_if_wide, monkeypatch):
 
 
 def test_weak_terms_that_find_no_room(as_if_wide, monkeypatch):
-    monkeypatch.setattr(outer.Outer, "room", 3)
+    monkeypatch.setattr(outer.OutsideTerms, "room", 3)
     table = use(frame_of(*regression(1, 100, 10, signal=0)))
     command = f"{SAMPLE} --model-prior bernoulli:0.6 --max-size 6"
     assert run(command).saying("Give a sparser --model-prior, or a smaller --max-size")

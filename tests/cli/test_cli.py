@@ -123,7 +123,7 @@ def test_compare_lists_each_replicate(cli):
 def test_the_summary_goes_to_standard_output_and_has_the_notes(cli):
     status, out, err = cli("exact la-ozone --response ozone --columns wind,humidity --rows 2 --out fit.nc")
     assert status == 0 and out.startswith("Exact posterior") and "first 2 of 4" in " ".join(out.split())
-    assert "20 of 366 rows have a gap" in out and "gap" not in err
+    assert "20 of 366 rows have a missing value" in out and "missing value" not in err
     assert cli("show fit.nc --rows 2") == (0, out, "")
 
 
@@ -144,7 +144,7 @@ def test_each_note_is_printed_once(cli, monkeypatch, command, patience):
 def test_notes_outlive_a_summary_that_is_thrown_away(cli):
     with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
         _, _, err = cli("exact la-ozone --response ozone --out fit.nc")
-    assert err.count("Gaps leave only") == 1
+    assert err.count("Missing values leave only") == 1
 
 
 def test_a_model_prior_that_will_cost_hours_is_named_before_the_work(cli, monkeypatch, capsys):

@@ -86,7 +86,7 @@ def test_gaps_lead_the_findings_with_what_would_be_won_back():
     wins = [len(frame.drop(columns=names).dropna()) - result.n_obs for names in ("x1", "x2", ["x1", "x2"])]
     assert "only 110 of 200 rows" in (first := findings(result)[0]) and "no sampling error" not in str(findings(result))
     assert "{} for 'x1', {} for 'x2'. Leaving out all of those would win back {}.".format(*wins) in first
-    assert result.summary().splitlines()[1].startswith("Caution    Gaps")
+    assert result.summary().splitlines()[1].startswith("Caution    Missing values")
     assert not mpibvs.exact(frame, "y ~ x3").cautions
 
 

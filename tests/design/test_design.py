@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mpibvs.data.tables import complete_rows
 from mpibvs.data.tables import table as raw
+from mpibvs.data.tables.opening import BUNDLED
 from mpibvs.data.tables.options import ReadOptions
-from mpibvs.data.tables.sources import BUNDLED
 from mpibvs.errors import InputError
 
 
@@ -44,7 +44,7 @@ def test_bundled_table_drops_only_rows_with_a_gap_in_a_used_column():
     design = read_design("la-ozone", response="ozone", columns="wind,humidity")
     assert_summarises(design, table)
     assert design.n_dropped == 366 - len(table)
-    assert design.notes[-1].startswith(f"{366 - len(table)} of 366 rows have a gap")
+    assert design.notes[-1].startswith(f"{366 - len(table)} of 366 rows have a missing value")
 
 
 def test_quadratic_expansion_is_the_published_ozone35(shared):

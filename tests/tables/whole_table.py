@@ -8,8 +8,8 @@ import pandas as pd
 from mpibvs.data.design.learning import ordered_levels
 from mpibvs.data.formulas.term_lists import name_list
 from mpibvs.data.tables.cells import CellReader
+from mpibvs.data.tables.opening import open_table
 from mpibvs.data.tables.options import DEFAULT_OPTIONS, ReadOptions
-from mpibvs.data.tables.sources import open_table
 from mpibvs.data.tables.survey import Profile, survey
 
 

@@ -93,7 +93,7 @@ def test_the_matrix_holds_any_values_exactly(values):
     tiles = [Tile(place, np.arange(2), np.array([[value, 1]])) for place, value in enumerate(values)]
     table = RawTable("t", [], lambda wanted, verbatim: iter(()), tiles=lambda places: iter(tiles))
     matrix = read_matrix(CellReader(table, ReadOptions()), np.arange(len(values)), np.arange(2))
-    assert_array_equal(as_floats(matrix.values.array, matrix.gap)[:, 0], values)
+    assert_array_equal(as_floats(matrix.values.array, matrix.missing_code)[:, 0], values)
 
 
 @pytest.mark.parametrize(("order", "kind"), [("F", np.int8), ("C", np.int8), ("F", np.int64), ("C", np.uint8)])

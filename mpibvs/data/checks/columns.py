@@ -29,7 +29,7 @@ def check_numeric(
     if variable.factor or variable.degree:
         raise InputError(f"{role} must be one column of numbers, not '{variable.name}'.")
     for _, name, label in (node for node in walk(variable.tree) if node[0] == "level"):
-        words = [*profiles[name].words, *profiles[name].gap_words]
+        words = [*profiles[name].words, *profiles[name].missing_words]
         if label not in words and not _may_be_among_numbers(label, profiles[name]):
             hint = suggestion(label, words) or (f" Its levels are {listing(words, 10)}." if words else "")
             raise InputError(f"In '{variable.name}', column '{name}' is never '{label}'.{hint}")

@@ -3,14 +3,9 @@
 import re
 from collections.abc import Mapping
 
-import numpy as np
-
-from mpibvs.data.design.expression_text import operand
-from mpibvs.data.formulas.transforms import columns_in, evaluate, is_learnt
 from mpibvs.data.formulas.variables import Variable
-from mpibvs.data.tables.cells import CellReader, Columns
 from mpibvs.data.tables.survey import FEW, Profile
-from mpibvs.errors import InputError, quoted
+from mpibvs.errors import quoted
 
 NO_SURVEY_WEIGHTS = "mpibvs has no survey weights, and no flag stands in for them."
 

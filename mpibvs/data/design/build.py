@@ -1,11 +1,10 @@
 """From a table and the user's choice of terms to a `Design`."""
 
-import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +16,10 @@ from mpibvs.data.design.candidates import Specification, left_out_note, specify,
 from mpibvs.data.design.cross_products import RootAccumulator
 from mpibvs.data.design.design import Design, Frequency, Rows, Term
 from mpibvs.data.design.fingerprint import Fingerprint
-from mpibvs.data.design.groups import Groups, merge, runs
+from mpibvs.data.design.groups import merge, runs
 from mpibvs.data.design.learning import learn
+from mpibvs.data.design.request import Request
+from mpibvs.data.design.response import Response
 from mpibvs.data.formulas.heredity import find_parents
 from mpibvs.data.formulas.recipe import Alias, Recipe, dump_recipe
 from mpibvs.data.formulas.transforms import columns_in
@@ -35,16 +36,12 @@ from mpibvs.data.formulas.variables import (
 )
 from mpibvs.data.tables.cells import Columns
 from mpibvs.data.tables.complete_rows import Block
-from mpibvs.data.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
+from mpibvs.data.tables.opening import is_path, open_table
+from mpibvs.data.tables.options import ReadOptions, as_words
 from mpibvs.data.tables.selection import SelectingReader
-from mpibvs.data.tables.sources import is_path, open_table
-from mpibvs.data.tables.survey import doubtful_columns
 from mpibvs.data.tables.table import RawTable, listing
-from mpibvs.data.design.request import Request
-from mpibvs.data.design.response import Response
-from mpibvs.notes import Note, NoteCode
 from mpibvs.errors import InputError
-from mpibvs.sharing import NodeArray
+from mpibvs.notes import Note, NoteCode
 
 
 @dataclass(frozen=True)
@@ -110,7 +107,9 @@ def open_design(data: Any, request: Request) -> Iterator[Reading]:
 def _build(plan: Specification, reader: SelectingReader, request: Request, is_file: bool) -> Reading:
     table, options, response_reader = reader.table, request.options, request.response_reader
     _require_candidates(plan.candidates or plan.wide, table)
-    variables = variables_in([(plan.response.variable,), *plan.always, *plan.candidates, tuple(plan.response.quantities.values())])
+    variables = variables_in(
+        [(plan.response.variable,), *plan.always, *plan.candidates, tuple(plan.response.quantities.values())]
+    )
     learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
     asked = [*plan.always, *plan.candidates, (plan.response.variable,)]
     terms = [tuple(learnt[variable] for variable in term) for term in asked]
@@ -120,7 +119,9 @@ def _build(plan: Specification, reader: SelectingReader, request: Request, is_fi
     quantities = {role: learnt[variable] for role, variable in plan.response.quantities.items()}
     frequency = quantities.pop("frequency", None)  # the blocks carry its values
     weight, weights = quantities.get("weights"), [(variable,) for variable in quantities.values()]
-    response = replace(plan.response, variable=terms[-1][0], quantities=quantities | ({"frequency": frequency} if frequency else {}))
+    response = replace(
+        plan.response, variable=terms[-1][0], quantities=quantities | ({"frequency": frequency} if frequency else {})
+    )
     accumulator = RootAccumulator(sum(widths))
     screened = variables_in([*terms[:-1], (weight,) if weight else ()])
     screen = Screen([response.variable, *screened] if response_reader.is_screened else screened)
@@ -167,7 +168,7 @@ def _build(plan: Specification, reader: SelectingReader, request: Request, is_fi
     always, candidates = [terms[j] for j in fixed], [terms[j] for j in free]
     _require_candidates(candidates or plan.wide, table)
     _check_names([*always, *candidates])
-    if plan.rows.gaps:
+    if plan.rows.n_lacking:
         table.notes.append(plan.rows.dropped_note())
 
     means, root = accumulator.means[(varying := np.repeat(varies, widths))], accumulator.root[:, varying]
@@ -221,7 +222,7 @@ def _build(plan: Specification, reader: SelectingReader, request: Request, is_fi
 
 
 def _name_terms(
-    products: list[Product], parents: list[tuple[int, ...]], kept: np.ndarray, notes: list[str]
+    products: list[Product], parents: list[tuple[int, ...]], kept: np.ndarray, notes: list[Note]
 ) -> list[Term]:
     terms, flags = [], iter(kept.tolist())
     for product, needed in zip(products, parents, strict=True):

@@ -10,8 +10,10 @@ from mpibvs.data.checks.columns import check_column, check_numeric
 from mpibvs.data.checks.weights import weights_notes
 from mpibvs.data.design.empty_rows import EmptyRows
 from mpibvs.data.design.frequencies import frequency_rule
-from mpibvs.data.design.groups import Groups, gather
+from mpibvs.data.design.groups import gather
 from mpibvs.data.design.learning import count_values, too_many_levels
+from mpibvs.data.design.request import Request
+from mpibvs.data.design.response import Response, ResponseReader
 from mpibvs.data.design.subset import parse_subset, subset_rule
 from mpibvs.data.formulas.heredity import monomial
 from mpibvs.data.formulas.missing import Needs
@@ -23,10 +25,9 @@ from mpibvs.data.tables.complete_rows import CompleteRows
 from mpibvs.data.tables.selection import SelectingReader
 from mpibvs.data.tables.survey import Profile, doubtful_columns, factors_flag, profile_columns, survey
 from mpibvs.data.tables.table import RawTable, listing, tidy
-from mpibvs.data.design.request import Request
-from mpibvs.data.design.response import Response, ResponseReader
 from mpibvs.errors import InputError
 from mpibvs.limits import MAX_COLUMNS, MAX_LEVELS
+from mpibvs.notes import Note
 
 _LABELS = " For a response of two labels, give --family binomial."
 _LEFT_OUT = {
@@ -146,7 +147,7 @@ def _as_case_control(profile: Profile, reader: SelectingReader) -> dict[str, Pro
     """PLINK writes 1 for a control, 2 for a case and 0 for neither. Returns the new profile, if that is the coding."""
     if profile.values != {0, 1, 2} or "0" in reader.not_missing:
         return {}
-    reader.zero_is_gap.add(profile.name)
+    reader.zero_is_missing.add(profile.name)
     reader.table.notes.append(f"As in PLINK, 0 in '{profile.name}' is a gap. If it is a value, give --not-missing 0.")
     return profile_columns(reader, [profile.name], ())
 
@@ -305,7 +306,7 @@ def _resolve(variable: Variable, factors: Sequence[str], profiles: Mapping[str, 
     return replace(variable, factor=variable.factor or profile.kind == "text" or variable.column in factors)
 
 
-def _quadratic(mains: Sequence[Product], rows: CompleteRows, notes: list[str]) -> list[Product]:
+def _quadratic(mains: Sequence[Product], rows: CompleteRows, notes: list[Note]) -> list[Product]:
     if products := [term_name(term) for term in mains if len(term) > 1]:
         raise InputError(f"--quadratic makes the squares and products itself. Remove {listing(products)}.")
     variables = variables_in(mains)
@@ -341,7 +342,7 @@ def _split_always(always: Sequence[Product], candidates: Sequence[Product]) -> t
     return list(fixed.values()), list(distinct.values())
 
 
-def _truths_as_factors(terms: Sequence[Product], profiles: Mapping[str, Profile], notes: list[str]) -> list[Product]:
+def _truths_as_factors(terms: Sequence[Product], profiles: Mapping[str, Profile], notes: list[Note]) -> list[Product]:
     """In f/x, a column of words such as yes and no needs a slope for each, which the numbers 1 and 0 would not give."""
     spanned, factors = {monomial(term) for term in terms}, {}
     for term in (term for term in terms if len(set(term)) > 1):

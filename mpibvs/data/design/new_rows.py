@@ -15,8 +15,8 @@ from mpibvs.data.formulas.variables import Variable, columns_used, design_column
 from mpibvs.data.tables.cells import CellReader, Kind
 from mpibvs.data.tables.complete_rows import Block, filled
 from mpibvs.data.tables.frames import as_frame
+from mpibvs.data.tables.opening import is_path, open_table
 from mpibvs.data.tables.options import DEFAULT_OPTIONS, ReadOptions, as_words
-from mpibvs.data.tables.sources import is_path, open_table
 from mpibvs.data.tables.table import RawTable, listing
 from mpibvs.errors import InputError, as_known
 

@@ -63,7 +63,7 @@ class CellReader:
         self.not_missing = set(as_words(options.not_missing))
         self.missing_words = (MISSING_WORDS | set(self.given_missing)) - (self.not_missing - {""})
         self.missing_numbers = _missing_numbers(self.given_missing, self.given_decimal)
-        self.zero_is_gap: set[str] = set()  # columns in which 0 is a missing value, as in PLINK's phenotypes
+        self.zero_is_missing: set[str] = set()  # columns in which 0 is a missing value, as in PLINK's phenotypes
         self._shown = {name: decimal_shown(cells) for name, cells in table.sample.items()}  # each one's decimal mark
         self._marks_shown = set(self._shown.values()) - {None}
         self._cache: list[Piece] | None = None
@@ -124,7 +124,7 @@ class CellReader:
     def numbers(self, name: str, piece: Piece) -> tuple[np.ndarray, np.ndarray | None]:
         """The column's numbers, NaN elsewhere, and which rows hold a word, if any does."""
         values, words = self._numbers(name, piece)
-        if name in self.zero_is_gap:
+        if name in self.zero_is_missing:
             values = np.where(values == 0, np.nan, values)
         return values, words
 

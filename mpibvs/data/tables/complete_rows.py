@@ -117,7 +117,7 @@ class CompleteRows:
         self.frequency = frequency
         self.uninformative = uninformative
         self.n_read = self.n_complete = self.n_uninformative = 0
-        self.gaps: Counter[str] = Counter()  # for each column, the rows that are dropped for lack of it
+        self.n_lacking: Counter[str] = Counter()  # for each column, the rows that are dropped for lack of it
         self.patterns: Counter[frozenset[str]] = Counter()  # dropped rows, by the set of columns that they lack
         self.genotypes = {name for name, kind in kinds.items() if kind != "text" and reader.table.is_genotype(name)}
 
@@ -146,7 +146,7 @@ class CompleteRows:
     def _unfilled(self) -> Iterator[Block]:
         """One pass, which starts the counts afresh. Genotypes may still be missing."""
         self.n_read = self.n_complete = self.n_uninformative = 0
-        self.gaps.clear()
+        self.n_lacking.clear()
         self.patterns.clear()
         waiting: Block | None = None
         for rows, columns in self.reader.typed(self.kinds):
@@ -156,7 +156,7 @@ class CompleteRows:
                 yield waiting.select(slice(BLOCK_ROWS))
                 waiting = waiting.select(slice(BLOCK_ROWS, None))
         if self.n_complete < MIN_ROWS:
-            cause = f" {self.dropped_note()} Leave out the columns with most missing values." if self.gaps else ""
+            cause = f" {self.dropped_note()} Leave out the columns with most missing values." if self.n_lacking else ""
             raise InputError(
                 f"Too few rows: {self.reader.table.name} has {self.n_complete} to use, and at least {MIN_ROWS} are "
                 f"needed.{cause}",
@@ -190,7 +190,7 @@ class CompleteRows:
         dropped = np.zeros(len(block), dtype=bool)
         repeats = block.repeats
         if missing:
-            self.gaps.update({name: int(repeats[found].sum()) for name, found in missing.items()})
+            self.n_lacking.update({name: int(repeats[found].sum()) for name, found in missing.items()})
             by_row = np.column_stack(list(missing.values()))
             dropped |= by_row.any(axis=1)
             narrow = dropped & (by_row.sum(axis=1) <= _WIDEST_PATTERN)
@@ -224,9 +224,9 @@ class CompleteRows:
         ]
         ranked = sorted(self.patterns.items(), key=lambda item: (-item[1], sorted(item[0])))
         curable = [pattern for pattern, _ in ranked if pattern <= optional]
-        needed = max(self.gaps.keys() - optional, key=lambda name: (self.gaps[name], name), default=None)
-        if needed is not None and 2 * self.gaps[needed] >= n_dropped:
-            sentences.append(f"{self.gaps[needed]:,} rows lack '{needed}', which cannot be left out.")
+        needed = max(self.n_lacking.keys() - optional, key=lambda name: (self.n_lacking[name], name), default=None)
+        if needed is not None and 2 * self.n_lacking[needed] >= n_dropped:
+            sentences.append(f"{self.n_lacking[needed]:,} rows lack '{needed}', which cannot be left out.")
         elif not curable:
             sentences.append("Leaving out a few of the terms would win none back.")
         if curable:
@@ -254,7 +254,7 @@ class CompleteRows:
     def dropped_note(self) -> Note:
         """How many rows the last pass dropped, and the columns that cost most."""
         n_dropped = self.n_read - self.n_complete
-        worst = sorted(self.gaps.items(), key=lambda item: (-item[1], item[0]))
+        worst = sorted(self.n_lacking.items(), key=lambda item: (-item[1], item[0]))
         counts = ", ".join(f"{count:,} in '{name}'" for name, count in worst[:_MOST_COUNTED])
         if len(worst) > _MOST_COUNTED:
             counts += ", ..."

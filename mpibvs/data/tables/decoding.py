@@ -54,7 +54,7 @@ def open_bytes(path: Path) -> IO[bytes]:
     return (_decompressor(path) or io).open(path, "rb")
 
 
-def find_encoding(head: bytes, name: str, given: str | None, notes: list[str]) -> str:
+def find_encoding(head: bytes, name: str, given: str | None, notes: list[Note]) -> str:
     """The encoding of a file that starts with these bytes."""
     if given is not None:
         try:
@@ -143,7 +143,7 @@ def _read_head(read: Callable[[int], str]) -> str:
         text += more
 
 
-def text_blocks(path: Path, name: str, given: str | None, notes: list[str]) -> Generator[tuple[str, bool], None, None]:
+def text_blocks(path: Path, name: str, given: str | None, notes: list[Note]) -> Generator[tuple[str, bool], None, None]:
     """Blocks of whole lines, each with whether it is the last. The first and the last are small."""
     with open_bytes(path) as stream:
         encoding = find_encoding(stream.read(HEAD_CHARACTERS), name, given, notes)

@@ -27,6 +27,7 @@ from mpibvs.data.tables.table import (
     tidy,
 )
 from mpibvs.errors import ErrorCode, InputError
+from mpibvs.notes import Note
 
 _NUMERIC_KINDS = "fiub"  # NumPy's letters for floats, signed and unsigned integers, and booleans
 
@@ -150,7 +151,7 @@ def _frame_tiles(frame: pd.DataFrame, places: np.ndarray) -> Iterator[Tile]:
 
 def frame_table(frame: pd.DataFrame, name: str) -> RawTable:
     """A frame as a table, which messages call by this name."""
-    notes: list[str] = []
+    notes: list[Note] = []
     names, unnamed = name_columns(list(map(str, frame.columns.tolist())), notes)
 
     def pieces(wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:

@@ -158,7 +158,7 @@ class Layout:
     header: list[str]  # as written, to know it when it comes again
     names: list[str]  # distinct, and none empty
     unnamed: frozenset[str]  # the names that were made up
-    notes: list[str]
+    notes: list[Note]
     keep_empty: bool  # in rows to predict, an empty one keeps its place as a row of missing values
     sample: Sequence[Record]  # the first records under the header
 
@@ -299,7 +299,7 @@ def _no_names_error(records: Sequence[Record], line: int, source: str, unit: str
 
 
 def find_layout(
-    records: Sequence[Record], source: str, unit: str, header_row: int | None, notes: list[str], keep_empty: bool
+    records: Sequence[Record], source: str, unit: str, header_row: int | None, notes: list[Note], keep_empty: bool
 ) -> Layout:
     """The layout of a table from its first records."""
     records = [record for record in records if n_filled(record[1])]

@@ -26,7 +26,7 @@ _USABLE_MEMORY = 0.9  # the fraction of the machine's that the matrix may take; 
 
 class Matrix(NamedTuple):
     values: NodeArray  # [column, row]
-    gap: float  # what stands for a missing value
+    missing_code: float  # what stands for a missing value
     irregular: np.ndarray  # [column] whether it holds anything but finite numbers and missing values
 
 

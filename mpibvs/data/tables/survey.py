@@ -55,7 +55,7 @@ class Profile:
     n_words: int = 0
     values: set[float] = field(default_factory=set)  # complete only up to FEW
     words: Counter[str] = field(default_factory=Counter)  # complete only up to MAX_LEVELS
-    gap_words: set[str] = field(default_factory=set)  # missing values among numbers, but levels among words
+    missing_words: set[str] = field(default_factory=set)  # missing values among numbers, but levels among words
     n_missing_words: int = 0
     starts_with_word: bool = False
     first_word: tuple[int, str] = (0, "")  # its row, and the word
@@ -106,7 +106,7 @@ class Profile:
     def _add_missing_words(self, levels: Sequence[str], codes: np.ndarray, frequencies: np.ndarray) -> None:
         """Of the cells that are missing as numbers, count those such as "None" that would be levels of a factor."""
         is_level = np.array([bool(level) for level in levels])[codes]
-        self.gap_words.update(levels[code] for code in codes[is_level].tolist())
+        self.missing_words.update(levels[code] for code in codes[is_level].tolist())
         self.n_missing_words += int(frequencies[is_level].sum())
 
     def _add_words(self, labels: Sequence[str], codes: np.ndarray, frequencies: np.ndarray) -> None:
@@ -154,7 +154,7 @@ class Profile:
 
     @property
     def _none_is_a_level(self) -> bool:
-        return any(word.casefold() == "none" for word in self.gap_words)
+        return any(word.casefold() == "none" for word in self.missing_words)
 
     @property
     def n_present(self) -> int:
@@ -169,7 +169,7 @@ class Profile:
     @property
     def is_constant(self) -> bool:
         if self.kind == "text":
-            return len(self.values) + len(self.words) + len(self.gap_words) == 1
+            return len(self.values) + len(self.words) + len(self.missing_words) == 1
         return len(self.values | {TRUTH[word.casefold()] for word in self.words}) == 1
 
     @property

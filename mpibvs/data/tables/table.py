@@ -113,7 +113,7 @@ class RawTable:
     separator: str | None = None  # of a text file
     sample: Mapping[str, Sequence[str]] = field(default_factory=dict)  # some text of each column, to find decimal marks
     unnamed: frozenset[str] = frozenset()  # columns whose names were made up
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     index: frozenset[str] = frozenset()  # columns that name the rows, and are used only if asked for
     unreadable: frozenset[str] = frozenset()  # columns that are in the source and not among `names`
     tiles: Callable[[np.ndarray], Iterator[Tile]] | None = None  # a quicker way to the columns in many places
@@ -195,7 +195,7 @@ def check_width(n_columns: int) -> None:
         )
 
 
-def name_columns(header: Sequence[str], notes: list[str]) -> tuple[list[str], frozenset[str]]:
+def name_columns(header: Sequence[str], notes: list[Note]) -> tuple[list[str], frozenset[str]]:
     """A distinct name for each column, and the names made up for columns that had none."""
     check_width(len(header))
     given = [tidy(cell).replace("\n", " ") for cell in header]

@@ -8,16 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from mpibvs import limits
+from mpibvs.data.design.build import Reading
 from mpibvs.data.design.candidates import left_out_note
-from mpibvs.data.design.design import Design, Rows
-from mpibvs.data.formulas.recipe import Recipe
 from mpibvs.data.tables.complete_rows import filled_note
 from mpibvs.data.tables.matrix import read_matrix
 from mpibvs.data.tables.selection import SelectingReader
 from mpibvs.data.tables.survey import doubtful_columns, profile_columns, survey
 from mpibvs.data.tables.table import listing
 from mpibvs.data.wide.table import Tallies, WideTable, columns_of, joined, tally
-from mpibvs.data.design.build import Reading
 from mpibvs.errors import InputError
 
 _MOST_IRREGULAR = 1000

@@ -61,7 +61,7 @@ def tally(matrix: Matrix, frequencies: np.ndarray | None = None) -> Tallies:
     products = np.zeros((len(stored), 2))
     n_rows = stored.shape[1] if frequencies is None else frequencies.sum()
     for part in chunks(*stored.shape):
-        values = as_floats(stored[part], matrix.gap)
+        values = as_floats(stored[part], matrix.missing_code)
         values[matrix.irregular[part]] = 0
         gaps = np.isnan(values)
         plain = stored.dtype.kind == "i" and not gaps.any()
@@ -135,7 +135,9 @@ class WideTable:
 def columns_of(matrix: Matrix, tallies: Tallies, kept: np.ndarray) -> tuple[Columns, np.ndarray]:
     """The kept columns, and the first copy of each."""
     about = NodeArray.copy_of(np.flatnonzero(kept)), NodeArray.copy_of(tallies.means[kept])
-    return Columns(matrix.values, matrix.gap, bool(tallies.n_gaps.any()), *about), first_copies(tallies.products[kept])
+    return Columns(matrix.values, matrix.missing_code, bool(tallies.n_gaps.any()), *about), first_copies(
+        tallies.products[kept]
+    )
 
 
 def widened(design: Design, blocks: Iterable[Rows]) -> WideTable | None:

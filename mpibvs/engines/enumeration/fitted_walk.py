@@ -26,8 +26,8 @@ from mpibvs.engines.enumeration.trunk import settle
 from mpibvs.engines.enumeration.walk import prune, split_node
 from mpibvs.likelihoods.laplace.fitting import Request
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.bitsets import n_words
-from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.nodes import Stack, new_stack
 from mpibvs.model.problem import Space
 

@@ -25,7 +25,7 @@ from mpibvs.engines.enumeration.kernels.leaves import LOG2_E, allowed_cancellati
 from mpibvs.engines.enumeration.kernels.weighing import LARGEST_STEP
 from mpibvs.engines.enumeration.trunk import COLLINEARITY_MARGIN, NEARLY_COLLINEAR
 from mpibvs.engines.enumeration.workspace import Cube
-from mpibvs.model.problem import DEPENDENT, Space
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, Space
 from mpibvs.priors.bayes_factors import PIECE_SHIFT, POWER, SMALLEST_RSS_RATIO, Bayes, log_bf, ready_table
 
 # The largest sum of the variance inflation factors. Cross-products then keep about half of a double's digits.
@@ -87,7 +87,7 @@ def best_fit(bayes: Bayes, cube: Cube, residuals: np.ndarray, m: int) -> tuple[f
     inflated = m
     strongest = m
     for i in range(1, m + 1):
-        if -swept[i, i] * COLLINEARITY_MARGIN * DEPENDENT > lengths[i] * lengths[i]:
+        if -swept[i, i] * COLLINEARITY_MARGIN * COLLINEAR_RESIDUAL > lengths[i] * lengths[i]:
             return 0.0, i
         condition -= swept[i, i]
         cancelled += swept[0, i] * swept[0, i]

@@ -49,7 +49,7 @@ from mpibvs.engines.enumeration.kernels.vector_walk import walk_cube
 from mpibvs.engines.enumeration.single import take_model
 from mpibvs.engines.enumeration.trunk import NEARLY_COLLINEAR, project_out
 from mpibvs.engines.enumeration.workspace import Workspace
-from mpibvs.model.heap import copy, digest, flip
+from mpibvs.model.bit_operations import copy, digest, flip
 from mpibvs.model.problem import Space
 
 TAKEN = 0  # in place of a term to blame

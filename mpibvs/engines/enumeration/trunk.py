@@ -17,13 +17,13 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import inner, load, registers, splat, store
 from mpibvs.compiled.records import Fields, integers
 from mpibvs.compiled.scalars import dot
-from mpibvs.model.heap import members
-from mpibvs.model.problem import DEPENDENT, Space, has_parents
+from mpibvs.model.bit_operations import members
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, Space, has_parents
 
 # The vector kernels keep this far, a round factor, from the squared residual at which a column counts as collinear.
 # So Gram-Schmidt alone decides which models are collinear.
 COLLINEARITY_MARGIN = 100
-NEARLY_COLLINEAR = COLLINEARITY_MARGIN * DEPENDENT
+NEARLY_COLLINEAR = COLLINEARITY_MARGIN * COLLINEAR_RESIDUAL
 LITTLE_CANCELLED = 0.1  # a unit vector that keeps this squared length has lost under one digit to cancellation
 _LEAST_VOLUME = 0.3  # the product of R's diagonal, down to which the trunk counts as nearly orthogonal; a round guess
 
@@ -102,7 +102,7 @@ def _include(space: Space, trunk: Trunk, k: int, column: int) -> bool:
     vector = trunk.basis[k]
     factors = trunk.factors[0]
     norm = orthogonalise(trunk, k, space.vectors[column], vector, factors)
-    if norm <= DEPENDENT:
+    if norm <= COLLINEAR_RESIDUAL:
         return False
     scale = 1 / math.sqrt(norm)
     for index in range(len(vector) >> 3):

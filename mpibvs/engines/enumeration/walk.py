@@ -23,7 +23,7 @@ from mpibvs.engines.enumeration.single import take_model
 from mpibvs.engines.enumeration.subtrees import TAKEN, project, take_buckets, take_cube, take_pairs
 from mpibvs.engines.enumeration.trunk import settle
 from mpibvs.engines.enumeration.workspace import Workspace
-from mpibvs.model.heap import flip, has, members
+from mpibvs.model.bit_operations import flip, has, members
 from mpibvs.model.nodes import Stack, push_node
 from mpibvs.model.problem import Space
 

@@ -17,8 +17,8 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.scalars import uniform
 from mpibvs.engines.mcmc.target import Temperature, target_gain
 from mpibvs.engines.mcmc.walker import Walker, Workspace, may_flip, step
+from mpibvs.model.bit_operations import copy, flip
 from mpibvs.model.fit import log_prior
-from mpibvs.model.heap import copy, flip
 from mpibvs.model.problem import Space, has_parents
 from mpibvs.priors.bayes_factors import log_bf
 

@@ -16,9 +16,10 @@ from mpibvs.compiled.jit import inline, kernel, routine
 from mpibvs.engines.mcmc.partners import groups_of
 from mpibvs.engines.mcmc.target import COLD, fit_score, flip_gain, model_score, size_gain, target_gain, weigh_flips
 from mpibvs.engines.mcmc.walker import Walker, Workspace, move_to, new_walker, new_workspace, step
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.fit import Fitter, new_fitter
-from mpibvs.model.heap import Ranking, copy, flip, has
+from mpibvs.model.heap import Ranking
 from mpibvs.model.problem import Problem, has_parents
 
 _FORBIDDEN = 1e9  # nats for each term by which a size is away from an allowed one: more than any fit can gain

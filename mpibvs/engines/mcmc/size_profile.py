@@ -34,7 +34,7 @@ NO_PROFILE = SizeProfile(None, False)
 
 def _needs_profile(problem: Problem) -> bool:
     """Whether models can fill the rows, and a profile can be measured."""
-    if problem.has_gaps or any(problem.models.parents):
+    if problem.has_size_gaps or any(problem.models.parents):
         return False
     if problem.is_surrogate:  # models that nearly fill the rows separate the outcomes
         return False

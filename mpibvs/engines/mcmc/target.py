@@ -19,7 +19,7 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.scalars import U, lowest_bit
 from mpibvs.engines.mcmc.swept_matrix import quick_rss_ratio, trial_rss_ratio
 from mpibvs.engines.mcmc.walker import Walker, Workspace, current_rss_ratio, may_flip, n_columns
-from mpibvs.model.heap import copy, flip, has
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
 from mpibvs.priors.bayes_factors import SMALLEST_RSS_RATIO, log_bf
 from mpibvs.priors.mixing import log_bf_given_g, log_density

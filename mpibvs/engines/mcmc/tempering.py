@@ -27,8 +27,8 @@ from mpibvs.engines.mcmc.moves.interface import Moves, Turn, offer_each
 from mpibvs.engines.mcmc.target import COLD, log_bf_at_g, tempered_log_bf
 from mpibvs.engines.mcmc.walker import Walker, Workspace, current_rss_ratio, move_to, n_columns
 from mpibvs.engines.samplers.context import Context
+from mpibvs.model.bit_operations import copy
 from mpibvs.model.bitsets import unpack
-from mpibvs.model.heap import copy
 from mpibvs.model.refit import rss_ratios
 
 # At the end, new modes are sought from so many of the chain's best models, and as many of its draws. A round guess.

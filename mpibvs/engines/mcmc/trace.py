@@ -17,7 +17,7 @@ from mpibvs.compiled.jit import inline
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.engines.mcmc.swept_matrix import Swept, row_number
 from mpibvs.engines.samplers.model_set import ModelSet, append, find, new_model_set, replace_content
-from mpibvs.model.heap import copy
+from mpibvs.model.bit_operations import copy
 from mpibvs.model.moments import add_absent
 from mpibvs.model.problem import Space
 from mpibvs.priors.bayes_factors import variance_factors

@@ -13,9 +13,9 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U, lowest_bit
 from mpibvs.engines.mcmc.swept_matrix import Scratch, Swept, flip_term, is_worn, new_scratch, new_swept, rebuild
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.bitsets import n_words, unpack
 from mpibvs.model.fit import Fitter
-from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
 
 # The swept matrix is rebuilt after so many flips even if it shows no rounding error. A rebuild takes longer with more

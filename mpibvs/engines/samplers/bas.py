@@ -22,8 +22,8 @@ from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.model_set import ModelSet, append, new_model_set
 from mpibvs.engines.samplers.running_inclusion import TOTAL, add_model, new_running
 from mpibvs.engines.samplers.sampler import Recipe, Searcher
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.fit import Fitter, score
-from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
 
 _UPDATE_EVERY = 500  # models between reviews of the sampling probabilities, since a change recomputes the whole tree

@@ -14,18 +14,20 @@ from mpibvs.engines.mcmc.modes import ModeSearch
 from mpibvs.engines.mcmc.partners import twins_of
 from mpibvs.engines.mcmc.size_profile import SizeProfile
 from mpibvs.engines.mcmc.swept_matrix import MOST_FULL
-from mpibvs.engines.mcmc.wide.outside_core import Outer
+from mpibvs.engines.mcmc.wide.outside_core import OutsideTerms
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.model.bitsets import pack
 from mpibvs.model.fit import new_fitter
 from mpibvs.model.heap import Ranking
-from mpibvs.model.problem import DEPENDENT, Problem, parents_first
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, Problem, parents_first
 from mpibvs.model.refit import refit
 from mpibvs.priors.bayes_factors import evaluate
 
 _RANDOM_START = 50  # columns at most, on average, so that the first sweeps are quick. A round guess
 _WIDE_START = 12  # terms. Many columns that were picked from a wide table for their fit would hold each other in
-_CLEARLY_INDEPENDENT = 1e4 * DEPENDENT  # a margin, so that a sampler's own arithmetic does not find the start collinear
+_CLEARLY_INDEPENDENT = (
+    1e4 * COLLINEAR_RESIDUAL
+)  # a margin, so that a sampler's own arithmetic does not find the start collinear
 
 
 class Start(NamedTuple):
@@ -69,7 +71,7 @@ class _GrowingModel:
 class Context:
     """One rank's view of the problem, which its replicates use in turn."""
 
-    def __init__(self, problem: Problem, seed: int = 0, outer: Outer | None = None) -> None:
+    def __init__(self, problem: Problem, seed: int = 0, outer: OutsideTerms | None = None) -> None:
         self.problem = problem
         self.seed = seed
         self.outer = outer  # the rest of a wide table, of which the problem is the core

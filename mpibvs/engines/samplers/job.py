@@ -18,7 +18,7 @@ from mpibvs.engine import Engine, Job, Task, Tree
 from mpibvs.engines.mcmc.gibbs import Gibbs
 from mpibvs.engines.mcmc.moves.outside_core import bind_outside_core
 from mpibvs.engines.mcmc.verdict import batch_sums, judge, pooled_modes, probability_error
-from mpibvs.engines.mcmc.wide.outside_core import Outer
+from mpibvs.engines.mcmc.wide.outside_core import OutsideTerms
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.methods import METHODS
 from mpibvs.engines.samplers.model_set import new_model_set, replace_content
@@ -70,7 +70,7 @@ class Sampling(Job[Replicates]):
     target_se: float | None = None
     max_iterations: int = 0
     open_ended: bool = False  # whether tempered chains that are unsettled run again, longer
-    outer: Outer | None = None  # of a wide table, whose core is the problem
+    outer: OutsideTerms | None = None  # of a wide table, whose core is the problem
     unit = "iterations"
 
     @property

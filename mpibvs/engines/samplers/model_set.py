@@ -10,7 +10,7 @@ import numpy as np
 from mpibvs.compiled.jit import inline, kernel
 from mpibvs.compiled.records import Fields, integers
 from mpibvs.compiled.scalars import U, signed
-from mpibvs.model.heap import copy, digest
+from mpibvs.model.bit_operations import copy, digest
 
 
 class ModelSet(NamedTuple):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mpibvs.compiled.jit import inline
-from mpibvs.model.heap import has
+from mpibvs.model.bit_operations import has
 
 TOTAL = -2
 _LOG_UNIT = -1

@@ -24,8 +24,8 @@ from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.model_set import ModelSet, append, find, new_model_set
 from mpibvs.engines.samplers.running_inclusion import TOTAL, add_model, new_running
 from mpibvs.engines.samplers.sampler import Recipe, Searcher
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.fit import Fitter, score
-from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.problem import Space, has_parents
 
 _C = 0.01  # the C of the odds above, which keeps every term's within about 1/100 to 100
@@ -203,7 +203,7 @@ class StochasticSearch(Searcher):
         weights = context.space.size_weights
         self.allowed = np.isfinite(weights)
         self.space = context.space
-        if problem.has_gaps:
+        if problem.has_size_gaps:
             bridged = np.where(np.arange(n_terms + 1) <= problem.max_size, weights[problem.nearest_sizes()], -math.inf)
             self.space = context.space._replace(size_weights=bridged)
         self.state = State(

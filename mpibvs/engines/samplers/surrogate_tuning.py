@@ -1,4 +1,4 @@
-"""What a sampler needs beforehand where the problem is a linear surrogate for the true one. Otherwise it needs nothing."""
+"""What a sampler needs beforehand where the problem is a linear surrogate for the true one."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -40,7 +40,7 @@ from mpibvs.engines.search.node import (
     MARGIN,
     REBUILT_RSS,
 )
-from mpibvs.model.heap import members
+from mpibvs.model.bit_operations import members
 from mpibvs.model.problem import Space
 from mpibvs.priors.bayes_factors import POWER, log_bf
 

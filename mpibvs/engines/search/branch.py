@@ -35,8 +35,9 @@ from mpibvs.engines.search.node import (
     FULL_RSS,
     MARGIN,
 )
+from mpibvs.model.bit_operations import copy, flip
 from mpibvs.model.fit import Fitter, gather_columns, log_prior, orthogonal_rss_ratio
-from mpibvs.model.heap import Heap, copy, flip, push
+from mpibvs.model.heap import Heap, push
 from mpibvs.model.problem import Space
 from mpibvs.priors.bayes_factors import log_bf
 

@@ -34,8 +34,8 @@ from mpibvs.engines.search.node import (
     new_frames,
     rebuild,
 )
+from mpibvs.model.bit_operations import copy, has
 from mpibvs.model.bitsets import pack, unpack
-from mpibvs.model.heap import copy, has
 from mpibvs.model.problem import Problem, Space
 
 # A frame is rebuilt when both of these hold. They are round guesses, and bear only on time.

@@ -170,7 +170,7 @@ class Brancher(Descender[Findings]):
         return float(self.search.top.threshold.key)
 
     def _scores(self) -> np.ndarray:
-        return self.search.top.keys[: self.search.top.used.slots]
+        return self.search.top.keys[: self.search.top.used.entries]
 
     def pooled_threshold(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
         """Each rank sees only some of the best models, so its own pruning threshold lags."""

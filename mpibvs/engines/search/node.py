@@ -22,9 +22,9 @@ import numpy as np
 from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.lanes import load, registers, splat, store
 from mpibvs.compiled.scalars import dot
+from mpibvs.model.bit_operations import flip, has
 from mpibvs.model.bitsets import n_words
-from mpibvs.model.heap import flip, has
-from mpibvs.model.problem import DEPENDENT, Space
+from mpibvs.model.problem import COLLINEAR_RESIDUAL, Space
 
 # A frame's integers.
 FREE_COLUMNS = 0  # how many columns are free
@@ -46,8 +46,12 @@ DEFICIT = 4  # how far the fixed terms' log prior odds fall short of the largest
 _N_FLOATS = 5
 
 _WORST_INFLATION = 1e10  # an inverse with a larger variance inflation factor would keep under six digits
-_NEARLY_COLLINEAR = 100 * DEPENDENT  # a round factor away, so that Gram-Schmidt alone decides what is collinear
-_ONLY_ROUNDING = 1e-10 * DEPENDENT  # a squared residual this small is rounding error, and adds nothing to any fit
+_NEARLY_COLLINEAR = (
+    100 * COLLINEAR_RESIDUAL
+)  # a round factor away, so that Gram-Schmidt alone decides what is collinear
+_ONLY_ROUNDING = (
+    1e-10 * COLLINEAR_RESIDUAL
+)  # a squared residual this small is rounding error, and adds nothing to any fit
 # The parts of the margin are round allowances. `best` checks them against each model that it fits.
 _ROUNDING = 4 * 2.0**-53  # of one operation
 _LEAST_MARGIN = 1e-12  # relative to the length of the residual
@@ -230,7 +234,7 @@ def rebuild(space: Space, frames: Frames, depth: int) -> bool:
     inflation = 0.0
     for pivot in range(k):
         norm = dot(residuals[pivot], residuals[pivot], rows)
-        if norm <= DEPENDENT or k > space.max_columns:
+        if norm <= COLLINEAR_RESIDUAL or k > space.max_columns:
             return False
         inflation += 1 / norm
         _orthogonalise(residuals, pivot, k + m + 1, norm, frames.scratch_rows[0])

@@ -20,7 +20,7 @@ from mpibvs.engines.search.bounds import Bounds, bound
 from mpibvs.engines.search.descent import Descent, arrive, branch
 from mpibvs.engines.search.node import FIXED_TERMS, FREE_TERMS
 from mpibvs.engines.search.skipped import SMALLEST, WITH, WITHOUT, Skipped
-from mpibvs.model.heap import has
+from mpibvs.model.bit_operations import has
 from mpibvs.model.nodes import Stack, push_node
 from mpibvs.model.problem import Space
 

@@ -233,7 +233,7 @@ class Skipper(Descender[Partial]):
             self.step(_SLICE)
         if self.job.skip_threshold is None:
             top = self.enumerator.accumulators.top
-            self.raise_threshold(top.keys[: top.used.slots].max(initial=-math.inf))
+            self.raise_threshold(top.keys[: top.used.entries].max(initial=-math.inf))
         if self.effort > self.allowance:
             self.raise_threshold(math.inf)
         return self.has_work()

@@ -14,12 +14,11 @@ from mpibvs.likelihoods.counts.residual_spread import (
     overdispersion_p_value,
     residuals_of,
 )
-from mpibvs.likelihoods.laplace.observations import COUNT, TRIALS, Observations
 from mpibvs.likelihoods.glm.separation import full_model
 from mpibvs.likelihoods.glm.surrogate import surrogate_of
 from mpibvs.likelihoods.interface import Settled
-from mpibvs.notes import Note, NoteCode
 from mpibvs.likelihoods.study import Study
+from mpibvs.notes import Note, NoteCode
 
 if TYPE_CHECKING:
     from mpibvs.likelihoods.counts.likelihood import Counts

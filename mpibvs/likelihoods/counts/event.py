@@ -22,7 +22,7 @@ def _labels(profile: Profile) -> list[str]:
         spelt = {value: number_label(value) for value in profile.values}
         spelt |= {TRUTH[word.casefold()]: word for word, _ in profile.words.most_common()[::-1]}
         return [spelt[value] for value in sorted(spelt)]
-    gaps = profile.gap_words if profile.kind == "text" else ()
+    gaps = profile.missing_words if profile.kind == "text" else ()
     return ordered_levels({*numbers, *profile.words, *gaps}, list(profile.declared))
 
 
@@ -70,6 +70,8 @@ def as_event(
         if not caution:
             text = f"The event is '{event}', against '{labels[0]}'. --event changes that."
             table.notes.append(Note(NoteCode.CODING, text))
-    return Variable(response.name, ("level", profile.name, event)), event, (Note(NoteCode.EVENT, caution),) if caution else ()
-
-
+    return (
+        Variable(response.name, ("level", profile.name, event)),
+        event,
+        (Note(NoteCode.EVENT, caution),) if caution else (),
+    )

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mpibvs.likelihoods.laplace.observations import COUNT, TRIALS
-from mpibvs.likelihoods.laplace.fitting import DIVERGED, Fit, FitSetup
 from mpibvs.likelihoods.glm.surrogate import linear_predictor
+from mpibvs.likelihoods.laplace.fitting import DIVERGED, Fit, FitSetup
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.reduction import independent_columns
 
@@ -118,9 +117,7 @@ def overdispersion_p_value(residuals: CountResiduals, leverages: np.ndarray) -> 
     return float(chdtrc(freedom, max(freedom + statistic / scale, 0.0)))
 
 
-def largest_variance_ratio(
-    setup: FitSetup, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int
-) -> float:
+def largest_variance_ratio(setup: FitSetup, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int) -> float:
     """The most by which the family understates the variance of a candidate's coefficient, by the sandwich formula.
 
     A row's variance is taken as v (a + b v), where v is the family's. So b = 0 is a constant dispersion, and a = 1 is

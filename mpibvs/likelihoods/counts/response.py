@@ -30,7 +30,10 @@ def whole_counts(values: np.ndarray, what: str, block: Block, cure: Callable[[],
             advice = "Correct it, or name it with --missing if it marks a missing value."
             if cure is not None and fault == "not whole":
                 advice = cure()
-            raise InputError(f"{what} is {fault} in {block.locate(row)}, where it is {values[row]:.10g}. {advice}", code=ErrorCode.RESPONSE)
+            raise InputError(
+                f"{what} is {fault} in {block.locate(row)}, where it is {values[row]:.10g}. {advice}",
+                code=ErrorCode.RESPONSE,
+            )
     return values if cure is None else np.rint(values)
 
 

@@ -98,5 +98,3 @@ def restating_columns(
             if agreement.is_beyond_chance:
                 found.setdefault(name, description)
     return found
-
-

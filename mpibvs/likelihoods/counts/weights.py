@@ -63,5 +63,3 @@ def poisson_readings(response: Variable, weights: Variable, columns: Columns, ha
             f"If '{weights.name}' is the exposure of the count '{response.name}', {offset}; for a rate, also {count}."
         )
     return [frequency, exposure]
-
-

@@ -88,7 +88,9 @@ def _mean_and_sd(glm: "Glm", weights: np.ndarray, means: np.ndarray, sds: np.nda
     return guess + first, np.sqrt(np.maximum(second - first**2, 0))
 
 
-def _tell_doubts(glm: "Glm", table: np.ndarray, wide_weight: np.ndarray, infinite_weight: np.ndarray, tell: Tell) -> None:
+def _tell_doubts(
+    glm: "Glm", table: np.ndarray, wide_weight: np.ndarray, infinite_weight: np.ndarray, tell: Tell
+) -> None:
     is_rough = (wide_weight > _WIDE_SHARE) | ((table[MEAN] > table[UPPER]) & (wide_weight > 0))
     if is_rough.any():
         text = (

@@ -48,7 +48,9 @@ class GlmReader(ResponseReader):
             f"Under --family {self.family} the mean sets the variance, so it takes no --weights, which are precision "
             "weights."
         )
-        raise InputError(" ".join([cause, *self.weights_advice(response, profiles, reader)]), code=ErrorCode.UNSUPPORTED)
+        raise InputError(
+            " ".join([cause, *self.weights_advice(response, profiles, reader)]), code=ErrorCode.UNSUPPORTED
+        )
 
     def totals_and_trials(self, response: Response, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the sum of its observations and their number. It refuses an impossible value."""

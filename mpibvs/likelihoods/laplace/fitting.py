@@ -19,12 +19,12 @@ from mpibvs.compiled.jit import inline, kernel, routine
 from mpibvs.compiled.records import Fields, floats, integers
 from mpibvs.compiled.scalars import U, lowest_bit, signed
 from mpibvs.errors import FailedFit
-from mpibvs.likelihoods.laplace.observations import Observations
 from mpibvs.likelihoods.laplace.newton import CURRENT, Base, Newton, along, factorise, maximise, new_newton, start
+from mpibvs.likelihoods.laplace.observations import Observations
 from mpibvs.likelihoods.laplace.row_passes import new_pass, take_pass
 from mpibvs.likelihoods.laplace.row_terms import RowTerms
+from mpibvs.model.bit_operations import digest
 from mpibvs.model.bitsets import pack
-from mpibvs.model.heap import digest
 from mpibvs.priors.bayes_factors import POWER, Bayes, bayes_for, log_bf, shrinkage
 from mpibvs.priors.coefficients import CoefficientPrior
 from mpibvs.priors.models import ModelPrior

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mpibvs.likelihoods.laplace.fitting import Fitting, FitSetup, largest_model, Fit
+from mpibvs.likelihoods.laplace.fitting import Fit, FitSetup, Fitting, largest_model
 from mpibvs.model.moments import Moments, averaged_moments, symmetric
 from mpibvs.model.problem import LEAST_FREEDOM, Problem, Space
 from mpibvs.model.refit import Fits, refit, rss_ratios

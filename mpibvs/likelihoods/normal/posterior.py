@@ -14,7 +14,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpibvs.data.design.design import Rows
-from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.normal import prediction
 from mpibvs.likelihoods.normal.conditionals import conditionals
 from mpibvs.likelihoods.normal.rows import NormalRowSampler, residual_blocks

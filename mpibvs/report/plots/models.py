@@ -5,7 +5,6 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from mpibvs.model.refit import batches
 from mpibvs.report.plots.canvas import BLUE, GREY, INK, ORANGE, Plot, leading
 from mpibvs.report.wording import top_title
 from mpibvs.results.record import Record

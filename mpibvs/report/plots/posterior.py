@@ -112,7 +112,7 @@ def joint(result: Record, plot: Plot) -> None:
 
 
 def _standardising(result: Record) -> np.ndarray:
-    """What turns each candidate column's coefficient into its effect for one sd, in the likelihood's unit of effects."""
+    """What turns each candidate column's coefficient into its effect for one sd, in the likelihood's unit."""
     design = result.study.design
     return design.spreads[len(design.always_columns) : -1] / result.study.posterior.effect_unit[0]
 

@@ -9,7 +9,6 @@ from mpibvs.report.plots.canvas import BLUE, GREY, INK, Plot
 from mpibvs.report.wording import residuals_of
 from mpibvs.results.record import Record
 
-
 _QUARTILE = 0.6745  # of the standard normal
 _MOST_VECTOR_POINTS = 400  # more are drawn as an image, which keeps the file small
 

@@ -41,8 +41,17 @@ def averaged(result: Record) -> Table:
     if "coefficient_se" in arrays:
         columns.insert(4, Column("se", "SE", result.listed("coefficient_se"), "{:.2g}".format, "Averaged"))
     columns += [
-        Column("conditional_mean", "Mean", result.listed("conditional_mean"), numerals.coefficient, "If included", spare=True),
-        Column("conditional_sd", "SD", result.listed("conditional_sd"), numerals.coefficient, "If included", spare=True),
+        Column(
+            "conditional_mean",
+            "Mean",
+            result.listed("conditional_mean"),
+            numerals.coefficient,
+            "If included",
+            spare=True,
+        ),
+        Column(
+            "conditional_sd", "SD", result.listed("conditional_sd"), numerals.coefficient, "If included", spare=True
+        ),
     ]
     caption = "In the data's units. The average and the interval count a term as zero in the models without it."
     caption += " SE is the Monte Carlo error of the mean." if "coefficient_se" in arrays else ""

@@ -161,7 +161,7 @@ def top(result: Record) -> Table:
     caption += numerals.logarithm(facts["log10_top_sum_bf"])
     if "top_mass" in facts:
         caption += f" and {wording.probability_phrase(result, facts['top_mass'], 'total ')}"
-    caption += "." + " D2 is the share of the deviance explained." * fitted
+    caption += "." + " D2 is the share of the deviance explained." * (fit_heading == "D2")
     if result.kind == "best":
         caption += " Odds are against the best model. " + (
             "Estimates use the normalising constant of a Gibbs run."

@@ -9,7 +9,7 @@ import numpy as np
 from mpibvs.data.tables.table import RawTable
 from mpibvs.errors import InputError
 from mpibvs.likelihoods.study import Study
-from mpibvs.model.moments import Moments, averaged_moments
+from mpibvs.model.moments import Moments
 from mpibvs.model.refit import Fits, best_first, refit
 from mpibvs.notes import Note, NoteCode
 from mpibvs.results.record import Record

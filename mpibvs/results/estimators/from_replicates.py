@@ -23,10 +23,9 @@ from mpibvs.likelihoods.study import Study
 from mpibvs.limits import MAX_SWEEPS
 from mpibvs.model.bitsets import pack, unpack
 from mpibvs.model.heap import Ranking
-from mpibvs.model.moments import Moments, averaged_moments, symmetric
+from mpibvs.model.moments import Moments
 from mpibvs.model.reduction import listed
-from mpibvs.model.refit import batches, best_first, refit
-from mpibvs.priors.bayes_factors import evaluate
+from mpibvs.model.refit import best_first, refit
 from mpibvs.results.estimators.estimates import LN10, TIE_ROOM, Estimates
 
 _LONGER = 10  # times the length, for chains that have not mixed

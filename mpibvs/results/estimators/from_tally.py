@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from mpibvs.engines.enumeration.tally import COVERED, SQUARE, Tally
+from mpibvs.engines.enumeration.tally import Tally
 from mpibvs.engines.enumeration.tally_moments import moments_of
 from mpibvs.likelihoods.study import Study
 from mpibvs.model.bitsets import unpack
-from mpibvs.model.moments import Moments, symmetric
+from mpibvs.model.moments import symmetric
 from mpibvs.results.estimators.estimates import Estimates
 from mpibvs.results.inclusion_factors import DIFFERENCE_ROUNDING, UNDERFLOW
 

@@ -51,7 +51,9 @@ def to_stored(study: Study) -> tuple[dict[str, Any], Arrays]:
 def _design(tree: dict[str, Any], arrays: Arrays, candidates: list[str] | None) -> Design:
     parts = {key: value for key, value in tree["design"].items() if key != "observed"}
     for group in ("terms", "always"):
-        parts[group] = tuple(Term(term["name"], tuple(term["columns"]), tuple(term["parents"])) for term in parts[group])
+        parts[group] = tuple(
+            Term(term["name"], tuple(term["columns"]), tuple(term["parents"])) for term in parts[group]
+        )
     parts["notes"] = tuple(parts["notes"])
     if "frequency" in tree:
         parts["frequency"] = Frequency(**tree["frequency"])

@@ -3,7 +3,6 @@
 A chain keeps room for a model of some largest size, so the prior is cut off there.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from mpibvs.data.design.design import Design
 from mpibvs.engines.mcmc.size_profile import MOST_ROWS
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.notes import Note, NoteCode
-from mpibvs.priors.mass import over_free
 from mpibvs.priors.models import NEGLIGIBLE_CUT, ModelPrior, model_prior
 from mpibvs.settings import Common
 

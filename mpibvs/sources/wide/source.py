@@ -1,7 +1,7 @@
 """A wide table as a source of data: its candidates are too many for their cross-products, and stay a matrix.
 
 The engines get the study of a *core* of the most promising columns, and a chain gets further moves that bring in any of
-the others. The result *holds* the core and the other terms that the chains used, and has a few numbers for all the rest.
+the others. The result *holds* the core and the other terms that the chains used, and has a few numbers for the rest.
 A missing value of a candidate is filled with its column's mean.
 """
 
@@ -17,7 +17,7 @@ from mpibvs.data.formulas.term_lists import split_terms
 from mpibvs.data.wide.reading import read_wide
 from mpibvs.data.wide.table import WideTable, widened
 from mpibvs.engine import Tree
-from mpibvs.engines.mcmc.wide.outside_core import new_outer
+from mpibvs.engines.mcmc.wide.outside_core import new_outside_terms
 from mpibvs.engines.samplers.job import Sampling
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.study import Study
@@ -109,7 +109,9 @@ class WideSource(DataSource):
 
     def sampling(self, job: Sampling, study: Study) -> Sampling:
         columns, projection, _ = self.candidates.scans(study)
-        return replace(job, outer=new_outer(columns, projection, study.design.held, self.chances, job.problem.max_size))
+        return replace(
+            job, outer=new_outside_terms(columns, projection, study.design.held, self.chances, job.problem.max_size)
+        )
 
     def estimates(self, study: Study, runs: list[Tree], job: Sampling, settings: Sample) -> Estimates:
         candidates = self.candidates

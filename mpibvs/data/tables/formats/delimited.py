@@ -133,7 +133,7 @@ class _TextFile:
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.has_multiline_cell = False
         with closing(self._texts()) as texts:
             head, self.is_one_block = next(texts)

@@ -48,7 +48,7 @@ def _holds_table(sheet: Any) -> bool:
     return sum(n_filled(cells) > 1 and any(map(is_number, cells)) for _, cells in _head(sheet)) >= _FEWEST_TABLE_ROWS
 
 
-def _choose_sheet(book: Any, name: str, given: str | int | None, notes: list[str]) -> Any:
+def _choose_sheet(book: Any, name: str, given: str | int | None, notes: list[Note]) -> Any:
     """The worksheet that --sheet names or numbers, or else the first visible one that holds a table."""
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if given is not None:
@@ -83,7 +83,7 @@ def read(source: Source) -> RawTable:
     file = source.stack.enter_context(source.path.open("rb"))
     book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
     source.stack.callback(book.close)
-    notes: list[str] = []
+    notes: list[Note] = []
     sheet = _choose_sheet(book, name, options.sheet, notes)
     head = _head(sheet)
     width = max((len(cells) for _, cells in head), default=0)

@@ -50,7 +50,7 @@ class _File:
         self.source = source
         self.reader = read
         self.encoding = source.options.encoding
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def read(self, **options: Any) -> tuple[pd.DataFrame, Any]:
         try:

@@ -76,7 +76,7 @@ def read(source: Source) -> RawTable:
         dimensions = list(counts)
     dimension = choose(dimensions, source.options.sheet, "dimension with columns along it", source.name)
     variables = [dataset.variables[key] for key in along if along[key] == dimension]
-    notes: list[str] = []
+    notes: list[Note] = []
     if others := [key for key in dataset.variables if along.get(key) != dimension]:
         notes.append(
             Note(NoteCode.COLUMNS_LEFT_OUT, f"Left out as not columns along '{dimension}': {listing(others)}.")

@@ -14,6 +14,7 @@ from mpibvs.data.tables.formats import Source
 from mpibvs.data.tables.frames import series_cells
 from mpibvs.data.tables.matrix import chunks
 from mpibvs.data.tables.table import MAX_TABLE_COLUMNS, Cells, Piece, RawTable, Tile, Words, name_columns, piece_rows
+from mpibvs.notes import Note
 
 _TILE_CELLS = 2**22  # a round bound on memory
 _BUFFER_BYTES = 2**16  # without a buffer, Arrow loads a whole row group, which may be the whole table
@@ -42,7 +43,7 @@ def read(source: Source) -> RawTable:
     source.stack.enter_context(file)
     schema = file.schema_arrow
     header = schema.names
-    notes: list[str] = []
+    notes: list[Note] = []
     names, unnamed = name_columns(header, notes)
     position = {column: j for j, column in enumerate(names)}
     # Arrow selects columns by name, so with repeated names or nested columns all must be read.

@@ -15,6 +15,7 @@ from mpibvs.data.tables.formats import Source
 from mpibvs.data.tables.matrix import chunks
 from mpibvs.data.tables.table import Cells, Loci, Piece, RawTable, Tile, check_width, name_columns, piece_rows
 from mpibvs.errors import ErrorCode, InputError
+from mpibvs.notes import Note
 
 _TILE_CELLS = 2**22  # a round bound on memory
 _SIGNATURE_BYTES = 3
@@ -62,7 +63,7 @@ def _open(source: Source) -> Any:
 
 def read(source: Source) -> RawTable:
     bed = _open(source)
-    notes: list[str] = []
+    notes: list[Note] = []
     header = bed.sid.tolist()
     for place in np.flatnonzero(bed.sid == "."):  # a variant without a name
         header[place] = f"chr{bed.chromosome[place]}_{bed.bp_position[place]}"

@@ -67,7 +67,7 @@ from mpibvs.engines.enumeration.kernels.leaves import (
     UNSAFE,
 )
 from mpibvs.engines.enumeration.trunk import NEARLY_COLLINEAR
-from mpibvs.model.heap import flip
+from mpibvs.model.bit_operations import flip
 from mpibvs.model.problem import Space
 
 MOST_MODELS = MOST_LEAVES

@@ -28,7 +28,8 @@ from mpibvs.engines.enumeration.kernels import layout
 from mpibvs.engines.enumeration.kernels.leaves import LOG2_E, THRESHOLD_SLACK
 from mpibvs.engines.enumeration.kernels.tile import run_tile
 from mpibvs.engines.enumeration.workspace import Cube
-from mpibvs.model.heap import Heap, copy, flip, push
+from mpibvs.model.bit_operations import copy, flip
+from mpibvs.model.heap import Heap, push
 
 _ALL_LANES = layout.LANE_TERMS  # the row of `Cube.masks` that is all ones
 _EMPTY = 1e-200  # a tile of forbidden sizes weighs less

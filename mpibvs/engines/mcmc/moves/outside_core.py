@@ -28,15 +28,15 @@ from mpibvs.engines.mcmc.walker import (
     move_to,
 )
 from mpibvs.engines.mcmc.wide.outside_core import (
-    Outer,
     OutsideState,
+    OutsideTerms,
     WideScorer,
     core_log_bf,
     new_wide_scorer,
     size_of,
     whole_score,
 )
-from mpibvs.model.heap import copy, flip, has
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.problem import Problem
 
 # All of these were tuned.
@@ -48,7 +48,7 @@ _MOST_FURTHER_OFFERS = 60
 
 class _Mover(NamedTuple):
     scorer: WideScorer
-    core_proposals: np.ndarray  # as in `Outer`
+    core_proposals: np.ndarray  # as in `OutsideTerms`
     proposals: np.ndarray
     offers: int
 
@@ -200,7 +200,7 @@ class Outside(NamedTuple):
     n_candidates: int  # in the whole table
 
 
-def bind_outside_core(table: Outer, problem: Problem, random: np.ndarray) -> Outside:
+def bind_outside_core(table: OutsideTerms, problem: Problem, random: np.ndarray) -> Outside:
     """`problem` is the core's, and `random` [4] is the state of the move's own generator."""
     scorer = new_wide_scorer(table, problem, random)
     offers = _FEWEST_OFFERS + min(math.ceil(_OFFERS_A_TERM * table.expected), _MOST_FURTHER_OFFERS)

@@ -30,8 +30,8 @@ from mpibvs.engines.mcmc.walker import (
 )
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.sampler import Recipe
+from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.fit import DOUBTFUL_PIVOT
-from mpibvs.model.heap import copy, flip, has
 from mpibvs.model.moments import is_among
 
 _REPLACED_A_SWEEP = 4  # tuned

@@ -27,7 +27,7 @@ from mpibvs.engines.mcmc.walker import (
     Workspace,
     move_to,
 )
-from mpibvs.model.heap import flip, has
+from mpibvs.model.bit_operations import flip, has
 
 # Both were tuned.
 _FEWEST_TERMS = 6  # a hot model is often enough free of a smaller set

@@ -38,7 +38,7 @@ from mpibvs.engines.mcmc.walker import (
     refresh,
 )
 from mpibvs.engines.samplers.context import Context
-from mpibvs.model.heap import copy, flip, has
+from mpibvs.model.bit_operations import copy, flip, has
 
 
 @inline

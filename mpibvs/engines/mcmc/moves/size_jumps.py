@@ -30,7 +30,7 @@ from mpibvs.engines.mcmc.walker import (
     step,
 )
 from mpibvs.engines.samplers.context import Context
-from mpibvs.model.heap import copy, has
+from mpibvs.model.bit_operations import copy, has
 
 
 @routine
@@ -99,7 +99,7 @@ class SizeJumps(NamedTuple):
 
     @classmethod
     def for_run(cls, context: Context) -> Self:
-        return cls(bool(context.problem.has_gaps))
+        return cls(bool(context.problem.has_size_gaps))
 
     @inline
     def offer(self, work: Workspace, walker: Walker, turn: Turn) -> None:

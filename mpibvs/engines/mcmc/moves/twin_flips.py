@@ -22,7 +22,7 @@ from mpibvs.engines.mcmc.walker import (
 )
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.sampler import Recipe
-from mpibvs.model.heap import has
+from mpibvs.model.bit_operations import has
 
 _PAIRS_AN_OFFER = 32  # a sweep makes one offer for so many pairs, which keeps its cost small. A round guess
 

@@ -17,11 +17,11 @@ from mpibvs.compiled.scalars import U, dot, signed
 from mpibvs.data.tables.matrix import TYPES
 from mpibvs.data.wide.table import Columns
 from mpibvs.engines.mcmc.wide.projection import EXPLAINED, Projection
-from mpibvs.likelihoods.laplace.observations import TOTAL
 from mpibvs.likelihoods.laplace.newton import forget_line
+from mpibvs.likelihoods.laplace.observations import TOTAL
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.model.bit_operations import flip, has
 from mpibvs.model.fit import Fitter, new_fitter, score
-from mpibvs.model.heap import flip, has
 from mpibvs.model.problem import Problem, Space
 from mpibvs.priors.models import ModelPrior
 from mpibvs.sharing import NodeArray, writable

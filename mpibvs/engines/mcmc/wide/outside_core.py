@@ -18,8 +18,8 @@ from mpibvs.data.wide.table import Columns
 from mpibvs.engines.mcmc.wide.column_cache import Held, Slots, new_slots, score_terms
 from mpibvs.engines.mcmc.wide.projection import Projection
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.model.bit_operations import digest, has
 from mpibvs.model.bitsets import n_words
-from mpibvs.model.heap import digest, has
 from mpibvs.model.problem import Problem
 from mpibvs.sharing import NodeArray
 
@@ -33,7 +33,7 @@ _ROOM_A_TERM = 4
 
 
 @dataclass(frozen=True)
-class Outer:
+class OutsideTerms:
     """What all chains know of a wide table, beyond its core's `Problem`."""
 
     columns: Columns
@@ -55,11 +55,13 @@ def _cumulative_proposals(chances: np.ndarray, allowed: np.ndarray) -> np.ndarra
     return np.append(0, np.cumsum(mixed))
 
 
-def new_outer(columns: Columns, projection: Projection, core: np.ndarray, chances: np.ndarray, most: int) -> Outer:
+def new_outside_terms(
+    columns: Columns, projection: Projection, core: np.ndarray, chances: np.ndarray, most: int
+) -> OutsideTerms:
     """`chances` [term] are rough probabilities of inclusion, and a model has at `most` so many terms."""
     is_outside = np.ones(len(chances), bool)
     is_outside[core] = False
-    return Outer(
+    return OutsideTerms(
         columns,
         projection,
         core,
@@ -83,12 +85,12 @@ class OutsideState(NamedTuple):
 class WideScorer(NamedTuple):
     cache: Slots
     state: OutsideState
-    core: np.ndarray  # as in `Outer`
+    core: np.ndarray  # as in `OutsideTerms`
     terms: np.ndarray  # scratch, for all the terms of a model
     failure: np.ndarray  # the core's record of a failed fit: its status, a count, and so many columns. Or else empty
 
 
-def new_wide_scorer(table: Outer, problem: Problem, random: np.ndarray) -> WideScorer:
+def new_wide_scorer(table: OutsideTerms, problem: Problem, random: np.ndarray) -> WideScorer:
     """`problem` is the core's. The list starts empty."""
     cache = new_slots(table.columns, table.projection, problem)
     state = OutsideState(
