@@ -647,7 +647,7 @@ def text_changes(there: str, here: str, context: int = 4) -> Iterator[str]:
         yield mark + " ".join(pieces)
 
 
-def report(names: list[str], others_folder: Path, own_folder: Path, limit: int) -> int:
+def report(names: list[str], others_folder: Path, own_folder: Path, limit: int, new_keys: list[str]) -> int:
     """Print what differs. Returns the number of differences, prose aside."""
     places_of_text = defaultdict(list)
     n_compared = 0
@@ -659,6 +659,8 @@ def report(names: list[str], others_folder: Path, own_folder: Path, limit: int) 
         for path in here | there:
             n_compared += 1
             old, new = there.get(path), here.get(path)
+            if old is None and not set(new_keys).isdisjoint(path.split("/")):
+                continue
             if isinstance(old, str) and isinstance(new, str):
                 if old != new:
                     for change in text_changes(old, new):
@@ -685,6 +687,7 @@ def main() -> int:
         "--keep", type=Path, metavar="FOLDER", help="for the other's outputs; empty it if a job changes"
     )
     parser.add_argument("--limit", type=int, default=12, metavar="N", help="differences shown for each job (12)")
+    parser.add_argument("--new", action="append", default=[], metavar="KEY", help="a key that is new on purpose")
     options = parser.parse_intermixed_args()
     known = [*all_jobs(), "command-line"]
     names = [name for name in known if any(word in name for word in options.words or [""])]
@@ -696,7 +699,7 @@ def main() -> int:
         if lacking := [name for name in names if not (others_folder / f"{name}.pickle").exists()]:
             record_in(options.other.resolve(), others_folder, None, lacking)
         record_in(HERE, own_folder, others_folder, names)
-        return 1 if report(names, others_folder, own_folder, options.limit) else 0
+        return 1 if report(names, others_folder, own_folder, options.limit, options.new) else 0
 
 
 if __name__ == "__main__":
