@@ -190,11 +190,11 @@ def refusal(command: str, settings: Common, likelihood: type[Likelihood]) -> str
     return None
 
 
-def source_refusal(command: str, settings: Common, source: type[DataSource], n_candidates: int) -> str | None:
-    """Why these settings cannot be used with that source, if they cannot."""
+def source_refusal(command: str, settings: Common, abilities: frozenset[Ability], n_candidates: int) -> str | None:
+    """Why these settings cannot be used with a source of these abilities, if they cannot."""
     for feature in FEATURES:
         for ability, text in feature.of_source.items():
-            if ability not in source.abilities and feature.is_asked(command, settings):
+            if ability not in abilities and feature.is_asked(command, settings):
                 return text.format(
                     command=command,
                     flag=flag(feature.setting or ""),

@@ -16,7 +16,6 @@ from mpibvs.report import output
 from mpibvs.settings import COMMANDS, Common, Compare, Sample, flag
 from mpibvs.sources import SOURCES
 from mpibvs.sources.interface import DataSource
-from mpibvs.sources.wide.source import WideSource
 from mpibvs.storage import check_output
 
 Settings = TypeVar("Settings", bound=Common, covariant=True)
@@ -100,7 +99,8 @@ def _check_outputs(settings: Common) -> None:
 
 
 def _check_wide(command: str, settings: Common, n_candidates: int) -> None:
-    refusal = capabilities.source_refusal(command, settings, WideSource, n_candidates)
+    """The candidates are too many for their cross-products, so the settings must do without those."""
+    refusal = capabilities.source_refusal(command, settings, frozenset(), n_candidates)
     if refusal is not None:
         raise InputError(refusal, code=ErrorCode.UNSUPPORTED)
 
@@ -140,6 +140,8 @@ def make_plan(command: str, keywords: Mapping[str, Any], n_ranks: int | None = N
     _check_outputs(settings)
 
     options = ResponseOptions(settings.event, settings.trials, settings.dispersion)
-    sources = tuple(source for source in SOURCES if not capabilities.source_refusal(command, settings, source, 0))
+    sources = tuple(
+        source for source in SOURCES if not capabilities.source_refusal(command, settings, source.abilities, 0)
+    )
     request = _request(command, settings, likelihood, options)
     return Plan(command, settings, likelihood, options, request, sources, shard, methods)
