@@ -17,6 +17,9 @@ from oracle import frame_of, regression
 import mpibvs
 from mpibvs.cli import main
 from mpibvs.cli.parser import build_parser
+from mpibvs.commands.capabilities import manual_table
+from mpibvs.errors import ErrorCode
+from mpibvs.notes import NoteCode
 from mpibvs.priors import coefficients as priors
 from mpibvs.results.stored.schema import VARIABLES
 
@@ -40,11 +43,21 @@ def blocks(page, language=None):
     return [(kind, body) for kind, body in FENCE.findall(text_of(page)) if language in (None, kind)]
 
 
+def section(page, heading):
+    """The text under a heading of the second level, up to the next one."""
+    _, found, rest = text_of(page).partition(f"\n## {heading}\n")
+    assert found, f"{page} has no section '{heading}'."
+    return rest.partition("\n## ")[0]
+
+
 def commands(script):
-    """The arguments of each call of mpibvs in a shell script."""
+    """The arguments of each call of mpibvs in a shell script.
+
+    `./run` hands its arguments to mpibvs, so they are run here without its installation, which test_run_script.py checks.
+    """
     parts = re.split(r"\n|&&", script.replace("\\\n", ""))
-    calls = [shlex.split(part) for part in parts if re.match(r"\s*(\.venv/bin/)?mpibvs ", part)]
-    return [call[1:] for call in calls]
+    calls = [shlex.split(part) for part in parts if re.match(r"\s*(mpibvs|\./run) ", part)]
+    return [call[1:] for call in calls if call[:2] != ["./run", "tests"]]
 
 
 def run(script, capsys):
@@ -117,14 +130,16 @@ def test_the_commands_of_the_reports_page(capsys):
     assert {"fit.html", "joint.pdf", "top.tex"} <= set(os.listdir())
 
 
-@pytest.mark.slow
-def test_the_main_job_prints_what_the_readme_shows(capsys):
-    (_, script), (_, shown) = blocks("README.md")[-2:]
+def test_the_first_command_of_the_readme_prints_what_it_shows(capsys):
+    (_, script), (_, shown) = blocks("README.md")[:2]
+    assert script.startswith("./run ") and "4,096 models" in shown
     assert_shown(shown, run(script, capsys))
 
 
-def test_the_first_command_of_the_readme(capsys):
-    assert "4,096 models" in run(blocks("README.md")[0][1], capsys)
+@pytest.mark.slow
+def test_the_larger_job_of_the_readme_prints_what_it_shows(capsys):
+    (_, script), (_, shown) = blocks("README.md")[-2:]
+    assert_shown(shown, run(script, capsys))
 
 
 def test_ci_runs_the_first_command_of_the_readme_in_each_install():
@@ -146,7 +161,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [*PAGES, "CONTRIBUTING.md"])
 def test_links_resolve(page):
     prose = re.sub(r"`[^`\n]*`", "", FENCE.sub("", text_of(page)))
     for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose):
@@ -164,6 +179,34 @@ def test_the_reference_names_every_command_and_flag_and_no_other():
     reference = text_of("docs/reference.md")
     assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", reference)) == all_flags()
     assert [name for name in subparsers() if f"\n| `{name}" not in reference] == []
+
+
+def test_the_reference_has_the_table_of_capabilities():
+    lines = section("docs/reference.md", "What goes together").splitlines(keepends=True)
+    shown = "".join(line for line in lines if line.startswith("|"))
+    assert shown == manual_table(), f"Put this table in docs/reference.md:\n\n{manual_table()}"
+
+
+@pytest.mark.parametrize(("heading", "codes"), [("Codes of errors", ErrorCode), ("Codes of notes", NoteCode)])
+def test_the_reference_lists_every_code_and_no_other(heading, codes):
+    listed = re.findall(r"^\| `(\w+)` \|", section("docs/reference.md", heading), re.MULTILINE)
+    assert sorted(listed) == sorted(code.value for code in codes)
+
+
+def citations(text):
+    """The first author and the year of each citation, such as "Li and Clyde (2018)" or "Geyer 1992"."""
+    name = r"[A-Z][a-zí][\w-]*"
+    pattern = rf"({name})(?:'s)?(?:(?:, {name})* and {name}| et al\.)? \(?((?:19|20)\d\d)(?:[);]|, (?:chapter|\"))"
+    return set(re.findall(pattern, " ".join(text.split())))
+
+
+def test_every_cited_source_is_in_the_references():
+    entries = text_of("docs/references.md").split("\n- ")[1:]
+    listed = {(entry.partition(",")[0], re.search(r"\((\d{4})\)", entry)[1]) for entry in entries}
+    paths = [*(ROOT / page for page in PAGES), *(ROOT / "mpibvs").rglob("*.py"), ROOT / "tests/oracle.py"]
+    paths.remove(ROOT / "docs/references.md")
+    cited = set().union(*(citations(path.read_text(encoding="utf-8")) for path in paths))
+    assert cited == listed
 
 
 def test_the_reference_names_every_environment_variable():
