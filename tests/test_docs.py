@@ -53,7 +53,7 @@ def section(page, heading):
 def commands(script):
     """The arguments of each call of mpibvs in a shell script.
 
-    `./run` hands its arguments to mpibvs, so they are run here without its installation, which test_run_script.py checks.
+    `./run` installs, and then hands its arguments to mpibvs. Here it installs nothing: test_run_script.py checks that.
     """
     parts = re.split(r"\n|&&", script.replace("\\\n", ""))
     calls = [shlex.split(part) for part in parts if re.match(r"\s*(mpibvs|\./run) ", part)]
@@ -196,7 +196,7 @@ def test_the_reference_lists_every_code_and_no_other(heading, codes):
 def citations(text):
     """The first author and the year of each citation, such as "Li and Clyde (2018)" or "Geyer 1992"."""
     name = r"[A-Z][a-zí][\w-]*"
-    pattern = rf"({name})(?:'s)?(?:(?:, {name})* and {name}| et al\.)? \(?((?:19|20)\d\d)(?:[);]|, (?:chapter|\"))"
+    pattern = rf"({name})(?:'s)?(?:(?:, {name})* and {name}| et al\.)? \(?((?:19|20)\d\d)[);,]"
     return set(re.findall(pattern, " ".join(text.split())))
 
 
