@@ -4,6 +4,7 @@ from contextlib import contextmanager
 
 from mpibvs.commands.plan import make_plan
 from mpibvs.data.design.build import open_design
+from mpibvs.data.wide.reading import read_wide
 
 
 @contextmanager
@@ -17,3 +18,8 @@ def open_reading(data, formula=None, *, options=None, groups=None, **settings):
 def read_design(*arguments, **keywords):
     with open_reading(*arguments, **keywords) as reading:
         return reading.design
+
+
+def read_wide_table(*arguments, **keywords):
+    with open_reading(*arguments, **keywords) as reading:
+        return read_wide(reading)

@@ -36,7 +36,9 @@ with (parquet.ParquetWriter if path.endswith("parquet") else csv.CSVWriter)(path
 MPIBVS = """
 import sys
 from mpibvs.data.design.build import open_design
-with open_design(sys.argv[1], response="y") as reading:
+from mpibvs.data.design.request import Request
+from mpibvs.data.design.response import ResponseReader
+with open_design(sys.argv[1], Request(response_reader=ResponseReader(), response="y")) as reading:
     assert sum(len(block.rows) for block in reading.blocks()) == int(sys.argv[2])
 """
 PANDAS = """
@@ -56,10 +58,13 @@ def measure(code: str, *arguments: object, piped: Path | None = None) -> tuple[f
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         sys.exit(f"A measurement ended with status {process.returncode}.")
-    return time.perf_counter() - start, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    seconds = time.perf_counter() - start
+    units_per_megabyte = 2**20 if sys.platform == "darwin" else 2**10  # macOS counts bytes, and Linux kilobytes
+    return seconds, usage.ru_maxrss / units_per_megabyte
 
 
 def measure_form(form: str, table: Path, n_rows: int, n_columns: int) -> tuple[float, float]:
+    """Measure mpibvs on the CSV file `table` in one of `FORMS`, which is written first if need be."""
     if form == "stdin":
         return measure(MPIBVS, "-", n_rows, piped=table)
     path = table.with_suffix({"csv": ".csv", "gzip": ".csv.gz", "parquet": ".parquet"}[form])

@@ -26,7 +26,7 @@ from mpibvs.data.tables.opening import open_table
 from mpibvs.data.tables.options import DEFAULT_OPTIONS
 from mpibvs.data.tables.survey import FEW, Profile, survey
 from mpibvs.errors import InputError
-from mpibvs.likelihoods.counts.response import as_event
+from mpibvs.likelihoods.counts.event import as_event
 
 
 class Finding(NamedTuple):
@@ -69,6 +69,7 @@ def is_noted(random: np.random.Generator, n_rows: int, law: str, effect: str) ->
 
 
 def simulate(n_tables: int) -> None:
+    """Print how often the note speaks, for each effect, response and number of rows."""
     random = np.random.default_rng(0)
     rows = []
     for effect in EFFECTS:
@@ -105,9 +106,9 @@ def examine(path: Path) -> Iterator[Finding]:
         yield from _codes(reader, profiles)
         for name, profile in profiles.items():
             if profile.kind == "text" and len(profile.words) == 2 and not (profile.values or profile.missing_words):
-                _, event = as_event(Variable.of_column(name), None, profiles, table)
-                (other,) = profile.words.keys() - {event.label}
-                yield Finding("Event", name, f"{event.label}, against {other}" if event.caution else "")
+                _, event, cautions = as_event(Variable.of_column(name), None, profiles, table)
+                (other,) = profile.words.keys() - {event}
+                yield Finding("Event", name, f"{event}, against {other}" if cautions else "")
 
 
 def _count(entries: list[tuple[str, str, str]]) -> str:
@@ -117,6 +118,7 @@ def _count(entries: list[tuple[str, str, str]]) -> str:
 
 
 def read_folder(folder: Path, lists: bool) -> None:
+    """Print how many columns of the folder's tables raise each alarm, and if `lists` also which."""
     tried = defaultdict(list)
     for path in sorted(folder.glob("*.csv")):
         try:

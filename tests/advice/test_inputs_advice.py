@@ -8,13 +8,13 @@ import pandas as pd
 import pytest
 from advice.following import advised, call_in, flags_in, run
 from bed_reader import to_bed
+from designs import read_wide_table
 from numpy.testing import assert_allclose
 from oracle import solve, solve_fitted
 from scipy.special import expit
 
 import mpibvs
 from mpibvs import limits
-from mpibvs.data.design.build import open_design
 from mpibvs.data.tables.options import ReadOptions
 from mpibvs.errors import InputError
 from mpibvs.report import repeat, wording
@@ -571,8 +571,7 @@ def test_a_wide_table_is_read_as_told():
 
     def read(data, **keywords):
         options = ReadOptions(missing=keywords.pop("missing", ()), factors=keywords.pop("factors", ()))
-        with open_design(data, response="y", options=options, wide_refusal="", **keywords) as reading:
-            return reading.wide
+        return read_wide_table(data, response="y", options=options, **keywords)
 
     assert any("--always takes such a column" in note for note in read(table).head.notes)
     with pytest.raises(InputError, match="Give 'x3' to --always"):
@@ -596,8 +595,8 @@ def test_a_wide_table_is_read_as_told():
 )
 def test_a_wide_table_is_mended(spoil, cure):
     x = pd.DataFrame(np.random.default_rng(0).integers(0, 3, (8, 10_010))).add_prefix("x")
-    with pytest.raises(InputError, match=cure), open_design(spoil(x), STUDY.y[:8], wide_refusal=""):
-        pass
-    with open_design(x, STUDY.y[:8], wide_refusal="") as reading:
-        kept = x[reading.wide.names]
-        assert_allclose(reading.wide.columns.centred(slice(None)), (kept - kept.mean()).T, atol=1e-12)
+    with pytest.raises(InputError, match=cure):
+        read_wide_table(spoil(x), STUDY.y[:8])
+    wide = read_wide_table(x, STUDY.y[:8])
+    kept = x[wide.names]
+    assert_allclose(wide.columns.centred(slice(None)), (kept - kept.mean()).T, atol=1e-12)

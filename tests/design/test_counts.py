@@ -4,13 +4,12 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+from designs import open_reading, read_design
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.data.design.build import open_design
-from mpibvs.likelihoods.counts.response import Distribution
-from mpibvs.likelihoods.laplace.observations import COUNT
+from mpibvs.commands.plan import make_plan
 
 QUIET = {"ranks": 1, "progress": False}
 SUCCESSES = {"family": "binomial", "trials": "n"}
@@ -102,8 +101,7 @@ def test_rates_of_single_events_are_not_taken_for_rates_per_million():
     ids=["short exposures", "one exposure", "counts to the nearest 100"],
 )
 def test_counts_are_not_taken_for_rates(columns):
-    with open_design(TABLE.assign(**columns), "y ~ a", distribution=Distribution(**EVENTS)) as reading:
-        assert "response" not in reading.design.cautions
+    assert "response" not in read_design(TABLE.assign(**columns), "y ~ a", **EVENTS).cautions
 
 
 def test_too_few_digits_are_said():

@@ -257,7 +257,9 @@ def test_limits_on_columns_and_levels():
 def test_a_small_csv_needs_no_heavy_library():
     code = (
         "import sys; from mpibvs.data.design.build import open_design;"
-        "open_design('la-ozone', response='ozone', columns='wind,humidity', quadratic=True).__enter__();"
+        "from mpibvs.data.design.request import Request; from mpibvs.data.design.response import ResponseReader;"
+        "terms = dict(response='ozone', columns='wind,humidity', quadratic=True);"
+        "open_design('la-ozone', Request(response_reader=ResponseReader(), **terms)).__enter__();"
         "print({'pandas', 'pyarrow', 'scipy', 'formulaic', 'rdata', 'openpyxl', 'netCDF4'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

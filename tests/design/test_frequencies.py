@@ -5,13 +5,13 @@ import oracle
 import pandas as pd
 import pytest
 from advice.following import run
+from designs import open_reading
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.data.design.build import open_design
 from mpibvs.data.formulas.quantiles import repeated_quantiles
 from mpibvs.data.tables.complete_rows import BLOCK_ROWS
 from mpibvs.data.wide.table import widened
@@ -185,7 +185,7 @@ def test_fewer_rows_than_columns():
 def test_a_table_of_several_blocks():
     table = counted_table(2 * BLOCK_ROWS)
     formula = "normal ~ ns(a, df=3) + scale(b) + f"
-    with open_design(table, formula, frequency="k") as found, open_design(expanded(table), formula) as expected:
+    with open_reading(table, formula, frequency="k") as found, open_reading(expanded(table), formula) as expected:
         ours, theirs = found.design, expected.design
     assert ours.n_obs == theirs.n_obs
     assert_allclose(ours.means, theirs.means, atol=1e-12)
@@ -268,7 +268,7 @@ def test_ranks_get_the_frequencies(tmp_path):
 
 def test_other_frequencies_are_other_data():
     def fingerprint(table, frequency="k"):
-        with open_design(table, "normal ~ a", frequency=frequency) as reading:
+        with open_reading(table, "normal ~ a", frequency=frequency) as reading:
             return reading.design.fingerprint
 
     assert fingerprint(TABLE) == fingerprint(TABLE, TABLE.k.to_numpy())

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from designs import read_design
 from numpy.testing import assert_allclose
 from scipy.optimize import isotonic_regression
 
 import mpibvs
 from mpibvs.data.checks.category_codes import _rising_fit
-from mpibvs.data.design.build import open_design
-from mpibvs.likelihoods.counts.response import Distribution
 
 RANDOM = np.random.default_rng(0)
 X, NOISE = RANDOM.normal(size=(2, 300))
@@ -18,14 +17,13 @@ UNORDERED = np.array([0, 0, 1.5, -0.5, 1])[CODES]
 
 
 def design_of(table, formula=None, **request):
-    with open_design(table, formula, response=None if formula else "y", **request) as reading:
-        return reading.design
+    return read_design(table, formula, response=None if formula else "y", **request)
 
 
 def event_caution(first, second, name="y", declared=False, event=None):
     labels = np.where(NOISE > 0, first, second)
     table = {"x": X, name: pd.Categorical(labels, [first, second]) if declared else labels}
-    return design_of(table, f"{name} ~ x", distribution=Distribution("binomial", event)).cautions.get("event")
+    return design_of(table, f"{name} ~ x", family="binomial", event=event).cautions.get("event")
 
 
 @pytest.mark.parametrize(
@@ -106,8 +104,8 @@ def test_codes_are_known_by_a_response_that_goes_up_and_down():
 def test_a_count_is_judged_by_its_rate():
     exposure = np.exp(UNORDERED)
     table = {"q7": CODES, "t": exposure, "y": np.random.default_rng(1).poisson(5 * exposure)}
-    assert codes_note(table, "y ~ q7", distribution=Distribution("poisson"))
-    assert not codes_note(table, "y ~ q7", distribution=Distribution("poisson", offset="log(t)"))
+    assert codes_note(table, "y ~ q7", family="poisson")
+    assert not codes_note(table, "y ~ q7", family="poisson", offset="log(t)")
 
 
 @pytest.mark.parametrize("terms", ["C(race)", "race + I(race^2)", "poly(race, 2)", "I(race)+log(race)"])

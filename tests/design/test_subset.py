@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 from advice.following import run
 from bed_reader import to_bed
+from designs import open_reading, read_wide_table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.data.design.build import open_design
 from mpibvs.data.tables.complete_rows import BLOCK_ROWS
 from mpibvs.data.tables.options import ReadOptions
 
@@ -50,7 +50,7 @@ CONDITIONS = {
 
 
 def rows_used(data, subset):
-    with open_design(data, "y ~ a + b", subset=subset) as reading:
+    with open_reading(data, "y ~ a + b", subset=subset) as reading:
         return np.concatenate([block.rows for block in reading.blocks()])
 
 
@@ -118,8 +118,8 @@ def test_a_subset_that_begins_late_in_a_long_file(ending, tmp_path):
     getattr(table, f"to_{ending}")(path, index=False)
     kept = table[(table.place > 7000) & (table.k > 0)]
     with (
-        open_design(path, "y ~ a + k", subset="place > 7000 & k > 0") as found,
-        open_design(kept, "y ~ a + k") as truth,
+        open_reading(path, "y ~ a + k", subset="place > 7000 & k > 0") as found,
+        open_reading(kept, "y ~ a + k") as truth,
     ):
         assert_allclose(found.design.root, truth.design.root)
 
@@ -131,10 +131,10 @@ def test_a_wide_table(tmp_path):
     people = pd.DataFrame({"IID": samples, "y": random.normal(size=30), "age": np.arange(30) % 7})
     people.to_csv(tmp_path / "people.csv", index=False)
     options = ReadOptions(phenotype=tmp_path / "people.csv")
-    with open_design(tmp_path / "g.bed", response="y", subset="age > 1", options=options, wide_refusal="") as reading:
-        kept = x[people.age > 1]
-        assert_allclose(reading.wide.columns.centred(slice(None)), (kept - kept.mean(axis=0)).T, atol=1e-12)
-        assert_allclose(reading.wide.rows.values[-1], people.y[people.age > 1])
+    wide = read_wide_table(tmp_path / "g.bed", response="y", subset="age > 1", options=options)
+    kept = x[people.age > 1]
+    assert_allclose(wide.columns.centred(slice(None)), (kept - kept.mean(axis=0)).T, atol=1e-12)
+    assert_allclose(wide.rows.values[-1], people.y[people.age > 1])
 
 
 def test_predictions_are_for_every_new_row_and_the_summary_names_the_subset(tmp_path):

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
+from designs import read_wide_table
 from genotypes import linked, trait
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpibvs
-from mpibvs.data.design.build import open_design
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.matrix import as_floats, read_matrix
 from mpibvs.data.tables.options import ReadOptions
@@ -26,8 +26,7 @@ ROWS, COLUMNS = 40, 10_050
 
 
 def wide_of(data, *response, options=None, **request):
-    with open_design(data, *response, options=ReadOptions(**options or {}), wide_refusal="", **request) as reading:
-        return reading.wide
+    return read_wide_table(data, *response, options=ReadOptions(**options or {}), **request)
 
 
 def write_plink(stem, x, samples=None, swapped=False):

@@ -1,46 +1,40 @@
-"""From a table and the user's choice of terms to a `Design`."""
+"""From a table and the user's request to a `Design`, which is all that the engines need to know of the data.
 
-from collections import Counter
+`open_design` is where every analysis starts. Its steps each have a module:
+
+    specification  settles the response, the terms and the rows
+    main_pass      encodes the rows, sums their cross-products and checks them
+    layout         leaves out constant terms and collinear columns, and names the rest
+
+The table stays open, since residuals and likelihoods other than the normal need further passes. A quantity is a number
+that each row has beside its response: its weight, frequency, trials or offset. A recipe is what turns new rows into the
+same columns.
+"""
+
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mpibvs.data.checks.category_codes import CodeCheck
 from mpibvs.data.checks.group_intercepts import advising_on_groups
-from mpibvs.data.checks.outliers import Screen
-from mpibvs.data.design.aliasing import find_aliases
-from mpibvs.data.design.candidates import Specification, left_out_note, specify, with_one_slope
-from mpibvs.data.design.cross_products import RootAccumulator
-from mpibvs.data.design.design import Design, Frequency, Rows, Term
-from mpibvs.data.design.fingerprint import Fingerprint
-from mpibvs.data.design.groups import merge, runs
-from mpibvs.data.design.learning import learn
+from mpibvs.data.design.design import Design, Frequency, Rows
+from mpibvs.data.design.layout import Layout, Varying, check_names, lay_out, varying_terms
+from mpibvs.data.design.main_pass import MainPass, read_rows
 from mpibvs.data.design.request import Request
-from mpibvs.data.design.response import Response
-from mpibvs.data.formulas.heredity import find_parents
-from mpibvs.data.formulas.recipe import Alias, Recipe, dump_recipe
+from mpibvs.data.design.response import Response, ResponseReader
+from mpibvs.data.design.specification.specify import Specification, specify
+from mpibvs.data.formulas.recipe import Recipe, dump_recipe
 from mpibvs.data.formulas.transforms import columns_in
-from mpibvs.data.formulas.variables import (
-    Product,
-    Variable,
-    check_size,
-    columns_used,
-    design_columns,
-    term_columns,
-    term_name,
-    term_width,
-    variables_in,
-)
-from mpibvs.data.tables.cells import Columns
-from mpibvs.data.tables.complete_rows import Block
+from mpibvs.data.formulas.variables import columns_used
+from mpibvs.data.tables.complete_rows import Block, CompleteRows
 from mpibvs.data.tables.opening import is_path, open_table
 from mpibvs.data.tables.options import ReadOptions, as_words
 from mpibvs.data.tables.selection import SelectingReader
-from mpibvs.data.tables.table import RawTable, listing
-from mpibvs.errors import InputError
+from mpibvs.data.tables.table import RawTable
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.notes import Note, NoteCode
 
 
@@ -71,17 +65,31 @@ class Reading:
         return (rows for _, rows in self.cells_and_rows())
 
 
+@contextmanager
+def open_design(data: Any, request: Request) -> Iterator[Reading]:
+    """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array."""
+    data, request = _with_values_attached(data, request)
+    with open_table(data, request.options) as table:
+        reader = SelectingReader(table, request.options)
+        with advising_on_groups(request, reader):
+            specification = specify(request, reader)
+        yield _read(specification, reader, request, source=table.name if is_path(data) else "data frame")
+
+
 def _with_values_attached(data: Any, request: Request) -> tuple[Any, Request]:
     """Python may give the response and the quantities by their values. They then become columns of the data."""
-    values = {"response": request.formula, **request.quantities}
-    values = {role: given for role, given in values.items() if not isinstance(given, str | None)}
+    by_role = {"response": request.formula, **request.quantities}
+    values = {role: given for role, given in by_role.items() if not isinstance(given, str | None)}
     if not values:
         return data, request
     if is_path(data):
-        others = next((role for role in values if role != "response"), "weights")
-        raise InputError(f"With a file, name the response and the {others} as columns; do not give their values.")
+        quantity = next((role for role in values if role != "response"), "weights")
+        raise InputError(
+            f"With a file, name the response and the {quantity} as columns; do not give their values.",
+            code=ErrorCode.UNSUPPORTED,
+        )
     if "response" in values and request.response is not None:
-        raise InputError("Give the response either by its values or by its name, not both.")
+        raise InputError("Give the response either by its values or by its name, not both.", code=ErrorCode.UNSUPPORTED)
     from mpibvs.data.tables.frames import as_frame, attach
 
     data = as_frame(data)
@@ -93,179 +101,142 @@ def _with_values_attached(data: Any, request: Request) -> tuple[Any, Request]:
     return data, replace(request, quantities=names)
 
 
-@contextmanager
-def open_design(data: Any, request: Request) -> Iterator[Reading]:
-    """Read a regression from a path, "-", "la-ozone", a data frame, a dictionary of columns or an array."""
-    data, request = _with_values_attached(data, request)
-    with open_table(data, request.options) as table:
-        reader = SelectingReader(table, request.options)
-        with advising_on_groups(request, reader):
-            plan = specify(request, reader)
-        yield _build(plan, reader, request, is_path(data))
+def _read(specification: Specification, reader: SelectingReader, request: Request, source: str) -> Reading:
+    """Read the rows, and put the design together."""
+    table = reader.table
+    rows = specification.rows
+    _require_candidates(specification.candidates or specification.wide, table)
+    found = read_rows(specification, request.response_reader)
+    table.notes.extend(_notes_of_pass(specification, found))
+    _require_varying_response(found, request.response_reader)
 
+    varying = varying_terms(specification, found, table.notes)
+    _require_candidates(varying.candidates or specification.wide, table)
+    check_names(varying.terms)
+    if rows.n_lacking:
+        table.notes.append(rows.dropped_note())
+    layout = lay_out(varying, found, table.notes)
+    cautions = _cautions(specification, found, varying, request)
 
-def _build(plan: Specification, reader: SelectingReader, request: Request, is_file: bool) -> Reading:
-    table, options, response_reader = reader.table, request.options, request.response_reader
-    _require_candidates(plan.candidates or plan.wide, table)
-    variables = variables_in(
-        [(plan.response.variable,), *plan.always, *plan.candidates, tuple(plan.response.quantities.values())]
+    encoder = found.encoder
+    response = encoder.response
+    recipe = _recipe(specification, response, varying, layout, request.options)
+    sums = found.cross_products
+    frequency = response.quantities.get("frequency")
+    fingerprint = found.fingerprint.digest(
+        varying.always, varying.candidates, [(response.variable,)], encoder.hashed_quantities, layout=layout.describe()
     )
-    learnt = dict(zip(variables, learn(variables, plan.rows, plan.profiles), strict=True))
-    asked = [*plan.always, *plan.candidates, (plan.response.variable,)]
-    terms = [tuple(learnt[variable] for variable in term) for term in asked]
-    widths = [term_width(term) for term in terms]
-    check_size(sum(widths) - 1, "The terms")
-
-    quantities = {role: learnt[variable] for role, variable in plan.response.quantities.items()}
-    frequency = quantities.pop("frequency", None)  # the blocks carry its values
-    weight, weights = quantities.get("weights"), [(variable,) for variable in quantities.values()]
-    response = replace(
-        plan.response, variable=terms[-1][0], quantities=quantities | ({"frequency": frequency} if frequency else {})
-    )
-    accumulator = RootAccumulator(sum(widths))
-    screened = variables_in([*terms[:-1], (weight,) if weight else ()])
-    screen = Screen([response.variable, *screened] if response_reader.is_screened else screened)
-    fingerprint = Fingerprint(inputs := variables_in([*terms, *weights]))
-
-    def encoded(block: Block) -> Rows:
-        values = design_columns(terms, block.columns, len(block), block.locate)
-        given = block.weights(weight.name, weight.values(block.columns, block.locate)) if weight else None
-        return Rows(block.rows, values, given, block.frequencies)
-
-    codes = CodeCheck([plan.profiles[name] for name in with_one_slope([*plan.always, *plan.candidates], table)])
-    n_table_rows = 0
-    n_without_trials = 0
-    first_columns: Columns = {}
-    for block in plan.rows:
-        first_columns = first_columns or block.columns
-        accumulator.add(*encoded(block)[1:])
-        n_table_rows += len(block)
-        fingerprint.add(block)
-        screen.add(block)
-        response_reader.check(response, block)
-        if response.trials is not None:
-            n_without_trials += int(block.repeats[plan.empty.without_trials(block)].sum())
-        codes.add(block, response_reader.per_unit(response, block))
-    # Rows of no trials are harmless, and stay as in stored checkpoints, unless a column has no other rows.
-    if n_without_trials and plan.empty.hide_a_dependence(
-        plan.rows, lambda block: encoded(block).values[:-1], accumulator.root[:, :-1]
-    ):
-        plan.rows.uninformative = plan.empty.without_either
-        return _build(plan, reader, request, is_file)
-    if n_empty := plan.rows.n_uninformative + n_without_trials:
-        table.notes.append(plan.empty.note(n_empty))
-    if note := codes.note(plan.factors):
-        table.notes.append(note)
-    if not accumulator.varies[-1] and not response_reader.may_be_constant(response):
-        raise InputError(f"The response '{plan.response.name}' is constant, so there is nothing to explain.")
-
-    varies = [*(bool(part.any()) for part in np.split(accumulator.varies, np.cumsum(widths)[:-1])[:-1]), True]
-    if constant := [term_name(term) for term, kept in zip(terms, varies, strict=True) if not kept]:
-        table.notes.append(left_out_note("constant", constant))
-    n_always = len(plan.always)
-    fixed = [j for j in range(n_always) if varies[j]]
-    free = [j for j in range(n_always, len(terms) - 1) if varies[j]]
-    always, candidates = [terms[j] for j in fixed], [terms[j] for j in free]
-    _require_candidates(candidates or plan.wide, table)
-    _check_names([*always, *candidates])
-    if plan.rows.n_lacking:
-        table.notes.append(plan.rows.dropped_note())
-
-    means, root = accumulator.means[(varying := np.repeat(varies, widths))], accumulator.root[:, varying]
-    owners = [plan.groups[j - n_always] for j in free]
-    groups = [span for span in runs([None] * len(fixed) + owners) if len(span) > 1]
-    aliases = find_aliases([*always, *candidates], root, means, groups)
-    kept = ~np.isin(np.arange(len(means)), left_out := [alias.column for alias in aliases])
-    parents = find_parents([*(asked[j] for j in free), *(asked[j] for j in fixed)])
-    links = [tuple(parent for parent in found if parent < len(free)) for found in parents]
-    named = _name_terms([*always, *candidates], links[len(free) :] + links[: len(free)], kept, table.notes)
-    fixed_terms, free_terms = merge(named[: len(fixed)], named[len(fixed) :], owners)
-    layout = [*left_out, *([span.start, span.stop] for span in groups)]
-    optional = set(columns_used([*always, *candidates])) - set(
-        columns_used([terms[-1], tuple(plan.response.quantities.values())])
-    )
-    cautions = [
-        Note(NoteCode.MISSING_VALUES, plan.rows.caution(optional)),
-        Note(NoteCode.OUTLIERS, screen.caution(table, as_words(options.missing))),
-        *response_reader.cautions(response, screen.ends.get(response.variable), first_columns),
-        *response.cautions,
-    ]
-
-    def read_again() -> Iterator[tuple[Block, Rows]]:
-        again = Fingerprint(inputs)
-        for block in plan.rows:
-            again.add(block)
-            rows = encoded(block)
-            yield block, rows._replace(values=rows.values[np.flatnonzero(varying)[kept]])
-        if again.digest(terms, weights) != fingerprint.digest(terms, weights):
-            raise InputError(f"{table.name} has changed since it was first read.")
-
-    recipe = _recipe([*always, *candidates], quantities, aliases, plan, table, options)
     design = Design(
-        source=table.name if is_file else "data frame",
-        response=plan.response.name,
-        terms=tuple(free_terms),
-        always=tuple(fixed_terms),
-        weights=weight.name if weight else None,
-        n_obs=accumulator.n_rows,
-        n_dropped=plan.rows.n_read - accumulator.n_rows,
-        weight_sum=float(accumulator.weight_sum),
-        means=means[kept],
-        root=np.ascontiguousarray(root[:, kept]),
+        source=source,
+        response=specification.response.name,
+        terms=tuple(layout.candidates),
+        always=tuple(layout.always),
+        weights=encoder.weights.name if encoder.weights else None,
+        n_obs=sums.n_rows,
+        n_dropped=rows.n_read - sums.n_rows,
+        weight_sum=float(sums.weight_sum),
+        means=sums.means[layout.columns],
+        root=np.ascontiguousarray(sums.root[:, layout.columns]),
         recipe=dump_recipe(recipe),
-        fingerprint=fingerprint.digest(always, candidates, terms[-1:], weights, layout=layout),
+        fingerprint=fingerprint,
         notes=tuple(dict.fromkeys(table.notes)),
-        cautions={caution.code.value: caution for caution in cautions if caution},
-        frequency=Frequency(frequency.name, n_table_rows) if frequency else None,
+        cautions={caution.code.value: caution for caution in cautions},
+        frequency=Frequency(frequency.name, found.n_table_rows) if frequency else None,
     )
-    return Reading(design, reader, recipe, response, read_again, screen.has_outliers(response.variable), plan.wide)
-
-
-def _name_terms(
-    products: list[Product], parents: list[tuple[int, ...]], kept: np.ndarray, notes: list[Note]
-) -> list[Term]:
-    terms, flags = [], iter(kept.tolist())
-    for product, needed in zip(products, parents, strict=True):
-        terms.append(
-            term := Term(term_name(product), tuple(one for one in term_columns(product) if next(flags)), needed)
-        )
-        if not term.columns:
-            notes.append(f"'{term.name}' follows from the others of its group, and is left out.")
-        elif len(term.columns) < term_width(product) - all(variable.indicators for variable in product):
-            notes.append(
-                f"'{term.name}' keeps {len(term.columns)} of its {term_width(product)} columns. The others follow from "
-                "these and its margins, as where a combination of levels has no rows."
-            )
-    return terms
-
-
-def _recipe(
-    terms: list[Product],
-    quantities: dict[str, Variable],
-    aliases: list[Alias],
-    plan: Specification,
-    table: RawTable,
-    options: ReadOptions,
-) -> Recipe:
-    inputs = {name: plan.rows.kinds[name] for name in columns_used(terms)}
-    apart = {plan.response.variable.column or (plan.response.event and columns_in(plan.response.variable.tree)[0])}
-    apart |= {variable.column for variable in plan.response.quantities.values()}
-    others = [name for name in table.names if name in inputs or not (name in apart or name in table.side)]
-    from_array = all(name == f"x{j}" for j, name in enumerate(others, 1))
-    positional = tuple(name for name in others if from_array or plan.wide or name in inputs)
-    spellings = as_words(options.missing), as_words(options.not_missing)
-    calculated = weights if (weights := quantities.get("weights")) and not weights.column else None
-    recipe = Recipe(inputs, terms, positional, *spellings, calculated, tuple(aliases), quantities.get("offset"))
-    return replace(recipe, fills=plan.rows.fills, alleles=table.alleles(inputs)).of_terms()
+    read_again = partial(_read_again, rows, found, layout.columns)
+    has_outliers = found.outliers.has_outliers(response.variable)
+    return Reading(design, reader, recipe, response, read_again, has_outliers, specification.wide)
 
 
 def _require_candidates(candidates: Sequence[object], table: RawTable) -> None:
-    if not candidates:
-        reasons = "".join(f" {note}" for note in dict.fromkeys(table.notes) if note.startswith("Left out"))
-        raise InputError(f"There are no candidate terms to select from.{reasons} Name at least one that varies.")
+    if candidates:
+        return
+    reasons = "".join(f" {note}" for note in dict.fromkeys(table.notes) if note.code is NoteCode.COLUMNS_LEFT_OUT)
+    raise InputError(
+        f"There are no candidate terms to select from.{reasons} Name at least one that varies.", code=ErrorCode.TOO_FEW
+    )
 
 
-def _check_names(terms: Sequence[Product]) -> None:
-    for names in (map(term_name, terms), (column for term in terms for column in term_columns(term))):
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise InputError(f"Two terms would both be called {listing(repeated)}. Rename the column of that name.")
+def _require_varying_response(found: MainPass, response_reader: ResponseReader) -> None:
+    response = found.encoder.response
+    if not found.cross_products.varies[-1] and not response_reader.may_be_constant(response):
+        raise InputError(
+            f"The response '{response.name}' is constant, so there is nothing to explain.", code=ErrorCode.RESPONSE
+        )
+
+
+def _notes_of_pass(specification: Specification, found: MainPass) -> Iterator[Note]:
+    """The notes on rows that say nothing, and on numbers that look like codes of categories."""
+    n_empty = specification.rows.n_uninformative + found.n_without_trials
+    if n_empty:
+        yield specification.empty.note(n_empty)
+    on_codes = found.codes.note(specification.factors)
+    if on_codes:
+        yield on_codes
+
+
+def _cautions(specification: Specification, found: MainPass, varying: Varying, request: Request) -> list[Note]:
+    """The signs that the data may mislead: many rows dropped, outliers, or a response of another kind."""
+    rows = specification.rows
+    response = found.encoder.response
+    needed = columns_used([(response.variable, *specification.response.quantities.values())])
+    optional = set(columns_used(varying.terms)) - set(needed)
+    extremes = found.outliers.ends.get(response.variable)
+    cautions = [
+        Note(NoteCode.MISSING_VALUES, rows.caution(optional)),
+        found.outliers.caution(rows.reader.table, as_words(request.options.missing)),
+        *request.response_reader.cautions(response, extremes, found.first_block),
+        *response.cautions,
+    ]
+    return [caution for caution in cautions if caution]
+
+
+def _read_again(rows: CompleteRows, first: MainPass, columns: np.ndarray) -> Iterator[tuple[Block, Rows]]:
+    """Another pass, which keeps these of the encoded columns. It fails at its end if the numbers have changed."""
+    encoder = first.encoder
+    fingerprint = encoder.new_fingerprint()
+    for block in rows:
+        fingerprint.add(block)
+        encoded = encoder.encode(block)
+        yield block, encoded._replace(values=encoded.values[columns])
+    hashed = (encoder.products, encoder.hashed_quantities)
+    if fingerprint.digest(*hashed) != first.fingerprint.digest(*hashed):
+        raise InputError(f"{rows.reader.table.name} has changed since it was first read.", code=ErrorCode.FILE)
+
+
+def _recipe(
+    specification: Specification, response: Response, varying: Varying, layout: Layout, options: ReadOptions
+) -> Recipe:
+    rows = specification.rows
+    inputs = {name: rows.kinds[name] for name in columns_used(varying.terms)}
+    weights = response.quantities.get("weights")
+    return Recipe(
+        inputs=inputs,
+        terms=varying.terms,
+        positional=_positional_columns(specification, set(inputs)),
+        missing=as_words(options.missing),
+        not_missing=as_words(options.not_missing),
+        weights=weights if weights and not weights.column else None,  # the design itself names a plain column
+        aliases=tuple(layout.aliases),
+        offset=response.offset,
+        fills=rows.fills,
+        alleles=rows.reader.table.alleles(inputs),
+    ).of_terms()
+
+
+def _positional_columns(specification: Specification, inputs: set[str]) -> tuple[str, ...]:
+    """What the columns of a bare array of new rows will stand for.
+
+    They are the `inputs` of the terms, in the table's order. But if the data were a bare array themselves, or a wide
+    table, new rows come in the same shape, with the unused columns too.
+    """
+    table = specification.rows.reader.table
+    response = specification.response
+    other_roles = {response.variable.column, *(variable.column for variable in response.quantities.values())}
+    if response.variable.column is None and response.event:  # a column of labels, compared with the event's
+        other_roles.add(columns_in(response.variable.tree)[0])
+    predictors = [name for name in table.names if name in inputs or not (name in other_roles or name in table.side)]
+    was_array = all(name == f"x{j}" for j, name in enumerate(predictors, 1))
+    if was_array or specification.wide:
+        return tuple(predictors)
+    return tuple(name for name in predictors if name in inputs)

@@ -1,4 +1,9 @@
-"""What is left of a table once it is read: names, and a square root of its cross-products."""
+"""What is left of a table once it is read: names, and a square root of its cross-products.
+
+A `Design` is what `build` makes, and all that a normal regression needs of the data. A candidate is a term that may be
+in a model or out. A wide table has too many candidates for their cross-products, so a design of it has only some of
+them, the held terms.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.data.formulas.recipe import Recipe, dump_recipe, load_recipe
+from mpibvs.notes import Note
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Frequency(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """All those of a wide table, of which a design holds only some."""
+    """All the candidates of a wide table, of which a design holds only some."""
 
     names: list[str]
     held: np.ndarray  # the places of those that a design holds, rising
@@ -69,8 +75,8 @@ class Design:
     root: np.ndarray
     recipe: dict[str, Any]  # plain JSON from which new rows are encoded
     fingerprint: str  # SHA-256 of the numbers used, whatever file form they came in
-    notes: tuple[str, ...]  # sentences for the user: rows dropped, columns left out
-    cautions: dict[str, str] = field(default_factory=dict)  # graver ones, which lead the summary, by their kind
+    notes: tuple[Note, ...]  # sentences for the user: rows dropped, columns left out
+    cautions: dict[str, Note] = field(default_factory=dict)  # graver ones, which lead the summary, by their code
     candidates: Candidates | None = None  # where `terms` are only some of them
     frequency: Frequency | None = None
 
@@ -107,6 +113,7 @@ class Design:
 
     @property
     def columns(self) -> list[str]:
+        """The names of the columns of `terms`."""
         return [column for term in self.terms for column in term.columns]
 
     @property
@@ -120,6 +127,7 @@ class Design:
         return np.where(spreads > 0, spreads, 1.0)
 
     def load_recipe(self) -> Recipe:
+        """`recipe` as an object. It is checked and built only once."""
         return self._loaded_recipe
 
     @cached_property
@@ -128,16 +136,18 @@ class Design:
 
 
 def held_design(whole: Design, terms: np.ndarray) -> Design:
-    """Some of the candidates, all of which are of one column."""
-    recipe, n_always = whole.load_recipe(), len(whole.always_columns)
-    first, columns = len(recipe.terms) - len(whole.terms), np.append(np.arange(n_always), n_always + terms)
-    products = [*recipe.terms[:first], *(recipe.terms[first + term] for term in terms)]
+    """The design with only the candidates at these places, and no heredity. Every candidate must be one column."""
+    n_always_columns = len(whole.always_columns)
+    columns = [*range(n_always_columns), *(n_always_columns + terms), -1]  # the response is last
+    recipe = whole.load_recipe()
+    n_always = len(recipe.terms) - len(whole.terms)
+    products = [*recipe.terms[:n_always], *(recipe.terms[n_always + term] for term in terms)]
     return replace(
         whole,
         terms=tuple(replace(whole.terms[term], parents=()) for term in terms),
         always=tuple(replace(term, parents=()) for term in whole.always),
-        means=whole.means[[*columns, -1]],
-        root=whole.root[:, [*columns, -1]],
+        means=whole.means[columns],
+        root=whole.root[:, columns],
         recipe=dump_recipe(replace(recipe, terms=products).of_terms()),
         candidates=Candidates(whole.term_names, terms),
     )

@@ -1,4 +1,9 @@
-"""A digest of the numbers that a design uses."""
+"""A fingerprint: a SHA-256 digest of the numbers that a design uses.
+
+It shows whether a checkpoint, a shard or another result is about the same data, and whether a file changed between two
+passes. The same numbers give the same digest in every file format. Released files hold digests, so nothing that is
+hashed here may change.
+"""
 
 import hashlib
 import json
@@ -20,22 +25,23 @@ class Fingerprint:
     """
 
     def __init__(self, variables: Sequence[Variable]) -> None:
-        inputs = {variable: self._inputs(variable) for variable in variables}
-        self._hashes = {source: hashlib.sha256() for sources in inputs.values() for source in sources}
+        self._hashes = {source: hashlib.sha256() for variable in variables for source in self._inputs(variable)}
         self._frequencies = hashlib.sha256()
         self._has_frequencies = False
 
     @staticmethod
     def _inputs(variable: Variable) -> list[Variable]:
+        """What is hashed for a variable: a factor itself, or else the columns that its expression reads."""
         if variable.factor:
             return [variable]
         return [Variable(node[1], node) for node in walk(variable.tree) if node[0] in INPUTS]
 
     def add(self, block: Block) -> None:
         for source, digest in self._hashes.items():
-            values = (
-                source.codes(block.columns, block.locate) if source.factor else evaluate(source.tree, block.columns)
-            )
+            if source.factor:
+                values = source.codes(block.columns, block.locate)
+            else:
+                values = evaluate(source.tree, block.columns)
             values = np.where(np.isnan(values), np.nan, values)  # R's NA and other NaNs have different bits
             digest.update((values + 0.0).astype("<f8", copy=False).tobytes())  # adding zero turns -0 into 0
         if block.frequencies is not None:
@@ -43,19 +49,23 @@ class Fingerprint:
             self._has_frequencies = True
 
     def _describe(self, variable: Variable) -> object:
+        """Its expression and its coding, with the digest of each input in place of a name."""
+        described: list[object]
         if variable.factor:
-            return [self._hashes[variable].hexdigest(), variable.sum_coded, *["indicators"] * variable.indicators]
+            described = [self._hashes[variable].hexdigest(), variable.sum_coded]
+            if variable.indicators:
+                described.append("indicators")
+            return described
         digests = {source.tree: ("column", self._hashes[source].hexdigest()) for source in self._inputs(variable)}
-        return [
-            substitute(variable.tree, digests),
-            variable.degree,
-            *([astuple(variable.spline)] if variable.spline else []),
-        ]
+        described = [substitute(variable.tree, digests), variable.degree]
+        if variable.spline:
+            described.append(astuple(variable.spline))
+        return described
 
-    def digest(self, *groups: Sequence[Product], layout: Sequence[object] = ()) -> str:
-        """`layout` has the columns that are left out, and the terms that are joined."""
+    def digest(self, *term_lists: Sequence[Product], layout: Sequence[object] = ()) -> str:
+        """The digest of some lists of terms. `layout` has the columns that are left out, and the groups."""
         described: list[object] = [
-            [[self._describe(variable) for variable in term] for term in group] for group in groups
+            [[self._describe(variable) for variable in term] for term in terms] for terms in term_lists
         ]
         if self._has_frequencies:
             described.append({"frequencies": self._frequencies.hexdigest()})

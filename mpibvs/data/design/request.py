@@ -1,4 +1,7 @@
-"""What the user asks to be read from a table."""
+"""What the user asks to be read from a table.
+
+A command's plan makes a `Request` from the settings, before the table is open. `open_design` carries it out.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,14 +13,14 @@ from mpibvs.data.tables.options import DEFAULT_OPTIONS, ReadOptions
 
 
 def _any_width(n_candidates: int) -> None:
-    pass
+    """Allow any number of candidates."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """The fields are the settings of those names. From Python, a column may be given by its values."""
 
-    response_reader: ResponseReader
+    response_reader: ResponseReader  # the likelihood's rules for its response
     formula: Any = None  # or the response's values
     response: Any = None
     columns: Any = None
