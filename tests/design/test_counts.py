@@ -4,12 +4,13 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from designs import open_reading, read_design
+from designs import read_design
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
 
 import mpibvs
 from mpibvs.commands.plan import make_plan
+from mpibvs.data.design.build import open_design
 
 QUIET = {"ranks": 1, "progress": False}
 SUCCESSES = {"family": "binomial", "trials": "n"}
@@ -29,9 +30,10 @@ def make_table(seed=0, n_rows=40):
 TABLE = make_table()
 
 
-def counts_read(table, formula, **distribution):
-    with open_design(table, formula, distribution=Distribution(**distribution)) as reading:
-        return reading.design.observed.line(COUNT)[: len(table)].copy()
+def counts_read(table, formula, **settings):
+    plan = make_plan("exact", {"formula": formula, **settings})
+    with open_design(table, plan.request) as reading:
+        return plan.likelihood.observe(reading, plan.response_options).observed.totals[: len(table)].copy()
 
 
 def noted(result, words):

@@ -244,9 +244,9 @@ def test_a_table_of_more_than_ten_thousand_candidates(kind):
 @pytest.mark.parametrize("kind", ["weighted", "binary", "counts"])
 def test_the_moves_outside_a_wide_core_weigh_the_copies(kind, monkeypatch):
     """A small table takes the wide form, with only half of its terms in the core, and is checked by enumeration."""
-    monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
-    monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
-    monkeypatch.setattr(wide.Wide, "choose_core", lambda self, named: (np.array([2, 4, 5, 6]), np.full(8, 0.2)))
+    monkeypatch.setattr(wide, "_wide_table", lambda opening: widened(opening.reading.design, opening.reading.blocks()))
+    monkeypatch.setattr(wide, "LARGEST_CORE", 0)
+    monkeypatch.setattr(wide, "choose_core", lambda candidates, named: (np.array([2, 4, 5, 6]), np.full(8, 0.2)))
     table = TABLE.join(pd.DataFrame(np.random.default_rng(3).normal(size=(len(TABLE), 5))).add_prefix("x"))
     response, keywords = RESPONSES[kind]
     keywords = keywords | QUIET | {"response": response, "columns": "a,b,c,x0,...,x4", "max_size": 4}

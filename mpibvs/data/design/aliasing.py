@@ -14,16 +14,16 @@ from mpibvs.data.formulas.heredity import find_parents
 from mpibvs.data.formulas.recipe import Alias
 from mpibvs.data.formulas.variables import Product, term_width
 
-# A column of unit length is collinear with others if its squared residual on them is no larger. The residual's length is
-# then 1e-7, which is also the tolerance of R's lm().
+# A column of unit length is collinear with others if its squared residual on them is no larger. The residual's length
+# is then 1e-7, which is also the tolerance of R's lm().
 _COLLINEAR = 1e-14
 
 
 def find_aliases(terms: Sequence[Product], root: np.ndarray, means: np.ndarray, groups: Sequence[range]) -> list[Alias]:
     """The aliased columns, each as a linear function of others. A term keeps all its columns if none would stay.
 
-    `root` is [any, column] and `means` is [column], with the terms' columns in order. Each of `groups` has the places of
-    terms that count as one.
+    `root` is [any, column] and `means` is [column], with the terms' columns in order. Each of `groups` has the places
+    of terms that count as one.
     """
     starts = np.cumsum([0, *map(term_width, terms)])
     lengths = np.hypot.reduce(root, axis=0)
