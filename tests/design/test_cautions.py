@@ -28,7 +28,7 @@ def table(n=100, p=5, seed=0):
         (10_000, "x3", range(0, 10_000, 20), -9999, " and 495 more, and"),
     ],
 )
-def test_strays_are_named_and_the_cure_works(n, column, rows, value, words):
+def test_outliers_are_named_and_the_cure_works(n, column, rows, value, words):
     frame = table(n)
     frame.loc[rows, column] = value
     result = mpibvs.exact(frame, "y ~ .")
@@ -37,7 +37,7 @@ def test_strays_are_named_and_the_cure_works(n, column, rows, value, words):
     assert "strays" not in mpibvs.exact(frame, "y ~ .", missing=str(value)).cautions
 
 
-def test_strays_that_are_only_a_few_ranges_out():
+def test_outliers_that_are_only_a_few_ranges_out():
     frame, generator = table(), np.random.default_rng(1)
     frame = frame.assign(
         height=170 + 8 * frame.x1, income=generator.lognormal(10, 1, 100), w=generator.uniform(1, 2, 100)
@@ -78,7 +78,7 @@ def test_clean_tables_get_no_caution_about_their_values():
         assert mpibvs.exact(frame, "y ~ . + x1:x2").cautions.keys() <= set(OF_ASSUMPTIONS)
 
 
-def test_gaps_lead_the_findings_with_what_would_be_won_back():
+def test_missing_values_lead_the_findings_with_what_would_be_won_back():
     frame = table(200, 6)
     for column, rows in {"x1": range(60), "x2": range(50, 80), "y": range(75, 90)}.items():
         frame.loc[rows, column] = np.nan
@@ -90,7 +90,7 @@ def test_gaps_lead_the_findings_with_what_would_be_won_back():
     assert not mpibvs.exact(frame, "y ~ x3").cautions
 
 
-def test_columns_with_the_same_gaps_are_named_together():
+def test_columns_with_the_same_missing_values_are_named_together():
     frame = table()
     frame.loc[:39, ["x1", "x2"]] = np.nan
     assert "Leaving out 'x1', 'x2' would win back 40." in mpibvs.exact(frame, "y ~ .").cautions["gaps"]

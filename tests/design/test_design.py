@@ -39,7 +39,7 @@ def assert_summarises(design, matrix, weights=None):
     assert_allclose(design.root.T @ design.root / np.outer(scale, scale), products / np.outer(scale, scale), atol=1e-12)
 
 
-def test_bundled_table_drops_only_rows_with_a_gap_in_a_used_column():
+def test_bundled_table_drops_only_rows_with_a_missing_value_in_a_used_column():
     table = pd.read_csv(BUNDLED["la-ozone"])[["wind", "humidity", "ozone"]].dropna()
     design = read_design("la-ozone", response="ozone", columns="wind,humidity")
     assert_summarises(design, table)
@@ -160,7 +160,7 @@ def test_arrays_series_and_dictionaries_agree(frame):
         assert (design.fingerprint, design.response, design.source) == (expected, "y", "data frame")
 
 
-def test_masked_and_nullable_values_are_gaps(frame):
+def test_masked_and_nullable_values_are_missing(frame):
     masked = np.ma.masked_greater(frame[["a", "b"]].to_numpy(), 1)
     assert read_design(masked, frame.y).n_obs == (frame[["a", "b"]] <= 1).all(axis=1).sum()
     assert read_design(frame.assign(on=frame.on.astype("Int64").mask(frame.index < 3)), "y ~ on").n_dropped == 3

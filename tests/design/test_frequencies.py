@@ -61,7 +61,9 @@ def answer_of(result):
     unlike = [cautions.pop("dependence", None), cautions.get("variance")]
     if "variance" in cautions:
         cautions["variance"] = "is given"
-    return answer | {"cautions": cautions, "notes": [note for note in answer["notes"] if note not in unlike]}
+    alike = [place for place, note in enumerate(answer["notes"]) if note not in unlike]
+    kept = {key: [answer[key][place] for place in alike] for key in ("notes", "note_codes")}
+    return answer | kept | {"cautions": cautions}
 
 
 def assert_same(found, expected, where=""):

@@ -44,7 +44,7 @@ def write_plink(stem, x, samples=None, swapped=False):
 
 
 @pytest.fixture(scope="module")
-def gappy():
+def incomplete():
     x = linked(ROWS, COLUMNS, 1, block=1).astype(float)
     y = trait(x, {5: 1}, 2)
     x[np.random.default_rng(3).random(x.shape) < 0.01], x[:, 77], y[4] = np.nan, 1, np.nan
@@ -55,8 +55,8 @@ def gappy():
     "form", ["csv", "bed", *(pytest.param(one, marks=pytest.mark.slow) for one in ("frame", "coded", "parquet", "npy"))]
 )
 @pytest.mark.slow
-def test_every_source_gives_the_same_bytes_with_gaps_filled(gappy, tmp_path, form):
-    (x, y), path, options = gappy, tmp_path / f"t.{form}", {}
+def test_every_source_gives_the_same_bytes_with_missing_values_filled(incomplete, tmp_path, form):
+    (x, y), path, options = incomplete, tmp_path / f"t.{form}", {}
     frame, phenotypes = (
         pd.concat([pd.DataFrame({"id": [f"p{row}" for row in range(ROWS)], "y": y}), x], axis=1),
         tmp_path / "p",
@@ -106,9 +106,9 @@ def test_an_integer_array_is_never_copied_as_doubles(order, kind):
     assert np.shares_memory(stored, x) == (order == "F" and kind == np.int8)
 
 
-def test_words_in_a_wide_table_are_named(gappy):
-    frame = gappy[0].copy()
-    frame["y"], frame["x5000"] = gappy[1], list("abcd") * 10
+def test_words_in_a_wide_table_are_named(incomplete):
+    frame = incomplete[0].copy()
+    frame["y"], frame["x5000"] = incomplete[1], list("abcd") * 10
     table = wide_of(frame, "y ~ . - x3", always="x9")
     assert len(table.names) == COLUMNS - 4 and "not numbers" in " ".join(table.head.notes)
     frame["x6000"] = [*range(ROWS - 1), "7?"]
@@ -148,14 +148,14 @@ def test_phenotypes_are_matched_by_sample(study, tmp_path, header):
         fit.predict(swapped, phenotype=frame[["IID", "sex"]])
 
 
-def test_zero_among_cases_and_controls_is_a_gap_in_the_response_alone(study):
+def test_zero_among_cases_and_controls_is_missing_in_the_response_alone(study):
     frame, bed = study
     phenotypes = frame[["IID"]].assign(y=np.where(frame.index < 4, 0, 1 + (frame.y > 0)), smoking=[0, 1, 2] * 20)
     settings = {"response": "y", "always": "smoking", "phenotype": phenotypes, **QUIET}
     fit = mpibvs.exact(bed, family="binomial", **settings)
     assert (fit.n_obs, fit.to_json()["event"]) == (56, "2")
     assert mpibvs.exact(bed, not_missing="0", **settings).n_obs == 60
-    with pytest.warns(mpibvs.MpibvsWarning, match="gap in 'smoking' get no prediction"):
+    with pytest.warns(mpibvs.MpibvsWarning, match="missing value in 'smoking' get no prediction"):
         assert fit.predict(bed, phenotype=phenotypes[1:])["mean"].isna().tolist() == [True] + [False] * 59
 
 
