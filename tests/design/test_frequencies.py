@@ -254,7 +254,7 @@ def test_the_moves_outside_a_wide_core_weigh_the_copies(kind, monkeypatch):
     keywords = keywords | QUIET | {"response": response, "columns": "a,b,c,x0,...,x4", "max_size": 4}
     truth = mpibvs.exact(expanded(table), **keywords)
     found = mpibvs.sample(table, frequency="k", iterations=5000, seed=1, **keywords)
-    assert "held_joint_inclusion" in found.arrays
+    assert found.study.whole is not None  # so it was sampled in the wide form
     assert ((found.inclusion - truth.inclusion).abs() <= 4.5 * found.inclusion_se + 1e-9).all()
     assert_allclose(found.top.log10_bf[:5], truth.top.log10_bf[:5], atol=1e-6)
 

@@ -46,7 +46,7 @@ def without_unfit(
         if reason:
             unfit[reason].append(name)
     for reason, names in unfit.items():
-        # A column with neither a name nor a value comes from a delimiter at the end of each line. No one will miss it.
+        # A column with neither a name nor a value usually comes from a delimiter at the end of each line.
         shown = [name for name in names if reason != "empty" or name not in table.unnamed]
         if shown:
             table.notes.append(left_out_note(reason, shown))

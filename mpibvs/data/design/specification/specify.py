@@ -93,7 +93,7 @@ def _numeric_response(
     for name in draft.columns:
         check_column(profiles[name], reader, draft.factors)
     cure = ""
-    if draft.quantities.keys() <= {"frequency"}:  # no other quantity goes with a response of two labels
+    if draft.quantities.keys() <= {"frequency"}:  # with weights, trials or an offset, the advice might not work
         cure = " For a response of two labels, give --family binomial."
     check_numeric(response.variable, "The response", profiles, table, cure)
     for role, variable in draft.quantities.items():
