@@ -5,13 +5,13 @@ import oracle
 import pandas as pd
 import pytest
 from advice.following import run
+from designs import open_reading
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.data.design.build import open_design
 from mpibvs.data.formulas.quantiles import repeated_quantiles
 from mpibvs.data.tables.complete_rows import BLOCK_ROWS
 from mpibvs.data.wide.table import widened
@@ -61,7 +61,9 @@ def answer_of(result):
     unlike = [cautions.pop("dependence", None), cautions.get("variance")]
     if "variance" in cautions:
         cautions["variance"] = "is given"
-    return answer | {"cautions": cautions, "notes": [note for note in answer["notes"] if note not in unlike]}
+    alike = [place for place, note in enumerate(answer["notes"]) if note not in unlike]
+    kept = {key: [answer[key][place] for place in alike] for key in ("notes", "note_codes")}
+    return answer | kept | {"cautions": cautions}
 
 
 def assert_same(found, expected, where=""):
@@ -185,7 +187,7 @@ def test_fewer_rows_than_columns():
 def test_a_table_of_several_blocks():
     table = counted_table(2 * BLOCK_ROWS)
     formula = "normal ~ ns(a, df=3) + scale(b) + f"
-    with open_design(table, formula, frequency="k") as found, open_design(expanded(table), formula) as expected:
+    with open_reading(table, formula, frequency="k") as found, open_reading(expanded(table), formula) as expected:
         ours, theirs = found.design, expected.design
     assert ours.n_obs == theirs.n_obs
     assert_allclose(ours.means, theirs.means, atol=1e-12)
@@ -244,15 +246,15 @@ def test_a_table_of_more_than_ten_thousand_candidates(kind):
 @pytest.mark.parametrize("kind", ["weighted", "binary", "counts"])
 def test_the_moves_outside_a_wide_core_weigh_the_copies(kind, monkeypatch):
     """A small table takes the wide form, with only half of its terms in the core, and is checked by enumeration."""
-    monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
-    monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
-    monkeypatch.setattr(wide.Wide, "choose_core", lambda self, named: (np.array([2, 4, 5, 6]), np.full(8, 0.2)))
+    monkeypatch.setattr(wide, "_wide_table", lambda opening: widened(opening.reading.design, opening.reading.blocks()))
+    monkeypatch.setattr(wide, "LARGEST_CORE", 0)
+    monkeypatch.setattr(wide, "choose_core", lambda candidates, named: (np.array([2, 4, 5, 6]), np.full(8, 0.2)))
     table = TABLE.join(pd.DataFrame(np.random.default_rng(3).normal(size=(len(TABLE), 5))).add_prefix("x"))
     response, keywords = RESPONSES[kind]
     keywords = keywords | QUIET | {"response": response, "columns": "a,b,c,x0,...,x4", "max_size": 4}
     truth = mpibvs.exact(expanded(table), **keywords)
     found = mpibvs.sample(table, frequency="k", iterations=5000, seed=1, **keywords)
-    assert "held_joint_inclusion" in found.arrays
+    assert found.study.whole is not None  # so it was sampled in the wide form
     assert ((found.inclusion - truth.inclusion).abs() <= 4.5 * found.inclusion_se + 1e-9).all()
     assert_allclose(found.top.log10_bf[:5], truth.top.log10_bf[:5], atol=1e-6)
 
@@ -268,7 +270,7 @@ def test_ranks_get_the_frequencies(tmp_path):
 
 def test_other_frequencies_are_other_data():
     def fingerprint(table, frequency="k"):
-        with open_design(table, "normal ~ a", frequency=frequency) as reading:
+        with open_reading(table, "normal ~ a", frequency=frequency) as reading:
             return reading.design.fingerprint
 
     assert fingerprint(TABLE) == fingerprint(TABLE, TABLE.k.to_numpy())
