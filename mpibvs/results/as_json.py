@@ -1,4 +1,8 @@
-"""A result as strict JSON. A key is absent where the method cannot know it."""
+"""A result as the strict JSON that `--json` prints. docs/reference.md lists the keys, which are released.
+
+A key is absent where the method cannot know it, and so is a number that is not finite. HPM and MPM are the highest
+and the median probability model.
+"""
 
 import math
 from typing import Any
@@ -22,18 +26,23 @@ _BY_TERM = (
 )
 _BY_SIZE = ("dimension", "dimension_se", "dimension_bounds", "prior_dimension")
 _BY_POINT = ("residual_row", "residual_fitted", "residual", "residual_normal_score")
+
+# Facts that stay out, or that go in under another name.
 _INTERNAL = ("log_sum", "log_sum_se", "mean_variance", "exclusion_floor", "mpm", "methods", "tally", "identity")
 _MOST_JOINT = 200  # terms; beyond that the matrix is in the result file alone
 
 
 def _finite(names: list[str], values: np.ndarray) -> dict[str, float]:
+    """By name, without the values that JSON cannot hold."""
     return {name: value for name, value in zip(names, values.tolist(), strict=True) if math.isfinite(value)}
 
 
 def _table(names: list[str], rows: np.ndarray | None = None, **columns: np.ndarray) -> dict[str, dict[str, float]]:
-    """By coefficient, without those whose mean or sd is unknown."""
+    """By coefficient, without those whose mean or sd is unknown. `rows` are booleans that keep only some."""
     values = np.column_stack(list(columns.values()))
-    known = np.isfinite(columns["mean"] + columns["sd"]) & (True if rows is None else rows)
+    known = np.isfinite(columns["mean"] + columns["sd"])
+    if rows is not None:
+        known &= rows
     return {names[row]: _finite(list(columns), values[row]) for row in np.flatnonzero(known)}
 
 
@@ -48,8 +57,9 @@ def _with_intervals(result: Record, model: np.ndarray | None) -> dict[str, Any]:
 
 
 def _coefficients(result: Record) -> dict[str, Any]:
-    arrays, names = result.held_arrays, result.study.coefficient_names
-    conditional = _table(names, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
+    """The keys of the averaged coefficients."""
+    arrays = result.held_arrays
+    conditional = _table(result.study.coefficient_names, mean=arrays["conditional_mean"], sd=arrays["conditional_sd"])
     conditional.pop(INTERCEPT, None)
     found = _with_intervals(result, None) | {"conditional_coefficients": conditional}
     if "coefficient_se" in arrays:
@@ -58,39 +68,48 @@ def _coefficients(result: Record) -> dict[str, Any]:
     return found
 
 
+def _replicate(result: Record, method: int, run: int) -> dict[str, Any]:
+    """What one replicate of one of `compare`'s methods found."""
+    arrays = result.held_arrays
+    inclusion = arrays["replicate_inclusion"][method, run]
+    errors = arrays["replicate_se"][method]
+    found: dict[str, Any] = {"inclusion": _finite(result.terms, inclusion)}
+    if np.isfinite(errors).all():
+        found["estimated_sd"] = _finite(result.terms, errors[run])
+    best_terms = result.names(arrays["replicate_hpm"][method, run])
+    return found | {
+        "hpm": Model(best_terms, float(arrays["replicate_hpm_log10_bf"][method, run]), None).to_json(),
+        "mpm": {"terms": list(result.names(inclusion > 0.5))},
+        "log10_top_sum_bf": float(arrays["replicate_log10_top_sum_bf"][method, run]),
+    }
+
+
 def _method(result: Record, index: int) -> dict[str, Any]:
-    arrays, terms = result.held_arrays, result.terms
-    inclusion, hpms, sums = (arrays[f"replicate_{name}"][index] for name in ("inclusion", "hpm", "log10_top_sum_bf"))
-    mpms, errors, factors = inclusion > 0.5, arrays["replicate_se"][index], arrays["replicate_hpm_log10_bf"][index]
-    replicates = [
-        {
-            "inclusion": _finite(terms, inclusion[run]),
-            **({"estimated_sd": _finite(terms, errors[run])} if np.isfinite(errors).all() else {}),
-            "hpm": Model(result.names(hpms[run]), float(factors[run]), None).to_json(),
-            "mpm": {"terms": list(result.names(mpms[run]))},
-            "log10_top_sum_bf": float(sums[run]),
-        }
-        for run in range(len(sums))
-    ]
-    summary = {
-        "replicates": replicates,
+    """The replicates of one method, how they vary, and how they differ from the exact answer if that is known."""
+    arrays = result.held_arrays
+    terms = result.terms
+    inclusion = arrays["replicate_inclusion"][index]  # [replicate, term]
+    hpms = arrays["replicate_hpm"][index]
+    mpms = inclusion > 0.5
+    top_sums = arrays["replicate_log10_top_sum_bf"][index]
+    summary: dict[str, Any] = {
+        "replicates": [_replicate(result, index, run) for run in range(len(top_sums))],
         "inclusion": _finite(terms, inclusion.mean(axis=0)),
-        "log10_top_sum_bf": {"mean": float(sums.mean())} | ({"sd": float(sums.std(ddof=1))} if len(sums) > 1 else {}),
+        "log10_top_sum_bf": {"mean": float(top_sums.mean())},
         "hpm_counts": _finite(terms, hpms.sum(axis=0)),
         "mpm_counts": _finite(terms, mpms.sum(axis=0)),
         "best_seen_found": int((hpms == arrays["best_seen"]).all(axis=1).sum()),
     }
-    if len(sums) > 1:
+    if len(top_sums) > 1:
+        summary["log10_top_sum_bf"]["sd"] = float(top_sums.std(ddof=1))
         summary["observed_sd"] = _finite(terms, inclusion.std(axis=0, ddof=1))
     for name, models in (("hpm", hpms), ("mpm", mpms)):
         if f"exact_{name}" in arrays:
             summary[f"{name}_found"] = int((models == arrays[f"exact_{name}"]).all(axis=1).sum())
     if "exact_inclusion" in arrays:
-        misses = inclusion - arrays["exact_inclusion"]
-        summary |= {
-            "bias": _finite(terms, misses.mean(axis=0)),
-            "rmse": _finite(terms, np.sqrt((misses**2).mean(axis=0))),
-        }
+        errors = inclusion - arrays["exact_inclusion"]
+        summary["bias"] = _finite(terms, errors.mean(axis=0))
+        summary["rmse"] = _finite(terms, np.sqrt((errors**2).mean(axis=0)))
     return summary
 
 
@@ -99,14 +118,17 @@ def methods(result: Record) -> dict[str, dict[str, Any]]:
 
 
 def median_model(result: Record) -> Model:
-    mpm, study, included = result.facts["mpm"], result.study, result.held_arrays["mpm_included"]
+    mpm = result.facts["mpm"]
+    included = result.held_arrays["mpm_included"]
+    posterior = result.study.posterior
     model = Model(result.names(included), mpm["log10_bf"], mpm["probability"])
-    return model.explaining(study.posterior.r_squared(study.posterior.unexplained(included[None]))[0])
+    return model.explaining(posterior.r_squared(posterior.unexplained(included[None]))[0])
 
 
-def as_json(result: Record) -> dict[str, Any]:
-    arrays, design, terms = result.held_arrays, result.study.design, result.terms
-    found: dict[str, Any] = {
+def _setup(result: Record) -> dict[str, Any]:
+    """What was analysed."""
+    design = result.study.design
+    return {
         "kind": result.kind,
         "version": result.version,
         "data": design.source,
@@ -122,27 +144,55 @@ def as_json(result: Record) -> dict[str, Any]:
         "always": [term.name for term in design.always],
         "prior": result.study.prior.label,
         "model_prior": result.study.models.label,
-        **{name: value for name, value in result.facts.items() if name not in _INTERNAL},
-        **{
-            name: _finite(terms, result.array(name))
-            for name in (*_BY_TERM, "renormalised_inclusion", "exact_inclusion")
-            if name in arrays
-        },
-        **{name: result.array(name).tolist() for name in _BY_SIZE if name in arrays},
     }
+
+
+def _marginals(result: Record) -> dict[str, Any]:
+    """The numbers for each term and for each model size."""
+    arrays = result.held_arrays
+    terms = result.terms
+    found: dict[str, Any] = {}
+    for name in (*_BY_TERM, "renormalised_inclusion", "exact_inclusion"):
+        if name in arrays:
+            found[name] = _finite(terms, result.array(name))
+    for name in _BY_SIZE:
+        if name in arrays:
+            found[name] = result.array(name).tolist()
     if "inclusion_bounds" in arrays:
-        found["inclusion_bounds"] = dict(zip(result.terms, arrays["inclusion_bounds"].tolist(), strict=True))
+        found["inclusion_bounds"] = dict(zip(terms, arrays["inclusion_bounds"].tolist(), strict=True))
     if (factors := inclusion_factors(result)) is not None:
-        found["inclusion_log10_bf"] = _finite(result.terms, factors.log10)
-        found["inclusion_bf_bound"] = {
-            term: side for term, side in zip(result.terms, factors.bounds, strict=True) if side
-        }
+        found["inclusion_log10_bf"] = _finite(terms, factors.log10)
+        found["inclusion_bf_bound"] = {term: side for term, side in zip(terms, factors.bounds, strict=True) if side}
+    return found
+
+
+def _residuals(result: Record) -> dict[str, Any]:
+    arrays = result.held_arrays
+    found = {}
     if "residual" in arrays:
         found["residuals"] = {name.removeprefix("residual_"): arrays[name].tolist() for name in _BY_POINT}
     if "residual_frequency" in arrays:
         found["residuals"]["frequency"] = arrays["residual_frequency"].tolist()
     if "calibration_se" in arrays:
         found["calibration"] = {name: arrays[f"calibration_{name}"].tolist() for name in ("fitted", "observed", "se")}
+    return found
+
+
+def _top_list(result: Record) -> dict[str, Any]:
+    arrays = result.held_arrays
+    top = [model.to_json() for model in result.top_models()]
+    found = {"hpm": top[0] if top else None, "top": top, "top_log10_odds": arrays["top_log10_odds"].tolist()}
+    if "top_probability_se" in arrays:
+        found["top_probability_se"] = arrays["top_probability_se"].tolist()
+    return found
+
+
+def as_json(result: Record) -> dict[str, Any]:
+    arrays = result.held_arrays
+    found = _setup(result)
+    found |= {name: value for name, value in result.facts.items() if name not in _INTERNAL}
+    found |= _marginals(result)
+    found |= _residuals(result)
     if (model := result.named_model) is not None:
         found["model"] = result.describe(model).to_json() | _with_intervals(result, model)
     if "joint_inclusion" in arrays and len(result.terms) <= _MOST_JOINT:
@@ -152,11 +202,10 @@ def as_json(result: Record) -> dict[str, Any]:
     if "coefficient_mean" in arrays:
         found |= _coefficients(result)
     if "mpm" in result.facts:
-        found |= {"mpm": median_model(result).to_json(), "models_above_mpm": result.facts["mpm"]["models_above"]}
+        found["mpm"] = median_model(result).to_json()
+        found["models_above_mpm"] = result.facts["mpm"]["models_above"]
     if "methods" in result.facts:
         found["methods"] = methods(result)
     if "top_included" in arrays:
-        top = [model.to_json() for model in result.top_models()]
-        found |= {"hpm": top[0] if top else None, "top": top, "top_log10_odds": arrays["top_log10_odds"].tolist()}
-        found["top_probability_se"] = arrays["top_probability_se"].tolist() if "top_probability_se" in arrays else None
+        found |= _top_list(result)
     return {name: value for name, value in found.items() if value is not None}

@@ -1,7 +1,11 @@
 """The table of coefficients, averaged over models or of one model, with equal-tailed credible intervals.
 
-Given a model and g, a coefficient is Student t, or normal for other families. Its posterior is a mass at zero, from
-the inclusion probability, plus a mixture of those over models and over a lattice of g's quantiles.
+Given a model and the g of the g-prior, a coefficient is Student t, or normal, as the likelihood says. Its posterior is
+
+    (1 - p) * (a point mass at zero) + p * (a mixture of those distributions, over models and quantiles of g),
+
+where p is its term's inclusion probability. The run has summed the mean and sd. The intervals are found here, on
+demand, from the top models and the stored draws.
 """
 
 import functools
@@ -16,9 +20,18 @@ from mpibvs.likelihoods.study import Study
 from mpibvs.results.draws import stored_models
 from mpibvs.results.record import Record
 
-_MOST_MODELS, _FEWEST_MODELS = 4000, 200
+# Round numbers that bound the time of fitting each model of the mixture.
+_MOST_MODELS = 4000
+_FEWEST_MODELS = 200
 _MOST_WORK = 4e9  # rows times squared columns, over the models
-_NEGLIGIBLE = 1e-3  # a share of the posterior
+
+# Intervals are given if the top models miss no more of the posterior than this, or if enough draws stand for the rest.
+_NEGLIGIBLE = 1e-3
+
+
+_FEWEST_DRAWS = 100
+
+_LARGEST_EXPONENT = 700  # exp overflows just past 709
 
 
 class Coefficients(NamedTuple):
@@ -33,59 +46,95 @@ class Coefficients(NamedTuple):
     def ratios(self) -> dict[str, np.ndarray]:
         """Odds or rate ratios. The first is the geometric mean, since the arithmetic one is ruled by its tail."""
         parts = {"ratio": self.mean, "ratio_lower": self.lower, "ratio_upper": self.upper}
-        return {name: np.exp(np.where(values < 700, values, np.nan)) for name, values in parts.items()}
+        return {name: np.exp(np.where(values < _LARGEST_EXPONENT, values, np.nan)) for name, values in parts.items()}
 
     def columns(self, study: Study) -> dict[str, np.ndarray]:
         return self._asdict() | (self.ratios() if study.likelihood.labels.ratio else {})
 
 
 def _by_coefficient(study: Study, by_term: np.ndarray) -> np.ndarray:
+    """Each coefficient gets its term's inclusion. That of the intercept and the --always columns is 1."""
     return np.append(np.ones(study.problem.n_fixed), np.repeat(by_term, study.problem.widths))
 
 
+def _affordable_models(result: Record) -> int:
+    """How many models of the posterior's mean size can be fitted quickly."""
+    problem = result.study.problem
+    mean_columns = 1 + result.held_arrays["inclusion"] @ problem.widths
+    work = problem.vectors.shape[1] * mean_columns**2
+    return int(np.clip(_MOST_WORK / work, _FEWEST_MODELS, _MOST_MODELS))
+
+
 def mixture(result: Record) -> tuple[np.ndarray, np.ndarray]:
-    """Models and their weights. An enumeration's leading ones have their own, and draws stand for the rest."""
-    arrays, problem = result.held_arrays, result.study.problem
-    work = problem.vectors.shape[1] * (1 + arrays["inclusion"] @ problem.widths) ** 2
-    most = int(np.clip(_MOST_WORK / work, _FEWEST_MODELS, _MOST_MODELS))
-    known = most * (result.kind == "exact" or result.facts.get("exhausted") is True)
-    top, weights = arrays["top_included"][:known], arrays["top_probability"][:known]
-    stored = math.prod(arrays["draw_included"].shape[:2])
-    drawn = stored_models(result, min(stored, most)) if stored else top[:0]
-    listed, rest = {model.tobytes() for model in top}, max(1 - weights.sum(), 0.0)
-    drawn = drawn[[model.tobytes() not in listed for model in drawn]] if len(drawn) else drawn
-    if rest > _NEGLIGIBLE and stored < 100:
+    """Models and their weights, or none if too few are stored.
+
+    An enumeration's top models have their own probabilities, and the draws of other models share the rest.
+    """
+    arrays = result.held_arrays
+    most = _affordable_models(result)
+    is_enumerated = result.kind == "exact" or result.facts.get("exhausted") is True
+    n_known = most if is_enumerated else 0
+    top = arrays["top_included"][:n_known]
+    weights = arrays["top_probability"][:n_known]
+    rest = max(1 - weights.sum(), 0.0)
+
+    n_stored = math.prod(arrays["draw_included"].shape[:2])
+    if rest > _NEGLIGIBLE and n_stored < _FEWEST_DRAWS:
         return top[:0], weights[:0]
+    drawn = top[:0]
+    if n_stored:
+        listed = {model.tobytes() for model in top}
+        drawn = stored_models(result, min(n_stored, most))
+        drawn = drawn[[model.tobytes() not in listed for model in drawn]]
     _, first, counts = np.unique(np.packbits(drawn, axis=1), axis=0, return_index=True, return_counts=True)
     return np.vstack([top, drawn[first]]), np.append(weights, counts * rest / max(len(drawn), 1))
 
 
 def _components(study: Study, models: np.ndarray, weights: np.ndarray) -> Components:
-    parts = list(study.posterior.components(models, weights))
-    columns = [np.concatenate([part[place].ravel() for part in parts]) for place in range(4)]
-    order = np.argsort(columns[0], kind="stable")
-    return Components(*(column[order] for column in columns))
+    """All the components of the mixture, sorted by their coefficient."""
+    blocks = list(study.posterior.components(models, weights))
+    fields = [np.concatenate([block[place].ravel() for block in blocks]) for place in range(len(Components._fields))]
+    order = np.argsort(fields[0], kind="stable")
+    return Components(*(field[order] for field in fields))
 
 
-def _intervals(study: Study, models: np.ndarray, weights: np.ndarray, chances: np.ndarray, level: float) -> np.ndarray:
-    tail, freedom = (1 - level) / 2, study.posterior.freedom
-    limits = np.tile(np.where(chances > tail, np.nan, 0.0), (2, 1))
+def _interval(own: Components, inclusion: float, tail: float, freedom: float) -> list[float]:
+    """The lower and upper limit of one coefficient, from its own components. `tail` lies beyond each."""
+    unit = own.spread.max()
+    weights = own.weight / own.weight.sum()
+    negative = weights @ distribution(-own.centre / own.spread, freedom)
+
+    # A limit is a quantile of the mixture, at one of two levels, unless it falls in the point mass.
+    level_before_zero = tail / inclusion
+    level_past_zero = (tail - (1 - inclusion)) / inclusion
+    limits = []
+    for sign, below_zero in ((1, negative), (-1, 1 - negative)):  # the upper limit is the lower one of the mirror image
+        if level_before_zero < below_zero:
+            level = level_before_zero
+        elif level_past_zero > below_zero:
+            level = level_past_zero
+        else:
+            limits.append(0.0)
+            continue
+        found = mixture_quantile(sign * own.centre[:, None] / unit, own.spread[:, None] / unit, weights, level, freedom)
+        limits.append(sign * unit * found.item())
+    return limits
+
+
+def _intervals(
+    study: Study, models: np.ndarray, weights: np.ndarray, inclusion: np.ndarray, level: float
+) -> np.ndarray:
+    """[lower or upper, coefficient]. They are NaN for a probable coefficient that none of the models has."""
+    tail = (1 - level) / 2
+    may_leave_zero = inclusion > tail
+    limits = np.tile(np.where(may_leave_zero, np.nan, 0.0), (2, 1))
     if not len(models):
         return limits
-    parts = _components(study, models[weights > 0], weights[weights > 0])
-    edges = np.searchsorted(parts.coefficient, np.arange(len(chances) + 1))
-    for index in np.flatnonzero((chances > tail) & (np.diff(edges) > 0)):
-        centres, spreads, shares = (part[edges[index] : edges[index + 1]] for part in parts[1:])
-        unit, shares, wanted = spreads.max(), shares / shares.sum(), tail / chances[index]
-        below = shares @ distribution(-centres / spreads, freedom)
-        for side, (sign, beyond_zero) in enumerate(((1, below), (-1, 1 - below))):  # the upper end is a mirror image
-            share = wanted if wanted < beyond_zero else (tail - (1 - chances[index])) / chances[index]
-            limits[side, index] = 0.0
-            if wanted < beyond_zero or share > beyond_zero:
-                found = mixture_quantile(
-                    sign * centres[:, None] / unit, spreads[:, None] / unit, shares, share, freedom
-                )
-                limits[side, index] = sign * unit * found.item()
+    components = _components(study, models[weights > 0], weights[weights > 0])
+    edges = np.searchsorted(components.coefficient, np.arange(len(inclusion) + 1))
+    for index in np.flatnonzero(may_leave_zero & (np.diff(edges) > 0)):
+        own = Components(*(field[edges[index] : edges[index + 1]] for field in components))
+        limits[:, index] = _interval(own, inclusion[index], tail, study.posterior.freedom)
     return limits
 
 
@@ -96,18 +145,24 @@ def _averaged_intervals(result: Record, level: float) -> np.ndarray:
 
 
 def averaged(result: Record) -> Coefficients:
-    mean, sd = result.held("coefficient_mean"), np.sqrt(np.diag(result.held_arrays["coefficient_covariance"]))
-    chances = _by_coefficient(result.study, result.held_arrays["inclusion"])
-    return Coefficients(chances, mean.copy(), sd, *_averaged_intervals(result, result.level) + 0 * mean)
+    """Of the held terms, averaged over models."""
+    mean = result.held("coefficient_mean")
+    sd = np.sqrt(np.diag(result.held_arrays["coefficient_covariance"]))
+    inclusion = _by_coefficient(result.study, result.held_arrays["inclusion"])
+    lower, upper = _averaged_intervals(result, result.level) + 0 * mean  # NaN wherever the mean is
+    return Coefficients(inclusion, mean.copy(), sd, lower, upper)
 
 
 def of_model(result: Record, model: np.ndarray) -> Coefficients:
+    """Of the held terms, if this model is the true one."""
     study = result.study.fitting(model)
     mean, covariance, _ = study.posterior.averaged_over(model[None])
     inside = _by_coefficient(study, model)
     limits = _intervals(study, model[None], np.ones(1), inside, result.level)
-    mean, sd = (np.where(inside, part, 0.0) + 0.0 for part in (mean, np.sqrt(np.diag(covariance))))
-    return Coefficients(inside, mean, sd, *limits + 0 * mean)
+    mean = np.where(inside, mean, 0.0) + 0.0  # the sum turns -0.0 into 0.0
+    sd = np.where(inside, np.sqrt(np.diag(covariance)), 0.0) + 0.0
+    lower, upper = limits + 0 * mean  # NaN wherever the mean is
+    return Coefficients(inside, mean, sd, lower, upper)
 
 
 def _of_held(result: Record, model: np.ndarray | None) -> Coefficients:

@@ -1,4 +1,8 @@
-"""Fitted values and residuals, from one more pass over the rows. A bounded number of them is kept."""
+"""Fitted values and residuals for the result, from one more pass over the rows after the engine has finished.
+
+The likelihood computes them, a block of rows at a time. A long table keeps only some of these *points*: the most extreme
+at each end, and a uniform sample of the rest. For that sample each row draws a random *lot*, and the lowest lots stay.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from mpibvs.likelihoods.posterior import ResidualBlock
 from mpibvs.results.estimators.estimates import Estimates
 from mpibvs.results.record import fitted_from
 
-MOST_POINTS = 2000
+MOST_POINTS = 2000  # enough for a plot, and it keeps the result small
 TAIL = 100  # of those: the most extreme at each end, whose ranks are then known
 _POINT = np.dtype(
     [(name, float) for name in ("residual", "fitted", "response", "lot")] + [("row", np.int64), ("frequency", np.int64)]
@@ -24,7 +28,7 @@ def _thinned(points: np.ndarray) -> np.ndarray:
     if len(points) <= MOST_POINTS:
         return points
     lots = points["lot"].copy()
-    lots[:TAIL] = lots[-TAIL:] = -1
+    lots[:TAIL] = lots[-TAIL:] = -1  # below any that was drawn
     return points[np.sort(np.argpartition(lots, MOST_POINTS)[:MOST_POINTS])]
 
 
@@ -45,14 +49,19 @@ class KeptResiduals(NamedTuple):
 
 
 def _add_points(found: Estimates, blocks: Iterable[ResidualBlock]) -> KeptResiduals:
-    points, squares, lots, n_rows = np.zeros(0, _POINT), 0.0, np.random.default_rng(0), 0
+    generator = np.random.default_rng(0)  # the same table always keeps the same rows
+    points = np.zeros(0, _POINT)
+    squares = 0.0
+    n_rows = 0
     for block in blocks:
-        new = np.zeros(len(block[0]), _POINT)
-        new["residual"], new["fitted"], new["response"], new["row"], new["frequency"] = block
-        new["lot"] = lots.random(len(new))
+        new = np.zeros(len(block.residual), _POINT)
+        for name, values in block._asdict().items():
+            new[name] = values
+        new["lot"] = generator.random(len(new))
         n_rows += int(new["frequency"].sum())
         squares += new["frequency"] @ new["residual"] ** 2
         points = _thinned(np.append(points, new))
+
     order = np.argsort(points["row"])
     found.arrays |= {
         "residual": points["residual"][order],

@@ -1,4 +1,9 @@
-"""The parts of a result that every method derives in the same way."""
+"""A result under construction, and the parts of it that every method derives in the same way.
+
+The modules `from_*.py` beside this one fill an `Estimates` from an engine's output, and the command turns it into a
+`Record`. A model's *score* is the log of its Bayes factor times its prior weight. The MPM is the median probability
+model, which has the terms whose inclusion probability is above one half. `stored/schema.py` describes each array.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -7,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpibvs.data.tables.table import RawTable
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.study import Study
 from mpibvs.model.moments import Moments
 from mpibvs.model.refit import Fits, best_first, refit
@@ -16,12 +21,23 @@ from mpibvs.results.record import Record
 
 LN10 = math.log(10)
 TIE_ROOM = 64  # models kept beyond --top, so that rounding among ties does not decide which are reported
+
 WORST_ROUNDING = 1e-4  # an error in a log Bayes factor, beyond which nothing is claimed to be proven
 
 
 class Top(NamedTuple):
     chosen: np.ndarray  # places among the candidates, best first
     fits: Fits  # of the chosen
+
+
+# Two copies of a certain term have one half each, and rounding must not put both or one of them in the MPM.
+MPM_THRESHOLD = 0.5 + 1e-9
+
+# A model whose score is this far below the best has 2e-9 of its probability, so its rounding error does not matter.
+NEGLIGIBLE_SCORE = 20
+
+_TIE = 1e-9  # scores that differ by less are equal but for rounding
+_SCORE_ROUNDING = 1e-14  # the relative error that any score may have, in double precision
 
 
 @dataclass
@@ -35,44 +51,51 @@ class Estimates:
     candidate_arrays: dict[str, np.ndarray] = field(default_factory=dict)  # as in a `Record`
 
     def unsettle(self, note: str) -> None:
-        """A note that also leads the summary."""
+        """Add a reason to doubt a sampler's estimates. It is a note that also leads the summary."""
         self.notes.append(Note(NoteCode.UNSETTLED, note))
         self.facts["unsettled"].append(note)
 
     def add_top(self, models: np.ndarray, scores: np.ndarray, count: int) -> Top:
-        """Refit the candidates by QR, keep the best, and say so if the engine's `scores` disagree."""
+        """Refit these models by QR, keep the best `count`, and say so if the engine's `scores` disagree."""
         fits = refit(self.study.problem, models)
         chosen = best_first(models, fits)[:count]
         if not len(chosen):
             raise InputError(
                 "No model that the prior allows has independent columns and fewer of them than rows. "
-                "Allow smaller models."
+                "Allow smaller models.",
+                code=ErrorCode.COLLINEAR,
             )
-        if len(models) >= count + TIE_ROOM and fits.score.min() > fits.score[chosen[-1]] - 1e-9:
-            self.notes.append(
-                "Many models tie for the last place of the top list, so which of them it holds is arbitrary."
-            )
+        ties_fill_the_room = len(models) >= count + TIE_ROOM and fits.score.min() > fits.score[chosen[-1]] - _TIE
+        if ties_fill_the_room:
+            text = "Many models tie for the last place of the top list, so which of them it holds is arbitrary."
+            self.notes.append(Note(NoteCode.TIES, text))
+
         fits = Fits(*(part[chosen] for part in fits))
-        odds = fits.score - fits.score[0]
+        log_odds = fits.score - fits.score[0]
         self.arrays |= {
             "top_included": models[chosen],
             "top_log10_bf": fits.log_bf / LN10,
             "top_r_squared": self.study.posterior.r_squared(fits.rss_ratio),
-            "top_log10_odds": np.minimum(odds, 0) / LN10,
+            "top_log10_odds": np.minimum(log_odds, 0) / LN10,
         }
         self.facts["log10_top_sum_bf"] = float(np.logaddexp.reduce(fits.log_bf)) / LN10
-        doubt = np.maximum(np.abs(scores[chosen] - fits.score) - 1e-14 * np.abs(fits.score), fits.rounding)[
-            odds > -20
-        ].max()
-        if doubt > self.study.likelihood.noticeable_error:
-            self.notes.append(
-                f"Double precision runs short on these data: Bayes factors and probabilities may be off by a relative "
-                f"{doubt:.0e}. The cause is a nearly exact fit or nearly dependent columns; "
-                "centring or dropping some helps."
-            )
+        self._check_precision(scores[chosen], fits, matters=log_odds > -NEGLIGIBLE_SCORE)
         return Top(chosen, fits)
 
+    def _check_precision(self, engine_scores: np.ndarray, fits: Fits, matters: np.ndarray) -> None:
+        """A score's error is its distance from the refit, or the refit's own rounding if that is more."""
+        disagreement = np.abs(engine_scores - fits.score) - _SCORE_ROUNDING * np.abs(fits.score)
+        error = np.maximum(disagreement, fits.rounding)[matters].max()
+        if error > self.study.likelihood.noticeable_error:
+            text = (
+                "Double precision runs short on these data: Bayes factors and probabilities may be off by a relative "
+                f"{error:.0e}. The cause is a nearly exact fit or nearly collinear columns; "
+                "centring or dropping some helps."
+            )
+            self.notes.append(Note(NoteCode.PRECISION, text))
+
     def add_marginals(self, inclusion: np.ndarray, joint: np.ndarray, dimension: np.ndarray) -> None:
+        """The probabilities of each term, each pair and each model size, beside the prior's."""
         self.arrays |= {
             "inclusion": inclusion.clip(0, 1),
             "joint_inclusion": joint.clip(0, 1),
@@ -85,52 +108,51 @@ class Estimates:
         """Where each term lies on the genome, if all are variants."""
         if table.loci is None or "inclusion" not in self.arrays:
             return
-        design, loci = self.study.design, table.loci
+        design = self.study.design
         names = design.candidate_names
-        if len(found := table.places(set(names) - table.side)) == len(names):
-            places = [found[name] for name in names]
-            labels, firsts, codes = np.unique(loci.chromosomes[places], return_index=True, return_inverse=True)
-            self.facts["chromosomes"] = labels[np.argsort(firsts)].tolist()
-            where = {
-                "chromosome": firsts.argsort().argsort()[codes].astype(np.int32),
-                "position": loci.positions[places],
-            }
-            self.candidate_arrays |= where
-            self.arrays |= {name: values[design.held] for name, values in where.items()}
+        variants = table.places(set(names) - table.side)
+        if len(variants) != len(names):
+            return
+        places = [variants[name] for name in names]
+        labels, firsts, codes = np.unique(table.loci.chromosomes[places], return_index=True, return_inverse=True)
+
+        # Chromosomes are numbered in the file's order, and not in that of their labels.
+        file_order = np.argsort(firsts)
+        self.facts["chromosomes"] = labels[file_order].tolist()
+        where = {"chromosome": file_order.argsort()[codes].astype(np.int32), "position": table.loci.positions[places]}
+        self.candidate_arrays |= where
+        self.arrays |= {name: values[design.held] for name, values in where.items()}
 
     def add_mpm(self) -> float:
-        """Returns its score. Its probability is filled in only if it is among the top models."""
-        # Two copies of a certain term have one half each, and rounding must not put both or one of them in.
-        model = self.arrays["mpm_included"] = self.arrays["inclusion"] > 0.5 + 1e-9
-        fits, places = (
-            refit(self.study.problem, model[None]),
-            np.flatnonzero((self.arrays["top_included"] == model).all(axis=1)),
-        )
+        """Add the MPM, and return its score. Its probability is filled in only if it is among the top models."""
+        model = self.arrays["inclusion"] > MPM_THRESHOLD
+        self.arrays["mpm_included"] = model
+        fits = refit(self.study.problem, model[None])
+        places = np.flatnonzero((self.arrays["top_included"] == model).all(axis=1))
         self.facts["mpm"] = {
             "log10_bf": float(fits.log_bf[0]) / LN10 if np.isfinite(fits.log_bf[0]) else None,
             "probability": float(self.arrays["top_probability"][places[0]]) if len(places) else None,
             "models_above": int(places[0]) if len(places) else None,
         }
         if fits.score[0] == -math.inf:
-            self.notes.append(
-                "The median probability model has probability zero: the prior or dependent columns rule it out."
-            )
+            text = "The median probability model has probability zero: the prior or collinear columns rule it out."
+            self.notes.append(Note(NoteCode.COLLINEARITY, text))
         return float(fits.score[0])
 
     def add_evidence(self, log_sum: float, error: float | None = None) -> None:
         """`log_sum` is the log of the sum of Bayes factor times prior weight, and `error` its standard error."""
-        models, prior = self.study.models, self.study.prior_mass
         self.facts |= {
             "log_sum": log_sum,
             "log_sum_se": error,
             "log10_evidence_se": None if error is None else error / LN10,
         }
+        prior = self.study.prior_mass
         if prior is None:
-            self.notes.append(
-                "Heredity ties these terms in too many ways to normalise the prior, so the evidence is left out."
-            )
+            text = "Heredity ties these terms in too many ways to normalise the prior, so the evidence is left out."
+            self.notes.append(Note(NoteCode.UNAVAILABLE, text))
         else:
             self.facts["log10_evidence"] = (log_sum - prior.log_total) / LN10
+        models = self.study.models
         if models.is_uniform:
             self.facts["log10_sum_bf"] = (log_sum - float(models.size_weights.max())) / LN10
 

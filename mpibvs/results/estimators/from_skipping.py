@@ -1,4 +1,12 @@
-"""The posterior over the models seen, with proven bounds on that over all."""
+"""The posterior over the models that `exact --tolerance` saw, with proven bounds on that over all.
+
+The engine gives the weight S of the models seen, and upper bounds on the weights of those that it skipped. Let a set of
+models have probability p among those seen, and let the skipped ones weigh at most A inside it and B outside. Then
+
+    p S / (S + B)  <=  its probability  <=  (p S + A) / (S + A).
+
+The bounds are then widened for rounding. HPM and MPM are the highest and the median probability model.
+"""
 
 import math
 
@@ -8,62 +16,95 @@ from mpibvs.engines.search.skipped import Partial
 from mpibvs.likelihoods.study import Study
 from mpibvs.model.reduction import is_borderline
 from mpibvs.model.refit import refit
-from mpibvs.results.estimators.estimates import LN10, WORST_ROUNDING, Estimates
+from mpibvs.notes import Note, NoteCode
+from mpibvs.results.estimators.estimates import LN10, MPM_THRESHOLD, NEGLIGIBLE_SCORE, WORST_ROUNDING, Estimates
 from mpibvs.results.estimators.from_tally import exact_estimates
 
+# Generous round allowances for rounding.
 _KERNEL_ROUNDING = 1e-9  # in a log weight
-_SUM_ROUNDING = 1e-12
+_SUM_ROUNDING = 1e-12  # relative, in a sum of weights
 
 
-def _shares(share: np.ndarray, seen: float, against: np.ndarray, towards: np.ndarray, doubt: float) -> np.ndarray:
-    """Of a set of models, given the most that the skipped models outside it and inside it can weigh."""
-    lower, kept = (np.divide(seen, seen + part, out=np.ones(len(part)), where=part > 0) for part in (against, towards))
-    lower, upper = share * lower, share * kept + np.divide(towards, seen + towards, out=towards * 0, where=towards > 0)
+_REFIT_MARGIN = 4  # times the refit's own estimate of its error
+
+
+def _bounds(probability: np.ndarray, seen: float, outside: np.ndarray, inside: np.ndarray, error: float) -> np.ndarray:
+    """[set, lower or upper], by the formula above. `error` is that of a log weight."""
+
+    def seen_fraction(skipped: np.ndarray) -> np.ndarray:
+        return np.divide(seen, seen + skipped, out=np.ones(len(skipped)), where=skipped > 0)
+
+    lower = probability * seen_fraction(outside)
+    upper = probability * seen_fraction(inside) + np.divide(inside, seen + inside, out=inside * 0, where=inside > 0)
     bounds = np.column_stack([lower, upper])
-    return (bounds + (doubt * bounds * (1 - bounds) + _SUM_ROUNDING * bounds) * [-1, 1]).clip(0, 1)
+    widening = error * bounds * (1 - bounds) + _SUM_ROUNDING * bounds
+    return (bounds + widening * [-1, 1]).clip(0, 1)
+
+
+def _add_bounds(found: Estimates, partial: Partial, order: list[int], error: float) -> tuple[float, float]:
+    """Bound inclusion, model size and the evidence. Returns the weight seen and the most skipped, in one unit."""
+    arrays = found.arrays
+    log_seen = partial.tally.sums.log_total
+    log_unit = log_seen
+    if partial.skipped.by_size.any():
+        log_unit = max(log_seen, partial.skipped.log_scale[0])
+    seen = math.exp(log_seen - log_unit)
+    skipped = partial.skipped.in_units(log_unit)
+    total = float(skipped.by_size.sum())
+
+    without_term, with_term = skipped.by_term[:, np.argsort(order)]
+    arrays["inclusion_bounds"] = _bounds(arrays["inclusion"], seen, without_term, with_term, error)
+    other_sizes = np.maximum(total - skipped.by_size, 0) + _SUM_ROUNDING * total
+    arrays["dimension_bounds"] = _bounds(arrays["dimension"], seen, other_sizes, skipped.by_size, error)
+
+    margins = np.array([-error, np.logaddexp(0, partial.log_ratio) + error]) / LN10
+    for name in ("log10_evidence", "log10_sum_bf"):
+        if name in found.facts:
+            found.facts[f"{name}_bounds"] = (found.facts[name] + margins).tolist()
+    return seen, total
 
 
 def bounded_estimates(study: Study, partial: Partial, order: list[int], top: int, tolerance: float) -> Estimates:
-    found, problem, skipped = exact_estimates(study, partial.tally, order, top), study.problem, partial.skipped
-    arrays, facts, log_seen = found.arrays, found.facts, partial.tally.sums.log_total
-    fits = refit(problem, arrays["top_included"])
-    rounding = float(fits.rounding[fits.score > fits.score[0] - 20].max())
-    doubt, scale = (
-        _KERNEL_ROUNDING + 4 * rounding,
-        max(log_seen, skipped.log_scale[0] if skipped.by_size.any() else -math.inf),
-    )
-    seen, skipped = math.exp(log_seen - scale), skipped.in_units(scale)
-    total, (without, within) = float(skipped.by_size.sum()), skipped.by_term[:, np.argsort(order)]
-    inclusion = arrays["inclusion_bounds"] = _shares(arrays["inclusion"], seen, without, within, doubt)
-    others = np.maximum(total - skipped.by_size, 0) + _SUM_ROUNDING * total
-    arrays["dimension_bounds"] = _shares(arrays["dimension"], seen, others, skipped.by_size, doubt)
-    widths = np.array([-doubt, np.logaddexp(0, partial.log_ratio) + doubt]) / LN10
-    for name in ("log10_evidence", "log10_sum_bf"):
-        if name in facts:
-            facts[f"{name}_bounds"] = (facts[name] + widths).tolist()
-    sound = rounding < WORST_ROUNDING and not is_borderline(problem)
-    ranks = int((fits.score > skipped.peak[0] + doubt).sum()) * sound
-    listed = ranks == top or (sound and not total)
-    settled = sound and bool(((inclusion[:, 0] > 0.5 + 1e-9) | (inclusion[:, 1] <= 0.5 + 1e-9)).all())
-    facts |= {
+    """The exact estimates over the models seen, with their bounds and with what those prove."""
+    found = exact_estimates(study, partial.tally, order, top)
+    fits = refit(study.problem, found.arrays["top_included"])
+    rounding = float(fits.rounding[fits.score > fits.score[0] - NEGLIGIBLE_SCORE].max())
+    error = _KERNEL_ROUNDING + _REFIT_MARGIN * rounding
+    seen, skipped = _add_bounds(found, partial, order, error)
+
+    is_sound = rounding < WORST_ROUNDING and not is_borderline(study.problem)
+    proven_ranks = 0
+    if is_sound:  # a model keeps its rank if it beats the best that a skipped one could be
+        proven_ranks = int((fits.score > partial.skipped.peak[0] + error).sum())
+    lower, upper = found.arrays["inclusion_bounds"].T
+    is_decided = (lower > MPM_THRESHOLD) | (upper <= MPM_THRESHOLD)
+    skipped_mass = skipped / (seen + skipped)
+    found.facts |= {
         "n_models": study.n_models,
         "models_seen": partial.tally.n_models,
         "tolerance": tolerance,
-        "skipped_mass": total / (seen + total),
-        "tolerance_met": total / (seen + total) <= tolerance,
-        "proven": {"hpm": ranks > 0, "top": listed, "mpm": settled},
-        "proven_ranks": ranks,
+        "skipped_mass": skipped_mass,
+        "tolerance_met": skipped_mass <= tolerance,
+        "proven": {
+            "hpm": proven_ranks > 0,
+            "top": proven_ranks == top or (is_sound and not skipped),
+            "mpm": is_sound and bool(is_decided.all()),
+        },
+        "proven_ranks": proven_ranks,
     }
-    if "coefficient_mean" in arrays:
-        facts["coefficients_over"] = "the models seen" if total else "all models"
-    if not sound:
-        found.notes.append(
+    if "coefficient_mean" in found.arrays:
+        found.facts["coefficients_over"] = "the models seen" if skipped else "all models"
+
+    if not is_sound:
+        text = (
             "Rounding on these data is too large for the bounds to count as proven. "
-            "Centre the variables before taking powers, or drop nearly dependent columns."
+            "Centre the variables before taking powers, or drop nearly collinear columns."
         )
-    if not facts["tolerance_met"]:
-        found.notes.append(
+        found.notes.append(Note(NoteCode.PRECISION, text))
+    if not found.facts["tolerance_met"]:
+        text = (
             f"The run stopped before it met the tolerance of {tolerance:g}. Rely on the bounds, which hold, and not on "
             "the values between them. More time narrows them."
         )
+        found.notes.append(Note(NoteCode.UNFINISHED, text))
     return found

@@ -1,4 +1,8 @@
-"""A record to a result file and back. What older releases wrote is converted as it is read."""
+"""A record to a result file and back. What older releases wrote is converted as it is read.
+
+The arrays become netCDF variables (`layouts.py`). The facts, the settings and the study (`studies.py`) become JSON in
+attributes, the last under its released name `subject`. The other attributes repeat a few facts for other programs.
+"""
 
 import json
 import os

@@ -1,6 +1,10 @@
-"""The arrays that a result may hold: their dimensions and meaning, as written to netCDF."""
+"""The arrays that a result may hold: their dimensions and meaning, as written to netCDF.
 
-FORMAT = 3
+The names, dimensions and descriptions are released. "The paper" is the one whose comparison `compare` repeats.
+"""
+
+FORMAT = 3  # the newest that this release reads and writes
+
 # A result is written in the lowest format that has all its arrays, so that older releases open what they can read.
 FIRST_FORMAT_WITH = {"design_rows": 2, "term_place": 2, "term_held": 2, "design_frequencies": 3}
 
@@ -70,5 +74,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 _BY_CANDIDATE = "inclusion inclusion_se chromosome position frequency frequency_se frequency_mcse ess r_hat".split()
 OF_EVERY_CANDIDATE = (*_BY_CANDIDATE, "coefficient_se")
 VARIABLES |= {f"candidate_{name}": (("candidate",), VARIABLES[name][1]) for name in _BY_CANDIDATE}
+
+# These would be huge over all the candidates, so they stay over the held terms, along these dimensions.
 SQUARE = {"joint_inclusion": "held_term", "coefficient_covariance": "held_coefficient"}
 VARIABLES |= {f"held_{name}": ((axis, f"other_{axis}"), VARIABLES[name][1]) for name, axis in SQUARE.items()}

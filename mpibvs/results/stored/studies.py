@@ -1,4 +1,8 @@
-"""A `Study` as a result file has it: JSON in the attribute `subject`, and some arrays. docs/format.md lists both."""
+"""A `Study` as a result file has it: JSON in the attribute `subject`, and some arrays. docs/format.md lists both.
+
+A study is the design, the likelihood and the priors. With it, an opened result can fit any model and predict, without
+the data. JSON has no infinity, so an infinite g is stored as null.
+"""
 
 import math
 from dataclasses import asdict, replace
@@ -17,11 +21,13 @@ _NOT_IN_JSON = ("means", "root", "candidates", "frequency")
 
 
 def to_stored(study: Study) -> tuple[dict[str, Any], Arrays]:
+    """The JSON and the arrays. A wide table's study that knows the `whole` design stores that, and what it holds."""
     if study.whole is not None:
         tree, arrays = to_stored(study.whole)
         return tree, arrays | {"term_held": np.isin(np.arange(study.design.n_candidates), study.design.held)}
 
-    design, likelihood = study.design, study.likelihood
+    design = study.design
+    likelihood = study.likelihood
     arrays = {
         "design_means": design.means,
         "design_root": design.root,
@@ -65,7 +71,8 @@ def _design(tree: dict[str, Any], arrays: Arrays, candidates: list[str] | None) 
 def from_stored(tree: dict[str, Any], arrays: Arrays, candidates: list[str] | None) -> Study:
     """It takes its own arrays out of `arrays`. `candidates` are the names along that dimension, if the file has it."""
     described = tree["design"].get("observed") or {"family": DEFAULT}
-    prior, models = tree["prior"], tree["model_prior"]
+    prior = tree["prior"]
+    models = tree["model_prior"]
     parents = tuple(map(tuple, models["parents"]))
     study = Study(
         _design(tree, arrays, candidates),
