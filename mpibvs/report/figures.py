@@ -1,4 +1,8 @@
-"""A result's figures, as matplotlib objects and as files. Nothing here touches pyplot or leaves rcParams changed."""
+"""A result's figures, as matplotlib objects and as files. Nothing here touches pyplot or leaves rcParams changed.
+
+`FIGURES` maps each name to the array that the figure needs and to its function in `plots/`, which draws on an empty
+`Plot`. This module makes that plot, applies the shared style, and renders it.
+"""
 
 import io
 import os
@@ -11,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.report import catalogue, files
 from mpibvs.report.plots import canvas, models, positions, posterior, residuals, samplers
 from mpibvs.results.record import Record
@@ -32,6 +36,8 @@ FIGURES: catalogue.Catalogue = {
 }
 WIDTHS = canvas.WIDE, canvas.NARROW
 _DOTS_PER_INCH = 150
+
+# By format, the metadata that leaves out the date, so that the same result gives the same file.
 _UNDATED = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 
 
@@ -42,7 +48,8 @@ def _drawn(result: Record, name: str | None, for_browser: bool = False, width: f
     with matplotlib.style.context(["default", canvas.style(), {"svg.fonttype": "none" if for_browser else "path"}]):
         plot = canvas.Plot(layout="constrained")
         FigureCanvasAgg(plot)
-        plot.for_browser, plot.width = for_browser, width
+        plot.for_browser = for_browser
+        plot.width = width
         draw(result, plot)
         plot.pin_ticks()
         plot.wrap_labels()
@@ -57,7 +64,7 @@ def figure(result: Record, name: str | None = None, width: float = canvas.WIDE) 
 
 def draw_on(axes: Axes, result: Record, name: str | None) -> Figure:
     if not isinstance(axes, Axes):
-        raise InputError(f"ax= must be one matplotlib Axes, and is a {type(axes).__name__}.")
+        raise InputError(f"ax= must be one matplotlib Axes, and is a {type(axes).__name__}.", code=ErrorCode.SETTING)
     catalogue.choose(result, FIGURES, "figure", name)(result, canvas.Panel(axes))
     return axes.figure.figure  # above a subfigure, the whole
 

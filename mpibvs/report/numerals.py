@@ -1,17 +1,20 @@
-"""Each kind of number, written the same way wherever a reader meets it."""
+"""Each kind of number, written the same way wherever a reader meets it: in the summary, the page and LaTeX."""
 
 import math
 from decimal import ROUND_CEILING, Context
 
+_LONGEST_COUNT = 10**15  # a float does not hold every digit of much larger ones
+_LARGEST_PLAIN_FACTOR = 2.9  # log10. Rounded to three digits, a smaller factor stays below 1,000
+
 
 def _power(log10: float) -> str:
-    """For numbers beyond the range of a float."""
+    """Scientific notation from a logarithm, so that the number may lie beyond the range of a float."""
     mantissa, carry = f"{10 ** (log10 % 1):.2e}".split("e")
     return f"{mantissa}e{math.floor(log10) + int(carry)}"
 
 
 def count(number: float) -> str:
-    return f"{round(number):,}" if number < 10**15 else _power(math.log10(number))
+    return f"{round(number):,}" if number < _LONGEST_COUNT else _power(math.log10(number))
 
 
 def counted(number: float, noun: str) -> str:
@@ -20,7 +23,11 @@ def counted(number: float, noun: str) -> str:
 
 def probability(value: float) -> str:
     """Rounding never turns the unlikely into the impossible, or the likely into the certain."""
-    return "<0.001" if 0 < value < 0.0005 else ">0.999" if 0.9995 <= value < 1 else f"{value:.3f}"
+    if 0 < value < 0.0005:
+        return "<0.001"
+    if 0.9995 <= value < 1:
+        return ">0.999"
+    return f"{value:.3f}"
 
 
 def lower(value: float) -> str:
@@ -38,6 +45,7 @@ def at_most(value: float) -> str:
 
 
 def error(value: float) -> str:
+    """A standard error, which never prints as zero."""
     return "<0.0001" if value < 0.00005 else f"{value:.4f}"
 
 
@@ -58,11 +66,12 @@ def coefficient(value: float) -> str:
 
 
 def factor(log10: float) -> str:
-    return significant(10**log10) if log10 < 2.9 else _power(log10)
+    """A ratio, from its logarithm."""
+    return significant(10**log10) if log10 < _LARGEST_PLAIN_FACTOR else _power(log10)
 
 
-def percentage(share: float) -> str:
-    return f"{100 * share:.10g}%"
+def percentage(fraction: float) -> str:
+    return f"{100 * fraction:.10g}%"
 
 
 def odds(log10_odds: float) -> str:

@@ -1,4 +1,8 @@
-"""Where --out puts a result: in the format that the file's ending names, and never over a stranger's file."""
+"""Where --out puts a result: in the format that the file's ending names, and never over a stranger's file.
+
+The path is checked before the work, and written after it. A few endings name a form for readers. Any other gets the
+result file, which may replace only an empty file or one of ours.
+"""
 
 import contextlib
 import json
@@ -9,7 +13,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from mpibvs.errors import InputError, MpibvsError
+from mpibvs.errors import ErrorCode, InputError, MpibvsError
 from mpibvs.report import files
 from mpibvs.results.as_json import as_json
 from mpibvs.results.record import Record
@@ -19,7 +23,11 @@ from mpibvs.storage import check_output, is_intact
 _FOR_READERS = (".html", ".htm", ".json", ".csv", ".tex")
 
 
+_LONGEST_STEM = 100  # characters, so that a rescued file's name stays within a file system's limit
+
+
 def _is_ours(path: Path) -> bool:
+    """Whether it is empty, bears our checksum, or opens as a result from before there were checksums."""
     with contextlib.suppress(OSError, InputError):
         return not path.stat().st_size or is_intact(path) is not None or bool(result_files.load(path))
     return False
@@ -30,9 +38,15 @@ def check(path: str | os.PathLike[str], what: str, inputs: Mapping[str, Any], sh
     check_output(path, what, inputs)
     if Path(path).suffix.lower() in _FOR_READERS:
         if shard:
-            raise InputError(f"A shard is of use only to `merge`, which cannot read '{path}'. End it in .nc.")
+            raise InputError(
+                f"A shard is of use only to `merge`, which cannot read '{path}'. End it in .nc.",
+                code=ErrorCode.UNSUPPORTED,
+            )
     elif Path(path).exists() and not _is_ours(Path(path)):
-        raise InputError(f"{what} '{path}' would overwrite a file that is not a result. Move it, or give another name.")
+        raise InputError(
+            f"{what} '{path}' would overwrite a file that is not a result. Move it, or give another name.",
+            code=ErrorCode.FILE,
+        )
 
 
 def write(result: Record, path: str | os.PathLike[str]) -> None:
@@ -48,7 +62,9 @@ def write(result: Record, path: str | os.PathLike[str]) -> None:
 
         export.write(result, None, path)
     elif Path(path).is_file() and not _is_ours(Path(path)):
-        raise InputError(f"'{path}' is a file that is not a result, so it is left as it is. Give another name.")
+        raise InputError(
+            f"'{path}' is a file that is not a result, so it is left as it is. Give another name.", code=ErrorCode.FILE
+        )
     else:
         result_files.save(result, path)
 
@@ -58,11 +74,12 @@ def write_or_rescue(result: Record, path: str | os.PathLike[str]) -> None:
     try:
         write(result, path)
     except MpibvsError as error:
-        name = f"{Path(path).stem[:100]}-{secrets.token_hex(3)}.nc"
-        for folder in (os.getcwd, Path.home, tempfile.gettempdir):
+        name = f"{Path(path).stem[:_LONGEST_STEM]}-{secrets.token_hex(3)}.nc"
+        for find_folder in (os.getcwd, Path.home, tempfile.gettempdir):  # each may itself fail
             try:
-                result_files.save(result, elsewhere := Path(folder(), name))
+                elsewhere = Path(find_folder(), name)
+                result_files.save(result, elsewhere)
             except (MpibvsError, OSError, RuntimeError):
                 continue
-            raise MpibvsError(f"{error} The result is saved in '{elsewhere}' instead.") from None
-        raise MpibvsError(str(error)) from None
+            raise MpibvsError(f"{error} The result is saved in '{elsewhere}' instead.", code=error.code) from None
+        raise MpibvsError(str(error), code=error.code) from None

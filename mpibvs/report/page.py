@@ -1,4 +1,8 @@
-"""A result as HTML: one page that needs no network, and a shorter form for notebooks."""
+"""A result as HTML: one page that needs no network, and a shorter form for notebooks.
+
+This module gathers the sentences, tables and figures, and the Jinja files in `templates/` lay them out. Figures are
+embedded as SVG. Every text is escaped, since names come from the user's files.
+"""
 
 import base64
 import os
@@ -9,65 +13,82 @@ from typing import Any, NamedTuple
 
 import jinja2
 
+from mpibvs.notes import Note
 from mpibvs.report import catalogue, files, repeat, wording
 from mpibvs.report.findings import findings
 from mpibvs.report.progress import printable
 from mpibvs.report.tables.table import Table
 from mpibvs.results.record import Record
 
-_PAGE_MODELS, _PAGE_TERMS, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS = 30, 100, 5, 20
+# The rows to which long tables are cut, chosen by eye.
+_PAGE_MODELS = 30
+_PAGE_TERMS = 100
+_NOTEBOOK_MODELS = 5
+_NOTEBOOK_TERMS = 20
+_MOST_UNFOLDED_ROWS = 12  # a longer table starts folded, unless it is the main answer
 
-# A heading, what to look for, figures and tables. A section shows whichever of these the result offers.
-_SECTIONS = (
-    (
+
+class _Topic(NamedTuple):
+    """What a section of the page may have. It shows whichever of these figures and tables the result offers."""
+
+    heading: str
+    advice: str  # what to look for
+    figures: tuple[str, ...]
+    tables: tuple[str, ...]
+    is_main_answer: bool = False
+
+
+_TOPICS = (
+    _Topic(
         "Comparison",
         "Each point is one term in one replicate. An unbiased method scatters evenly about the diagonal.",
         ("comparison", "top-sums"),
         ("methods", "comparison", "accuracy", "counts"),
+        is_main_answer=True,
     ),
-    (
+    _Topic(
         "Inclusion",
         "A bar that passes its prior marks a term that the data favour. Correlated terms share their support, so "
         "each may look weak although one of them is needed.",
         ("inclusion",),
         ("inclusion",),
     ),
-    (
+    _Topic(
         "Credible sets",
         "Each set stands for one effect, and the data do not tell which of its terms has it. The true one may also be "
         "a correlated variable that is not in the table.",
         ("sets",),
         ("sets",),
     ),
-    (
+    _Topic(
         "Models",
         "Each column is a model. A sign that changes along a row depends on which other terms are in.",
         ("top",),
         ("top",),
     ),
-    ("Size", "The intercept and the terms in every model are not counted.", ("dimension",), ("dimension",)),
-    (
+    _Topic("Size", "The intercept and the terms in every model are not counted.", ("dimension",), ("dimension",)),
+    _Topic(
         "Pairs",
         "The diagonal is each term's own probability. A pale cell between two probable terms shows that they stand "
         "in for each other.",
         ("joint",),
         (),
     ),
-    (
+    _Topic(
         "Coefficients",
         "The figure puts all columns on one scale, and the table has the data's units. An average over models has a "
         "spike at zero, so an interval may end there.",
         ("coefficients",),
         ("coefficients", "ratios", "model"),
     ),
-    (
+    _Topic(
         "Residuals",
         "If the model fits, the residuals form an even band about zero, and their quantiles follow the line. A curve, "
         "a funnel or a far point puts every result above in doubt.",
         ("residuals",),
         ("residuals",),
     ),
-    (
+    _Topic(
         "Diagnostics",
         "Replicates that have explored the same posterior agree with each other, and chains show no trend.",
         ("traces", "diagnostics", "replicates"),
@@ -82,13 +103,20 @@ _CALIBRATION = (
 
 class Section(NamedTuple):
     heading: str
-    guide: str
+    advice: str
     images: dict[str, list[str]]  # a figure's name to its SVGs in base 64, for a wide and a narrow screen
-    sheets: list[Table]
+    tables: list[tuple[Table, bool]]  # each with whether it starts unfolded
+
+
+class Finding(NamedTuple):
+    text: str
+    is_note: bool  # it is then set off as one
 
 
 def _plain(value: Any) -> Any:
-    return printable(value) if type(value) is str else value
+    """Text loses its control characters. What a macro returns is markup already, and stays as it is."""
+    is_text = isinstance(value, str) and not hasattr(value, "__html__")
+    return printable(value) if is_text else value
 
 
 @cache
@@ -104,42 +132,46 @@ def _templates() -> jinja2.Environment:
 
 
 def _render(template: str, result: Record, reword: Callable[[str], str] = str, **parts: Any) -> str:
-    return (
-        _templates()
-        .get_template(template)
-        .render(
-            result=result,
-            headline=wording.headline(result),
-            findings=list(map(reword, findings(result))),
-            notes=list(map(reword, result.facts["notes"])),
-            outcome=wording.outcome(result),
-            setup=wording.setup(result),
-            no_coefficients=reword(wording.lacks_coefficients(result)),
-            **parts,
-        )
-    )
+    """Fill a template with these parts, and with those that both templates have."""
+    shared = {
+        "result": result,
+        "headline": wording.headline(result),
+        "findings": [Finding(reword(text), isinstance(text, Note)) for text in findings(result)],
+        "notes": [reword(note) for note in wording.lesser_notes(result.notes)],
+        "outcome": wording.outcome(result),
+        "study": wording.study(result),
+        "run": wording.run(result),
+        "no_coefficients": reword(wording.lacks_coefficients(result)),
+    }
+    return _templates().get_template(template).render(**shared, **parts)
 
 
 def _sections(result: Record) -> list[Section]:
     from mpibvs.report import figures  # a notebook's display does without matplotlib
 
-    plots, tables = catalogue.offered(result, figures.FIGURES), catalogue.offered(result, catalogue.SHEETS)
-    if result.named_model is None and "coefficients" in tables:
-        tables.remove("model")
-
+    figure_names = set(catalogue.offered(result, figures.FIGURES))
+    table_names = set(catalogue.offered(result, catalogue.SHEETS))
+    if result.named_model is None and "coefficients" in table_names:
+        table_names.discard("model")
     if not catalogue.shows_sets(result):
-        plots, tables = ([name for name in names if name != "sets"] for names in (plots, tables))
+        figure_names.discard("sets")
+        table_names.discard("sets")
 
-    def encoded(name: str, width: float) -> str:
-        return base64.b64encode(figures.image(result, name, "svg", for_browser=True, width=width)).decode()
+    def encoded(name: str) -> list[str]:
+        images = [figures.image(result, name, "svg", for_browser=True, width=width) for width in figures.WIDTHS]
+        return [base64.b64encode(image).decode() for image in images]
+
+    def folded(name: str, topic: _Topic) -> tuple[Table, bool]:
+        table = catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS)
+        return table, len(table.rows) <= _MOST_UNFOLDED_ROWS or topic.is_main_answer or result.kind == "best"
 
     sections = []
-    for heading, guide, plot_names, table_names in _SECTIONS:
-        images = {name: [encoded(name, width) for width in figures.WIDTHS] for name in plot_names if name in plots}
-        sheets = [catalogue.abridged(result, name, _PAGE_MODELS, _PAGE_TERMS) for name in table_names if name in tables]
-        if images or sheets:
-            guide = _CALIBRATION if "residuals" in plot_names and "calibration_se" in result.held_arrays else guide
-            sections.append(Section(heading, guide, images, sheets))
+    for topic in _TOPICS:
+        images = {name: encoded(name) for name in topic.figures if name in figure_names}
+        tables = [folded(name, topic) for name in topic.tables if name in table_names]
+        shows_calibration = "residuals" in topic.figures and "calibration_se" in result.held_arrays
+        if images or tables:
+            sections.append(Section(topic.heading, _CALIBRATION if shows_calibration else topic.advice, images, tables))
     return sections
 
 
@@ -159,7 +191,7 @@ def write(result: Record, path: str | os.PathLike[str]) -> None:
 
 
 def notebook(result: Record, reword: Callable[[str], str] = str) -> str:
-    sheets = catalogue.summary(result, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS)
-    return _render(
-        "notebook.html", result, reword, sheets=[replace(one, caption=reword(one.caption)) for one in sheets]
-    )
+    """A fragment with no figures. Sentences go through `reword`, which may name keywords in place of flags."""
+    tables = catalogue.summary(result, _NOTEBOOK_MODELS, _NOTEBOOK_TERMS)
+    reworded = [replace(table, caption=reword(table.caption)) for table in tables]
+    return _render("notebook.html", result, reword, tables=reworded)

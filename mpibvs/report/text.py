@@ -1,4 +1,8 @@
-"""Names measured, shortened and wrapped by the cells that they fill on a screen."""
+"""Names measured, shortened and wrapped by the cells that they fill on a screen.
+
+Names come from the user's files, in any script. An East Asian character fills two cells and a combining accent none, so
+`len` and `textwrap` would misalign a table. `room` is always a number of cells.
+"""
 
 import unicodedata
 from collections import Counter
@@ -7,11 +11,13 @@ from itertools import accumulate
 
 from mpibvs.report.progress import printable
 
-_GAP = "..."
+_ELLIPSIS = "..."
+_MOST_CHARACTERS_A_CELL = 4  # a letter and its accents; a round bound, so that a huge name is not measured whole
+_LONGEST_LISTED = 60  # cells of one name in a sentence
 
 
 def _cells(character: str) -> int:
-    if unicodedata.category(character) in ("Mn", "Me"):
+    if unicodedata.category(character) in ("Mn", "Me"):  # combining marks
         return 0
     return 2 if unicodedata.east_asian_width(character) in "WF" else 1
 
@@ -21,15 +27,19 @@ def width(text: str) -> int:
 
 
 def _head(text: str, room: int) -> str:
-    return text[: sum(total <= room for total in accumulate(map(_cells, text[: 4 * room])))]
+    """As much of its start as fits."""
+    widths_so_far = accumulate(map(_cells, text[: _MOST_CHARACTERS_A_CELL * room]))
+    return text[: sum(total <= room for total in widths_so_far)]
 
 
 def shorten(text: str, room: int) -> str:
     """The middle goes, since related names tend to differ at their ends."""
     if width(text) <= room:
         return text
-    head = _head(text, (room - len(_GAP) + 1) // 2)
-    return head + _GAP + _head(text[::-1], room - len(_GAP) - width(head))[::-1]
+    room -= len(_ELLIPSIS)
+    head = _head(text, (room + 1) // 2)
+    tail = _head(text[::-1], room - width(head))[::-1]
+    return head + _ELLIPSIS + tail
 
 
 def labels(names: Sequence[str], room: int) -> list[str]:
@@ -37,10 +47,11 @@ def labels(names: Sequence[str], room: int) -> list[str]:
     whole = [printable(name) for name in names]
     short = [shorten(name, room) for name in whole]
     uses = Counter(short)
-    return [
-        shorten(name, room - len(tag := f" #{place}")) + tag if uses[label] > 1 and label != name else label
-        for place, (name, label) in enumerate(zip(whole, short, strict=True), 1)
-    ]
+    for place, name in enumerate(whole):
+        if uses[short[place]] > 1 and short[place] != name:
+            tag = f" #{place + 1}"
+            short[place] = shorten(name, room - len(tag)) + tag
+    return short
 
 
 def wrap(text: str, room: int) -> list[str]:
@@ -57,5 +68,6 @@ def wrap(text: str, room: int) -> list[str]:
 
 
 def listing(names: Sequence[str], most: int = 30) -> str:
-    shown = ", ".join(shorten(printable(name), 60) for name in names[:most])
+    """The first `most` names with commas between, and a count of the rest."""
+    shown = ", ".join(shorten(printable(name), _LONGEST_LISTED) for name in names[:most])
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")

@@ -3,10 +3,10 @@
 That probability is the set's *coverage*, and the least absolute correlation within it is its *purity*. Both are those
 of Wang, Sarkar, Carbonetto and Stephens (2020), here read from a finished result's posterior over models.
 
-A set starts at its most probable term, the *lead*, and takes in turn the proxy that adds most to its coverage. A *proxy*
-is a correlated term that is more probable where the set so far is out of the model than where it is in. With c of the
-set's terms in a model, the coverage is E[c] - E[C(c, 2)] + E[C(c - 1, 2)]. Joint inclusion gives the first two parts, and
-the stored draws the last, which is zero unless three are in at once. Without draws it is a lower bound.
+A set starts at its most probable term, the *lead*, and takes in turn the proxy that adds most to its coverage. A
+*proxy* is a correlated term that is more probable where the set so far is out of the model than where it is in. With c
+of the set's terms in a model, the coverage is E[c] - E[C(c, 2)] + E[C(c - 1, 2)]. Joint inclusion gives the first two
+parts, and the stored draws the last, which is zero unless three are in at once. Without draws it is a lower bound.
 """
 
 import functools

@@ -1,8 +1,8 @@
 """Predictions for new rows from a finished result, averaged over models or from one of them.
 
 This module picks the models and encodes the rows as the fitted table was encoded. The likelihood's `Posterior` then
-gives each row's mean, sd and interval. It gets the models as a `ModelAverage`, which offers them in three forms: equally
-weighted draws, distinct models with weights, or the coefficients' mean and covariance over them.
+gives each row's mean, sd and interval. It gets the models as a `ModelAverage`, which offers them in three forms:
+equally weighted draws, distinct models with weights, or the coefficients' mean and covariance over them.
 """
 
 from dataclasses import dataclass

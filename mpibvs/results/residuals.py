@@ -1,7 +1,8 @@
 """Fitted values and residuals for the result, from one more pass over the rows after the engine has finished.
 
-The likelihood computes them, a block of rows at a time. A long table keeps only some of these *points*: the most extreme
-at each end, and a uniform sample of the rest. For that sample each row draws a random *lot*, and the lowest lots stay.
+The likelihood computes them, a block of rows at a time. A long table keeps only some of these *points*: the most
+extreme at each end, and a uniform sample of the rest. For that sample each row draws a random *lot*, and the lowest
+lots stay.
 """
 
 from collections.abc import Iterable

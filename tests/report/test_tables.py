@@ -141,11 +141,11 @@ def test_latex_escapes_names_and_sets_numbers(made, tmp_path):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_compiles(made, tmp_path):
     parts = [
-        latex.as_latex(catalogue.sheet(made(name), table)) + r"\clearpage"
+        latex.as_latex(catalogue.table(made(name), table)) + r"\clearpage"
         for name in ("odd compare", "best")
         for table in catalogue.offered(made(name), catalogue.SHEETS)
     ]
-    parts.append(latex.as_latex(catalogue.sheet(made("counts"), "comparison")))
+    parts.append(latex.as_latex(catalogue.table(made("counts"), "comparison")))
     assert "longtable" in parts[-1]
     body = "\n".join(parts).encode("ascii", "ignore").decode()  # pdflatex has no Japanese
     start = r"\documentclass{article}\usepackage{longtable}\begin{document}"

@@ -1,4 +1,9 @@
-"""The look that all figures share, and axes labelled with column names."""
+"""The look that all figures share, and axes labelled with column names.
+
+Each function in this folder draws on a `Plot`, which is a matplotlib figure that knows its width: wide for a page or a
+file, or narrow for a phone. A `Panel` takes its place where the user gives their own axes. Lengths are in inches, and
+all sizes and margins were chosen by eye.
+"""
 
 import io
 import textwrap
@@ -12,14 +17,24 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.report.text import labels
 
-# From the palette of Okabe and Ito, which holds under the common kinds of colour blindness.
-BLUE, SKY, ORANGE, VERMILION, GREEN, PURPLE = "#0072B2", "#56B4E9", "#E69F00", "#D55E00", "#009E73", "#CC79A7"
-INK, GREY, FAINT = "#222222", "#777777", "#E6E6E6"
-WIDE, NARROW = 8.0, 3.7  # inches; a phone shows the second at full size
-_ROW = 0.18
+BLUE = "#0072B2"  # these six are from the palette of Okabe and Ito, which holds under common colour blindness
+SKY = "#56B4E9"
+ORANGE = "#E69F00"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+
+INK = "#222222"
+GREY = "#777777"
+FAINT = "#E6E6E6"
+
+WIDE = 8.0
+NARROW = 3.7  # a phone shows this at full size
+
+_ROW = 0.18  # the height of one named row
 _OTHER_SCRIPTS = ("Noto Sans CJK JP", "Noto Sans", "Arial Unicode MS", "Hiragino Sans", "Microsoft YaHei")
 
 
@@ -53,6 +68,14 @@ def style() -> dict[str, Any]:
     }
 
 
+_FRAME = 1.35  # that of the title, the axis and the key together
+
+# Characters that fit across a narrow figure.
+_NARROW_TITLE = 34
+_NARROW_LABEL = 28
+_NARROW_HALF_KEY = 19
+
+
 class Plot(Figure):
     """A figure that a notebook shows even though pyplot does not know of it."""
 
@@ -69,19 +92,25 @@ class Plot(Figure):
         return 22 if self.narrow else 38
 
     def fit_height(self, height: float) -> None:
-        self.set_size_inches(self.width, height + 0.5 * self.narrow)  # its key and labels take more lines
+        if self.narrow:
+            height += 0.5  # its key and labels take more lines
+        self.set_size_inches(self.width, height)
 
     def panels(self, count: int, height: float, **options: Any) -> np.ndarray:
         """Side by side, or one above another where the figure is narrow."""
-        self.fit_height(0.75 * height * count if self.narrow and count > 1 else height)
-        return self.subplots(*((count, 1) if self.narrow else (1, count)), squeeze=False, **options).ravel()
+        is_stacked = self.narrow and count > 1
+        self.fit_height(0.75 * height * count if is_stacked else height)
+        grid = (count, 1) if is_stacked else (1, count)
+        return self.subplots(*grid, squeeze=False, **options).ravel()
 
     def wrap_labels(self) -> None:
-        if self.narrow:
-            titles = [(text, 34) for text in self.texts]
-            below = [(axes.xaxis.label, 28) for axes in self.axes] + [(axes.title, 28) for axes in self.axes]
-            for text, room in titles + below:
-                text.set_text(textwrap.fill(text.get_text(), room))
+        if not self.narrow:
+            return
+        for title in self.texts:
+            title.set_text(textwrap.fill(title.get_text(), _NARROW_TITLE))
+        for axes in self.axes:
+            for label in (axes.xaxis.label, axes.title):
+                label.set_text(textwrap.fill(label.get_text(), _NARROW_LABEL))
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -89,12 +118,13 @@ class Plot(Figure):
         return image.getvalue()
 
     def fit_rows(self, rows: int, extra: float = 0.0) -> None:
-        self.fit_height(1.35 + extra + _ROW * rows + 0.1 * min(rows, 6))
+        """Make room for so many named rows. The first few get more, so that a short figure is not cramped."""
+        self.fit_height(_FRAME + extra + _ROW * rows + 0.1 * min(rows, 6))
 
     def name_ticks(self, axis: Axis, names: Sequence[str], **look: Any) -> None:
-        """A character that no font has becomes its code, since a row of empty boxes names nothing."""
+        """Label the places 0, 1, ... with these names, which are never read as mathematics."""
         if not self.for_browser:
-            names = ["".join(c if ord(c) in _glyphs() else ascii(c)[1:-1] for c in name) for name in names]
+            names = [_drawable(name) for name in names]
         axis.set_ticks(range(len(names)), labels(names, self.longest_name), parse_math=False, usetex=False, **look)
         axis.set_tick_params(length=0)
 
@@ -104,11 +134,15 @@ class Plot(Figure):
 
     def pin_ticks(self) -> None:
         """The number of ticks follows the size of their labels, which is otherwise read from rcParams at each draw."""
-        for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
-            axis.set_tick_params(labelsize=axis.majorTicks[0].label1.get_fontsize())
+        for axes in self.axes:
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.set_tick_params(labelsize=axis.majorTicks[0].label1.get_fontsize())
 
     def _key_columns(self, handles: Sequence[Any]) -> int:
-        return 1 + (max(len(handle.get_label()) for handle in handles) <= 19) if self.narrow else 4
+        if not self.narrow:
+            return 4
+        longest = max(len(handle.get_label()) for handle in handles)
+        return 2 if longest <= _NARROW_HALF_KEY else 1
 
     def key(self, handles: Sequence[Any]) -> None:
         self.legend(handles=handles, loc="outside lower center", ncols=min(len(handles), self._key_columns(handles)))
@@ -125,7 +159,10 @@ class Panel(Plot):
 
     def subplots(self, *grid: Any, **options: Any) -> Any:
         if grid:
-            raise InputError("This figure has several panels, so it cannot be drawn on one. Leave out ax=.")
+            raise InputError(
+                "This figure has several panels, so it cannot be drawn on one. Leave out ax=.",
+                code=ErrorCode.UNSUPPORTED,
+            )
         return self.target
 
     def suptitle(self, t: str, **look: Any) -> Any:
@@ -138,7 +175,13 @@ class Panel(Plot):
         self.target.legend(handles=handles, fontsize="small")
 
 
+def _drawable(name: str) -> str:
+    """A character that no font has becomes its code, since a row of empty boxes names nothing."""
+    return "".join(character if ord(character) in _glyphs() else ascii(character)[1:-1] for character in name)
+
+
 def leading(weights: np.ndarray, most: int) -> np.ndarray:
+    """The places of the largest weights, the largest first."""
     return np.argsort(-weights, kind="stable")[:most]
 
 

@@ -1,4 +1,8 @@
-"""Inclusion, model size, joint inclusion and coefficients."""
+"""The figures of inclusion, model size, joint inclusion and coefficients.
+
+Each public function draws the one of its name in `figures.py` on an empty `Plot`. A figure adds the prior, standard
+errors or proven bounds if the result has them. Lengths are in inches, and all sizes were chosen by eye.
+"""
 
 from typing import Any
 
@@ -13,13 +17,24 @@ from mpibvs.report.wording import qualified, skips
 from mpibvs.results.coefficients import averaged
 from mpibvs.results.record import Record
 
-_ALL_ROWS, _LEADING_ROWS, _JOINT_ROWS = 70, 30, 35
+# Up to the first number of rows are all drawn. Of more, only the leading ones are.
+_ALL_ROWS = 70
 _PRIOR: dict[str, Any] = {"color": ORANGE, "mec": INK, "mew": 0.5, "ms": 4.5, "clip_on": False, "label": "Prior"}
 _ERRORS: dict[str, Any] = {"fmt": "none", "color": INK, "elinewidth": 1, "capsize": 2, "label": "± 2 standard errors"}
 _BOUNDS: dict[str, Any] = _ERRORS | {"label": "Proven bounds"}
 
 
+_LEADING_ROWS = 30
+_JOINT_ROWS = 35
+_NARROW_JOINT_ROWS = 12
+_VISIBLE_SIZE = 1e-4  # of the most probable size's probability
+_SIZE_MARGIN = 3  # sizes on each side of the visible ones
+_DARK_CELL = 0.6  # a probability whose colour needs white text
+_OFFSET = 0.17  # of a row, between a coefficient's two estimates
+
+
 def _bounded(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """[below or above, value]: the lengths of error bars that reach these bounds."""
     return np.abs(bounds.T - values)
 
 
@@ -27,32 +42,45 @@ def _rows(weights: np.ndarray) -> np.ndarray:
     return leading(weights, _ALL_ROWS if len(weights) <= _ALL_ROWS else _LEADING_ROWS)
 
 
+def _bar_key(in_mpm: np.ndarray) -> list[object]:
+    """The key to the colours of those bars that are drawn."""
+    if not in_mpm.any():
+        return [Patch(color=SKY, label="Posterior")]
+    key: list[object] = [Patch(color=BLUE, label="In the median probability model")]
+    if not in_mpm.all():
+        key.append(Patch(color=SKY, label="Not in it"))
+    return key
+
+
 def inclusion(result: Record, plot: Plot) -> None:
-    arrays, chances = result.held_arrays, result.held_arrays["inclusion"]
-    rows = _rows(chances)
-    places, cut = np.arange(len(rows)), len(rows) < len(chances) and plot.has_room
-    plot.fit_rows(len(rows), extra=1.7 * cut + 0.3 * plot.narrow)
-    if cut:
+    """A bar for each leading term. If some are left out, a panel below has them all."""
+    arrays = result.held_arrays
+    probabilities = arrays["inclusion"]
+    rows = _rows(probabilities)
+    places = np.arange(len(rows))
+    extra_height = 0.3 if plot.narrow else 0.0
+    if len(rows) < len(probabilities) and plot.has_room:
+        plot.fit_rows(len(rows), extra=1.7 + extra_height)
         axes, overview = plot.subplots(2, height_ratios=(5, 1))
         along(overview, result)
     else:
+        plot.fit_rows(len(rows), extra=extra_height)
         axes = plot.subplots()
-    inside = arrays["mpm_included"][rows]
-    axes.barh(places, chances[rows], height=0.72, color=[BLUE if one else SKY for one in inside])
-    key: list[object] = [Patch(color=BLUE, label="In the median probability model")] * bool(inside.any())
-    key += [Patch(color=SKY, label="Not in it" if inside.any() else "Posterior")] * (not inside.all())
+
+    shown = probabilities[rows]
+    in_mpm = arrays["mpm_included"][rows]
+    axes.barh(places, shown, height=0.72, color=[BLUE if is_in else SKY for is_in in in_mpm])
+    key = _bar_key(in_mpm)
     if "prior_inclusion" in arrays:
         key += axes.plot(arrays["prior_inclusion"][rows], places, "D", zorder=3, **_PRIOR)
     if "inclusion_se" in arrays:
-        key.append(axes.errorbar(chances[rows], places, xerr=2 * arrays["inclusion_se"][rows], zorder=4, **_ERRORS))
+        key.append(axes.errorbar(shown, places, xerr=2 * arrays["inclusion_se"][rows], zorder=4, **_ERRORS))
     if skips(result):
-        spans = _bounded(chances, arrays["inclusion_bounds"])[:, rows]
-        key.append(axes.errorbar(chances[rows], places, xerr=spans, zorder=4, **_BOUNDS))
-    axes.set(
-        xlim=(0, 1),
-        xticks=np.linspace(0, 1, 3 if plot.narrow else 5),
-        xlabel="Probability that the term is in the model",
-    )
+        spans = _bounded(probabilities, arrays["inclusion_bounds"])[:, rows]
+        key.append(axes.errorbar(shown, places, xerr=spans, zorder=4, **_BOUNDS))
+
+    ticks = np.linspace(0, 1, 3 if plot.narrow else 5)
+    axes.set(xlim=(0, 1), xticks=ticks, xlabel="Probability that the term is in the model")
     axes.grid(axis="x")
     plot.name_rows(axes, np.array(result.held_terms, object)[rows].tolist())
     say_cut(axes, len(rows), result.study.design.n_candidates, "terms")
@@ -61,11 +89,12 @@ def inclusion(result: Record, plot: Plot) -> None:
 
 
 def dimension(result: Record, plot: Plot) -> None:
-    arrays, posterior = result.held_arrays, result.held_arrays["dimension"]
+    arrays = result.held_arrays
+    posterior = result.held_arrays["dimension"]
     sizes = np.arange(len(posterior))
     if len(sizes) > _ALL_ROWS:  # the posterior would be a sliver of the whole range
-        likely = np.flatnonzero(posterior > 1e-4 * posterior.max())
-        sizes = sizes[max(likely[0] - 3, 0) : likely[-1] + 4]
+        likely = np.flatnonzero(posterior > _VISIBLE_SIZE * posterior.max())
+        sizes = sizes[max(likely[0] - _SIZE_MARGIN, 0) : likely[-1] + _SIZE_MARGIN + 1]
     plot.fit_height(3.2)
     axes = plot.subplots()
     key: list[object] = [axes.bar(sizes, posterior[sizes], color=SKY, label="Posterior")]
@@ -87,24 +116,36 @@ def dimension(result: Record, plot: Plot) -> None:
     plot.suptitle(qualified(result, "Model size"))
 
 
+def _fit_square(plot: Plot, names: list[str]) -> None:
+    """Size the figure for a square map with these names beside and below it."""
+    margin = 0.07 * min(max(map(len, names)), plot.longest_name)  # what the names take
+    room = plot.width - (0.3 if plot.narrow else 1.3) - margin  # a wide figure has its colour bar beside the map
+    comfortable = 1.8 + 0.25 * len(names)
+    legible = 0.13 * len(names)
+    side = max(min(comfortable, room), legible)
+    height = side + margin + 0.8
+    if plot.narrow:
+        plot.set_size_inches(plot.width, height + 1)
+    else:
+        plot.set_size_inches(max(side + margin + 1.4, 5), height)
+
+
 def joint(result: Record, plot: Plot) -> None:
-    rows = leading(result.held_arrays["inclusion"], 12 if plot.narrow else _JOINT_ROWS)
-    both, names = (
-        result.held_arrays["joint_inclusion"][np.ix_(rows, rows)],
-        np.array(result.held_terms, object)[rows].tolist(),
-    )
-    margin = 0.07 * min(max(map(len, names)), plot.longest_name)  # inches that the names take beside and below the map
-    side = max(min(1.8 + 0.25 * len(rows), plot.width - (0.3 if plot.narrow else 1.3) - margin), 0.13 * len(rows))
-    plot.set_size_inches(plot.width if plot.narrow else max(side + margin + 1.4, 5), side + margin + 0.8 + plot.narrow)
+    """A map of the probability that both terms of a pair are in, with the numbers if they fit."""
+    rows = leading(result.held_arrays["inclusion"], _NARROW_JOINT_ROWS if plot.narrow else _JOINT_ROWS)
+    both = result.held_arrays["joint_inclusion"][np.ix_(rows, rows)]
+    names = np.array(result.held_terms, object)[rows].tolist()
+    _fit_square(plot, names)
     axes = plot.subplots()
     image = axes.imshow(both, cmap="Blues", vmin=0, vmax=1, interpolation="none", aspect="auto")
-    if len(rows) <= (5 if plot.narrow else 10):
+    numbers_fit = len(rows) <= (5 if plot.narrow else 10)
+    if numbers_fit:
         for (row, column), value in np.ndenumerate(both):
-            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color="white" if value > 0.6 else INK)
+            colour = "white" if value > _DARK_CELL else INK
+            axes.text(column, row, f"{value:.2f}", ha="center", va="center", color=colour)
+    names_fit_across = max(map(len, names)) * len(names) <= 3 * plot.width
     plot.name_ticks(axes.yaxis, names, fontsize=8)
-    plot.name_ticks(
-        axes.xaxis, names, fontsize=8, rotation=90 if max(map(len, names)) * len(names) > 3 * plot.width else 0
-    )
+    plot.name_ticks(axes.xaxis, names, fontsize=8, rotation=0 if names_fit_across else 90)
     axes.spines[:].set_visible(False)
     plot.colorbar(image, label="Probability that both are in", location="bottom" if plot.narrow else "right")
     say_cut(axes, len(rows), result.study.design.n_candidates, "terms")
@@ -118,23 +159,33 @@ def _standardising(result: Record) -> np.ndarray:
 
 
 def coefficients(result: Record, plot: Plot) -> None:
-    arrays, design = result.held_arrays, result.study.design
+    """Each leading column's standardised effect: averaged over models, and given that its term is in."""
+    arrays = result.held_arrays
+    design = result.study.design
     rows = _rows(np.repeat(arrays["inclusion"], [len(term.columns) for term in design.terms]))
-    scale, held = _standardising(result)[rows], rows + 1 + len(design.always_columns)
+    scale = _standardising(result)[rows]
     plot.fit_rows(len(rows), extra=0.03 * len(rows))
-    axes, places = plot.subplots(), np.arange(len(rows))
+    axes = plot.subplots()
+    places = np.arange(len(rows))
 
-    found, conditional = averaged(result), (arrays["conditional_mean"], 2 * arrays["conditional_sd"])
-    mean, lower, upper, centre, reach = (part[held] * scale for part in (found.mean, *found[3:], *conditional))
-    axes.hlines(places - 0.17, lower, upper, BLUE, linewidth=1.2)
+    def standardised(by_coefficient: np.ndarray) -> np.ndarray:
+        return by_coefficient[rows + 1 + len(design.always_columns)] * scale
+
+    found = averaged(result)
+    mean = standardised(found.mean)
+    axes.hlines(places - _OFFSET, standardised(found.lower), standardised(found.upper), BLUE, linewidth=1.2)
     label = f"Averaged, with {percentage(result.level)} interval"
-    key: list[object] = [axes.errorbar(mean, places - 0.17, fmt="o", color=BLUE, ms=3.5, label=label)]
+    key: list[object] = [axes.errorbar(mean, places - _OFFSET, fmt="o", color=BLUE, ms=3.5, label=label)]
+
+    conditional_mean = standardised(arrays["conditional_mean"])
+    two_sd = standardised(2 * arrays["conditional_sd"])
     look: dict[str, Any] = {"fmt": "s", "color": ORANGE, "mfc": "white", "ms": 3.5, "lw": 1.2}
-    key.append(axes.errorbar(centre, places + 0.17, xerr=reach, label="If included, ± 2 sd", **look))
+    key.append(axes.errorbar(conditional_mean, places + _OFFSET, xerr=two_sd, label="If included, ± 2 sd", **look))
+
     axes.axvline(0, color=GREY, linewidth=0.8, zorder=1)
     for place in np.flatnonzero(np.isnan(mean)).tolist():
         axes.text(0.02, place, "no finite estimate", transform=axes.get_yaxis_transform(), va="center", color=GREY)
-    unit = result.study.posterior.effect_unit[1]
+    _, unit = result.study.posterior.effect_unit
     axes.set_xlabel(f"{unit} for one sd of the column")
     axes.grid(axis="x")
     names = design.columns

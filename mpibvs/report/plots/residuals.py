@@ -1,4 +1,9 @@
-"""Residuals against fitted values, beside their normal quantiles or a calibration plot."""
+"""Residuals against fitted values, beside their normal quantiles or a calibration plot.
+
+The likelihood decides which: a result has the arrays `calibration_*` if its residuals need not look normal. That plot
+bins the rows by fitted value, and sets each bin's observed mean against its fitted one. The line among the normal
+quantiles passes through the quartiles.
+"""
 
 from typing import Any
 

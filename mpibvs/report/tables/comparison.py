@@ -1,4 +1,9 @@
-"""The tables of `compare`, after those of the paper for Ozone35 and Ozone65."""
+"""The tables of `compare`, which runs replicates of several samplers and sets them side by side.
+
+They follow those for Ozone35 and Ozone65 in the paper whose comparison that command repeats. The arrays `replicate_*`
+are [method, replicate, term], and `exact_*` are there if the user gave an exact result. HPM and MPM are the highest and
+the median probability model. A replicate's *top sum* adds the Bayes factors of the best models that it met.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -25,8 +30,10 @@ def _by_term(figures: dict[str, float]) -> np.ndarray:
 
 
 def _first_run(result: Record, index: int, rows: Any, marks: tuple[Mark, ...] = ()) -> list[Column]:
+    """The estimates of inclusion from the first replicate of the method at this index, for these terms."""
     method = result.facts["methods"][index]
-    estimate, error = (result.held_arrays[name][index, 0, rows] for name in ("replicate_inclusion", "replicate_se"))
+    estimate = result.held_arrays["replicate_inclusion"][index, 0, rows]
+    error = result.held_arrays["replicate_se"][index, 0, rows]
     columns = [Column(f"{method}_estimate", "Estimate", estimate, numerals.probability, METHODS[method], marks)]
     if np.isfinite(error).all():
         columns.append(Column(f"{method}_estimated_sd", "Est. sd", error, numerals.error, METHODS[method]))
@@ -38,7 +45,8 @@ def _marks(owner: str, hpm: np.ndarray, mpm: np.ndarray) -> tuple[Mark, Mark]:
 
 
 def comparison(result: Record) -> Table:
-    arrays, columns = result.held_arrays, [Column("term", "Term", result.terms)]
+    arrays = result.held_arrays
+    columns = [Column("term", "Term", result.terms)]
     if "exact_inclusion" in arrays:
         marks = _marks("exact", arrays["exact_hpm"], arrays["exact_mpm"])
         columns.append(Column("exact", "Exact", arrays["exact_inclusion"], numerals.probability, marks=marks))
@@ -73,29 +81,35 @@ def _times_chosen(result: Record) -> dict[str, np.ndarray]:
 
 
 def counts(result: Record) -> Table:
-    arrays, times, proven = result.held_arrays, _times_chosen(result), "exact_hpm" in result.held_arrays
-    best, total = arrays["exact_hpm" if proven else "best_seen"], (times["hpm"] + times["mpm"]).sum(axis=0)
+    """How many replicates had each term in their HPM and in their MPM."""
+    has_exact = "exact_hpm" in result.held_arrays
+    best_name = "exact_hpm" if has_exact else "best_seen"
+    best = result.held_arrays[best_name]
+    times = _times_chosen(result)
+    total = (times["hpm"] + times["mpm"]).sum(axis=0)
     rows = np.flatnonzero(total + best)
-    mark = Mark("exact_hpm" if proven else "best_seen", HPM, best[rows])
-    columns = [Column("term", "Term", [result.terms[row] for row in rows], marks=(mark,))]
-    columns += [
-        Column(f"{method}_{model}", METHODS[method], table[index, rows], numerals.tally, f"In the {model.upper()}")
-        for model, table in times.items()
-        for index, method in enumerate(result.facts["methods"])
-    ]
+    terms = result.terms
+    columns = [Column("term", "Term", [terms[row] for row in rows], marks=(Mark(best_name, HPM, best[rows]),))]
+    for model, by_method in times.items():
+        group = f"In the {model.upper()}"
+        for method, by_term in zip(result.facts["methods"], by_method, strict=True):
+            columns.append(Column(f"{method}_{model}", METHODS[method], by_term[rows], numerals.tally, group))
     caption = (
         f"Out of {numerals.counted(result.facts['replicates'], 'replicate')} of each method; terms never chosen are "
-        f"left out. {HPM} in the {'true HPM' if proven else 'best model of the whole experiment'}. The estimate of "
+        f"left out. {HPM} in the {'true HPM' if has_exact else 'best model of the whole experiment'}. The estimate of "
         f"inclusion is that of the first replicate. {_ESTIMATORS}"
     )
     return Table("How often each term was chosen", caption, columns + _first_run(result, 0, rows), total[rows])
 
 
 def methods(result: Record) -> Table:
-    facts, summaries = result.facts, [summary for *_, summary in _summaries(result)]
+    """A row for each method."""
+    facts = result.facts
+    summaries = [summary for *_, summary in _summaries(result)]
     columns = [Column("method", None, facts["methods"]), Column(None, "Method", [METHODS[m] for m in facts["methods"]])]
 
     def add(key: str, heading: str, group: str, numeral: Callable[[Any], str], values: list[Any]) -> None:
+        """A column, unless some method lacks its value."""
         if None not in values:
             columns.append(Column(key, heading, np.array(values), numeral, group))
 
@@ -113,7 +127,8 @@ def methods(result: Record) -> Table:
         "The terms in their HPMs and MPMs are counted once each."
     )
     if "exact_inclusion" in result.held_arrays:
-        biases, errors = ([_by_term(summary[key]) for summary in summaries] for key in ("bias", "rmse"))
+        biases = [_by_term(summary["bias"]) for summary in summaries]
+        errors = [_by_term(summary["rmse"]) for summary in summaries]
         add("mean_absolute_bias", "Bias", "Inclusion", numerals.error, [np.abs(bias).mean() for bias in biases])
         add("rmse", "RMSE", "Inclusion", numerals.error, [np.sqrt((error**2).mean()) for error in errors])
         caption += " Bias is the mean absolute bias, and RMSE the root mean square error, over all terms."

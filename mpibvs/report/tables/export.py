@@ -1,4 +1,8 @@
-"""Tables as CSV and LaTeX files."""
+"""Tables as CSV and LaTeX files, for `export` and for --out.
+
+A CSV file is often opened in a spreadsheet, which would run a name such as =A1 as a formula, and turn one such as 1-2
+into a date. Names come from the user's data, so those are guarded.
+"""
 
 import os
 import re
@@ -8,8 +12,7 @@ import pandas as pd
 
 from mpibvs.report import catalogue, files
 from mpibvs.report.progress import printable
-from mpibvs.report.tables import frames as tables
-from mpibvs.report.tables import latex
+from mpibvs.report.tables import frames, latex
 from mpibvs.results.record import Record
 
 # Where a formula could begin: a spreadsheet set up for decimal commas also starts a cell after a semicolon.
@@ -33,10 +36,12 @@ def as_csv(frame: pd.DataFrame) -> str:
 
 
 def write(result: Record, table: str | None, path: str | os.PathLike[str]) -> None:
+    """The table of this name, or the result's main one, in the format that the path's ending names."""
+
     def make(ending: str) -> bytes:
         if ending == "tex":
-            return latex.as_latex(catalogue.sheet(result, table)).encode()
-        text = as_csv(tables.table(result, table))
+            return latex.as_latex(catalogue.table(result, table)).encode()
+        text = as_csv(frames.table(result, table))
         return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel knows UTF-8 only by that mark
 
     files.write(path, ("csv", "tex"), make)

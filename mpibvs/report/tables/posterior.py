@@ -1,4 +1,9 @@
-"""The tables of a posterior and of a top list."""
+"""The tables of a posterior and of a top list. Each public function makes the one of its name in `catalogue.py`.
+
+A column has a key for data frames and a heading for readers, and None leaves it out for one of them. A table has
+whichever columns the result has arrays for, so one function serves every method. Estimates that are renormalised over
+only some models get a key and a heading that say that they are biased.
+"""
 
 from dataclasses import replace
 
@@ -14,12 +19,17 @@ from mpibvs.results.record import Record
 _BOUNDED = " The probability over all models, seen or skipped, is proven to lie between Lower and Upper."
 
 
-def held(result: Record, *columns: Column) -> list[Column]:
+_NAMED_IN_A_SET = 4  # terms that a cell names, before it counts the rest
+_NAMED_CHANGES = 8
+
+
+def _optional(result: Record, *columns: Column) -> list[Column]:
     """Those of the columns whose arrays, named in place of the values, this result holds."""
     return [replace(one, values=result.array(one.values)) for one in columns if one.values in result.held_arrays]
 
 
 def _loci(result: Record) -> list[Column]:
+    """Where each term lies on the genome, if that is known."""
     if "chromosomes" not in result.facts:
         return []
     chromosomes = np.array(result.facts["chromosomes"], object)[result.array("chromosome")]
@@ -30,7 +40,9 @@ def _loci(result: Record) -> list[Column]:
 
 
 def _mixing(result: Record) -> list[Column]:
-    return held(result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format))
+    return _optional(
+        result, Column("ess", "ESS", "ess", numerals.count), Column("r_hat", "R-hat", "r_hat", "{:.3f}".format)
+    )
 
 
 def _bounds(result: Record, name: str) -> list[Column]:
@@ -50,45 +62,55 @@ def _factors(result: Record) -> list[Column]:
     ]
 
 
+def _probability_names(result: Record, key: str, heading: str) -> tuple[str, str]:
+    return ("renormalised_biased", "Biased") if wording.is_biased(result) else (key, heading)
+
+
 def inclusion(result: Record) -> Table:
-    arrays, biased = result.held_arrays, wording.is_biased(result)
-    in_best = result.spread(arrays["top_included"][0], ("term",))[0]
+    arrays = result.held_arrays
+    in_best, _ = result.spread(arrays["top_included"][0], ("term",))
     marks = Mark("hpm", HPM, in_best), Mark("mpm", MPM, result.array("mpm_included"))
-    best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
-    caption = f"{HPM} in the {best}; {MPM} in the median probability model (MPM)."
-    key, heading = ("renormalised_biased", "Biased") if biased else ("inclusion", "Posterior")
+    key, heading = _probability_names(result, "inclusion", "Posterior")
+    factors = _factors(result)
     columns = [
         Column("term", "Term", result.terms),
-        *held(
+        *_optional(
             result,
             Column("prior", "Prior", "prior_inclusion", numerals.probability),
             Column(key, heading, "inclusion", numerals.probability, marks=marks, bar=1),
             Column("se", "SE", "inclusion_se", numerals.error),
         ),
         *_bounds(result, "inclusion_bounds"),
-        *(factors := _factors(result)),
+        *factors,
         *_mixing(result),
         *_loci(result),
     ]
-    caption += " BF: Bayes factor." * bool(factors) + _BOUNDED * ("inclusion_bounds" in arrays)
+    best = "highest probability model (HPM)" if wording.is_proven(result) else "best model seen"
+    caption = f"{HPM} in the {best}; {MPM} in the median probability model (MPM)."
+    if factors:
+        caption += " BF: Bayes factor."
+    if "inclusion_bounds" in arrays:
+        caption += _BOUNDED
     if "ess" in arrays:
-        columns.append(
-            Column("renormalised_biased", None, result.array("renormalised_inclusion"), numerals.probability)
-        )
+        renormalised = result.array("renormalised_inclusion")
+        columns.append(Column("renormalised_biased", None, renormalised, numerals.probability))
         caption += " The standard error (SE) allows for autocorrelation and for disagreement between chains."
     return Table(wording.qualified(result, "Inclusion probabilities"), caption, columns, result.array("inclusion"))
 
 
 def sets(result: Record) -> Table:
-    found, chances = credible_sets(result), dict(zip(result.held_terms, result.held_arrays["inclusion"], strict=True))
+    found = credible_sets(result)
+    probabilities = dict(zip(result.held_terms, result.held_arrays["inclusion"], strict=True))
     columns = [
         Column("set", "Set", np.arange(1, len(found) + 1), numerals.count),
         Column("coverage", "Coverage", np.array([one.coverage for one in found]), numerals.probability),
         Column("purity", "Purity", np.array([one.purity for one in found]), "{:.2f}".format),
         Column("size", "Size", np.array([len(one.terms) for one in found], int), numerals.count),
-        Column("first_inclusion", "First", np.array([chances[one.terms[0]] for one in found]), numerals.probability),
+        Column(
+            "first_inclusion", "First", np.array([probabilities[one.terms[0]] for one in found]), numerals.probability
+        ),
         Column("terms", None, [" + ".join(one.terms) for one in found]),
-        Column(None, "Terms, the most probable first", [listing(one.terms, 4) for one in found]),
+        Column(None, "Terms, the most probable first", [listing(one.terms, _NAMED_IN_A_SET) for one in found]),
     ]
     caption = (
         "Coverage is the probability that at least one of the terms is in, purity their least absolute correlation, "
@@ -100,14 +122,14 @@ def sets(result: Record) -> Table:
 def diagnostics(result: Record) -> Table:
     columns = [
         Column("term", "Term", result.terms),
-        *held(
+        *_optional(
             result,
             Column("frequency", "Frequency", "frequency", numerals.probability),
             Column("frequency_se", "Independent SE", "frequency_se", numerals.error),
             Column("frequency_mcse", "SE", "frequency_mcse", numerals.error),
         ),
         *_mixing(result),
-        *held(result, Column("renormalised_biased", "Biased", "renormalised_inclusion", numerals.probability)),
+        *_optional(result, Column("renormalised_biased", "Biased", "renormalised_inclusion", numerals.probability)),
     ]
     caption = (
         "The share of draws with each term. The independent standard error ignores autocorrelation and is often too "
@@ -117,37 +139,61 @@ def diagnostics(result: Record) -> Table:
 
 
 class _Models:
-    """Each top model's terms as text, made on demand since a list may hold a million."""
+    """Each top model's terms as text, made on demand since a list may hold a million.
+
+    With `as_changes`, each model after the best is told by how it differs from that.
+    """
 
     def __init__(self, result: Record, as_changes: bool) -> None:
-        self.result, self.as_changes, self.included = result, as_changes, result.held_arrays["top_included"]
+        self.result = result
+        self.as_changes = as_changes
+        self.included = result.held_arrays["top_included"]
 
     def __len__(self) -> int:
         return len(self.included)
 
     def __getitem__(self, rank: int) -> str:
-        model, best = self.included[rank], self.included[0]
+        model = self.included[rank]
         if not self.as_changes:
             return " + ".join(self.result.names(model)) or "(none)"
+        best = self.included[0]
         changes = {"add": self.result.names(model & ~best), "drop": self.result.names(best & ~model)}
-        told = "; ".join(f"{verb} {listing(names, 8)}" for verb, names in changes.items() if names)
+        told = "; ".join(f"{verb} {listing(names, _NAMED_CHANGES)}" for verb, names in changes.items() if names)
         return told or wording.model_terms(self.result, model)
 
 
+def _top_caption(result: Record) -> str:
+    facts = result.facts
+    models = numerals.counted(len(result.held_arrays["top_included"]), "model")
+    caption = f"The list of {models} has a log10 sum of Bayes factors (BF) of "
+    caption += numerals.logarithm(facts["log10_top_sum_bf"])
+    if "top_mass" in facts:
+        caption += f" and {wording.probability_phrase(result, facts['top_mass'], 'total ')}"
+    caption += "."
+    labels = result.study.likelihood.labels
+    if labels.fit_heading != labels.fit:
+        caption += f" {labels.fit_heading} is the share of the {labels.fit}."
+    if result.kind == "best":
+        caption += " Odds are against the best model."
+        if "top_mass" in facts:
+            caption += " Estimates use the normalising constant of a Gibbs run."
+        else:
+            caption += " Probabilities need the sum over all models: give --gibbs to estimate them."
+    elif "top_probability_se" in result.held_arrays:
+        caption += " Estimates are shares of draws, and their standard errors (SE) take the draws for independent."
+    return caption
+
+
 def top(result: Record) -> Table:
-    arrays, facts, biased = result.held_arrays, result.facts, wording.is_biased(result)
-    length = len(arrays["top_included"])
+    arrays = result.held_arrays
+    is_enumerated = result.kind == "exact" or wording.is_exact(result)
+    key, heading = _probability_names(result, "probability", "Probability" if is_enumerated else "Estimate")
     fit_heading = result.study.likelihood.labels.fit_heading
-    heading = (
-        "Probability" if result.kind == "exact" or wording.is_exact(result) else "Biased" if biased else "Estimate"
-    )
     columns = [
-        Column("rank", "Rank", np.arange(1, length + 1), numerals.count),
-        *held(
+        Column("rank", "Rank", np.arange(1, len(arrays["top_included"]) + 1), numerals.count),
+        *_optional(
             result,
-            Column(
-                "renormalised_biased" if biased else "probability", heading, "top_probability", numerals.significant
-            ),
+            Column(key, heading, "top_probability", numerals.significant),
             Column("probability_se", "SE", "top_probability_se", "{:.2g}".format),
         ),
         Column("log10_bf", "log10 BF", arrays["top_log10_bf"], numerals.logarithm),
@@ -157,28 +203,17 @@ def top(result: Record) -> Table:
         Column("terms", None, _Models(result, as_changes=False)),
         Column(None, "Terms, then changes from rank 1", _Models(result, as_changes=True)),
     ]
-    caption = f"The list of {numerals.counted(length, 'model')} has a log10 sum of Bayes factors (BF) of "
-    caption += numerals.logarithm(facts["log10_top_sum_bf"])
-    if "top_mass" in facts:
-        caption += f" and {wording.probability_phrase(result, facts['top_mass'], 'total ')}"
-    caption += "." + " D2 is the share of the deviance explained." * (fit_heading == "D2")
-    if result.kind == "best":
-        caption += " Odds are against the best model. " + (
-            "Estimates use the normalising constant of a Gibbs run."
-            if "top_mass" in facts
-            else "Probabilities need the sum over all models: give --gibbs to estimate them."
-        )
-    elif "top_probability_se" in arrays:
-        caption += " Estimates are shares of draws, and their standard errors (SE) take the draws for independent."
-    return Table(wording.top_title(result), caption, columns)
+    return Table(wording.top_title(result), _top_caption(result), columns)
 
 
 def dimension(result: Record) -> Table:
-    arrays, posterior = result.held_arrays, result.array("dimension")
-    key, heading = ("renormalised_biased", "Biased") if wording.is_biased(result) else ("probability", "Posterior")
+    """The probability of each number of candidate terms."""
+    arrays = result.held_arrays
+    posterior = result.array("dimension")
+    key, heading = _probability_names(result, "probability", "Posterior")
     columns = [
         Column("size", "Size", np.arange(len(posterior)), numerals.count),
-        *held(
+        *_optional(
             result,
             Column("prior", "Prior", "prior_dimension", numerals.probability),
             Column(key, heading, "dimension", numerals.probability, bar=float(posterior.max())),
@@ -186,15 +221,15 @@ def dimension(result: Record) -> Table:
         ),
         *_bounds(result, "dimension_bounds"),
     ]
-    caption = "The number of candidate terms has mean {:,.2f} and sd {:,.2f}".format(*wording.size_moments(posterior))
+    mean, sd = wording.size_moments(posterior)
+    caption = f"The number of candidate terms has mean {mean:,.2f} and sd {sd:,.2f}"
     if "prior_dimension" in arrays:
-        caption += f"; its prior mean is {wording.size_moments(arrays['prior_dimension'])[0]:,.2f}"
-    return Table(
-        wording.qualified(result, "Model size"),
-        caption + "." + _BOUNDED * ("dimension_bounds" in arrays),
-        columns,
-        posterior,
-    )
+        prior_mean, _ = wording.size_moments(arrays["prior_dimension"])
+        caption += f"; its prior mean is {prior_mean:,.2f}"
+    caption += "."
+    if "dimension_bounds" in arrays:
+        caption += _BOUNDED
+    return Table(wording.qualified(result, "Model size"), caption, columns, posterior)
 
 
 def joint(result: Record) -> Table:

@@ -1,4 +1,8 @@
-"""A table before it becomes text, HTML, LaTeX or a data frame. It needs no pandas, so a summary prints at once."""
+"""A table before it becomes text, HTML, LaTeX or a data frame. It needs no pandas, so a summary prints at once.
+
+One `Table` serves two audiences. Readers get the columns that have a `heading`, rounded, and perhaps only some rows.
+A data frame gets the columns that have a `key`, whole and at full precision.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-HPM, MPM = "*", "\N{DAGGER}"
+# The signs for a term of the highest and of the median probability model.
+HPM = "*"
 
 
 class Mark(NamedTuple):
@@ -17,6 +22,9 @@ class Mark(NamedTuple):
     key: str
     sign: str
     where: np.ndarray
+
+
+MPM = "\N{DAGGER}"
 
 
 @dataclass(frozen=True)
@@ -33,10 +41,14 @@ class Column:
     late: bool = False  # in a data frame it comes last, so that the columns of earlier releases keep their places
 
     def cell(self, row: int) -> str:
+        """As a reader sees it. An unknown number is empty."""
         value = self.values[row]
         if self.numeral is None:
             return str(value)
-        return "" if math.isnan(value) else (self.prefixes[row] if self.prefixes else "") + self.numeral(value)
+        if math.isnan(value):
+            return ""
+        prefix = self.prefixes[row] if self.prefixes else ""
+        return prefix + self.numeral(value)
 
     def signs(self, row: int) -> str:
         return "".join(mark.sign for mark in self.marks if mark.where[row])
@@ -48,7 +60,7 @@ class Table:
     caption: str
     columns: list[Column]  # the first labels the rows
     weight: np.ndarray | None = None  # decides which rows stay when not all fit; without it the first do
-    chosen: list[int] | None = None
+    chosen: list[int] | None = None  # the rows that readers get, if not all
 
     @property
     def length(self) -> int:
@@ -72,6 +84,11 @@ class Table:
         """At most that many rows, weightiest first unless they stay `in_order`. The caption tells of the cut."""
         if self.length <= most:
             return self
-        ranked = list(range(most)) if self.weight is None else np.argsort(-self.weight, kind="stable")[:most].tolist()
-        cut = f"The {'first' if self.weight is None else 'leading'} {most:,} of {self.length:,} rows are shown."
-        return replace(self, caption=f"{self.caption} {cut}".strip(), chosen=sorted(ranked) if in_order else ranked)
+        if self.weight is None:
+            which = "first"
+            rows = list(range(most))
+        else:
+            which = "leading"
+            rows = np.argsort(-self.weight, kind="stable")[:most].tolist()
+        caption = f"{self.caption} The {which} {most:,} of {self.length:,} rows are shown.".strip()
+        return replace(self, caption=caption, chosen=sorted(rows) if in_order else rows)

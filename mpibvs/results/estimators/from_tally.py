@@ -1,7 +1,8 @@
 """The exact posterior, from the tally of a whole enumeration.
 
-A *tally* has the sums over all models of Bayes factor times prior weight: by pair of terms, by model size, and times the
-coefficients' moments. It also has the top models and some independent draws. Each probability is a sum over the total.
+A *tally* has the sums over all models of Bayes factor times prior weight: by pair of terms, by model size, and times
+the coefficients' moments. It also has the top models and some independent draws. Each probability is a sum over the
+total.
 """
 
 import math

@@ -1,7 +1,8 @@
 """What a result says of whether its Gibbs chains can be trusted.
 
-`engines/mcmc/verdict.py` judges the chains. Here that verdict becomes facts, and notes that give the cure. A *round trip*
-takes a model from the coldest temperature level to the hottest and back, and so shows that a chain can leave a mode.
+`engines/mcmc/verdict.py` judges the chains. Here that verdict becomes facts, and notes that give the cure. A *round
+trip* takes a model from the coldest temperature level to the hottest and back, and so shows that a chain can leave a
+mode.
 """
 
 import numpy as np
