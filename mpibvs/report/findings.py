@@ -147,7 +147,7 @@ def _methods(result: Record) -> list[str]:
 
 def findings(result: Record) -> list[str]:
     """The cautions, and then the conclusions."""
-    cautions = [Note(NoteCode(code), text) for code, text in result.cautions.items()]
+    cautions = [Note(NoteCode(code), text) for code, text in result.facts.get("cautions", {}).items()]
     return [*cautions, *_conclusions(result)]
 
 

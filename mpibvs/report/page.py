@@ -137,7 +137,7 @@ def _render(template: str, result: Record, reword: Callable[[str], str] = str, *
         "result": result,
         "headline": wording.headline(result),
         "findings": [Finding(reword(text), isinstance(text, Note)) for text in findings(result)],
-        "notes": [reword(note) for note in wording.lesser_notes(result.notes)],
+        "notes": [reword(note) for note in wording.lesser_notes(result)],
         "outcome": wording.outcome(result),
         "study": wording.study(result),
         "run": wording.run(result),

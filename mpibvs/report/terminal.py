@@ -20,9 +20,9 @@ _FURTHER = "The tables 'top', 'dimension' and 'coefficients' are in the report, 
 
 def _doubts(result: Record, said: Collection[str]) -> wording.Lines:
     """The cautions, and why the chains are unsettled. Cautions that were `said` are only referred to."""
-    new_cautions = cautions_among(note for note in result.notes if note not in said)
+    new_cautions = cautions_among(note for note in wording.notes(result) if note not in said)
     lines = [("Caution", text) for text in new_cautions.values()]
-    said_cautions = cautions_among(note for note in result.notes if note in said)
+    said_cautions = cautions_among(note for note in wording.notes(result) if note in said)
     if said_cautions:
         lines.append(("Caution", f"See the notes at the start of this run, on: {', '.join(said_cautions)}."))
     return lines + [("Unsettled", text) for text in wording.unsettled(result)]
@@ -38,7 +38,7 @@ def render(result: Record, rows: int = 10, reword: Callable[[str], str] = str, s
     def labelled(lines: wording.Lines) -> list[str]:
         return [line for label, text in lines for line in screen.paragraph(text, label.ljust(_LABEL))]
 
-    notes = [note for note in wording.lesser_notes(result.notes) if note not in said]
+    notes = [note for note in wording.lesser_notes(result) if note not in said]
     blocks = [
         [wording.headline(result), *labelled(_doubts(result, said) + wording.study(result) + wording.run(result))],
         *(screen.table(table) for table in catalogue.summary(result, rows, max(rows, _TERMS))),

@@ -6,12 +6,10 @@ the highest and the median probability model. docs/reference.md describes the `f
 JSON.
 """
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from mpibvs.engines.samplers import methods
-from mpibvs.notes import CAUTIONS, Note, NoteCode
+from mpibvs.notes import CAUTIONS, Note, NoteCode, from_facts
 from mpibvs.report import numerals
 from mpibvs.report.numerals import count, counted, logarithm, significant
 from mpibvs.report.progress import duration
@@ -73,9 +71,14 @@ def top_title(result: Record) -> str:
     return qualified(result, "Top models" if is_exact(result) or result.facts.get("certified") else "Best models seen")
 
 
-def lesser_notes(notes: Iterable[Note]) -> list[Note]:
+def notes(result: Record) -> list[Note]:
+    """As they were stored, naming flags. The `notes` of a public result name keywords instead."""
+    return from_facts(result.facts)
+
+
+def lesser_notes(result: Record) -> list[Note]:
     """Those that come after the answer. The cautions and the reasons for being `unsettled` come before it."""
-    return [note for note in notes if note.code not in CAUTIONS and note.code != NoteCode.UNSETTLED]
+    return [note for note in notes(result) if note.code not in CAUTIONS and note.code != NoteCode.UNSETTLED]
 
 
 def headline(result: Record) -> str:

@@ -33,7 +33,7 @@ def numbered(count):
 
 @pytest.fixture(scope="session")
 def three_terms(tmp_path_factory):
-    """A file with a gap in one row, and a space in its name."""
+    """A file with a missing value in one row, and a space in its name."""
     frame, path = simulated("abc"), tmp_path_factory.mktemp("report") / "my data.csv"
     frame.loc[3, "b"] = np.nan
     frame.to_csv(path, index=False)

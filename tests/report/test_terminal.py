@@ -62,10 +62,10 @@ def test_an_mpm_of_its_own_has_its_probability_and_place(made):
     result = made("twelve")
     fifth = result.top_models(5)[-1]
     mpm = {"log10_bf": fifth.log10_bf, "probability": fifth.probability, "models_above": 4}
-    arrays = result.arrays | {"mpm_included": result.mask(fifth.terms)}
+    arrays = result.held_arrays | {"mpm_included": result.mask(fifth.terms)}
     expected = f"{', '.join(fifth.terms)} probability {fifth.probability:#.3g}; log10 Bayes factor {fifth.log10_bf:.3f}"
     assert f"MPM {expected}; R2 {fifth.r_squared:.3f}; 4 models above it" in prose(
-        replace(result, arrays=arrays, facts=result.facts | {"mpm": mpm})
+        replace(result, held_arrays=arrays, facts=result.facts | {"mpm": mpm})
     )
 
 

@@ -140,8 +140,8 @@ def test_intervals_from_draws_agree_with_those_from_every_model():
     x, y = oracle.regression(5, 60, 9)
     whole = mpibvs.exact(x, y, always="x2").coefficients
     for result in (mpibvs.exact(x, y, always="x2", top=3), mpibvs.sample(x, y, always="x2", seed=1)):
-        gaps = (result.coefficients - whole)[["lower", "upper"]].abs().max(axis=1)
-        assert (gaps < 0.1 * whole["conditional_sd"]).all()
+        differences = (result.coefficients - whole)[["lower", "upper"]].abs().max(axis=1)
+        assert (differences < 0.1 * whole["conditional_sd"]).all()
     assert "lower" not in mpibvs.exact(x, y, top=3, draws=0).to_json()["coefficients"]["x1"]
 
 

@@ -74,9 +74,9 @@ def test_awkward_new_rows(weighted):
     frame, _, _, result = weighted
     whole = result.predict(frame[:4])
     assert_allclose(result.predict(frame[1:2].drop(columns="y").assign(extra="?").iloc[:, ::-1]), whole[1:2], rtol=1e-6)
-    gappy = result.predict(frame[:4].assign(x1=[frame.x1[0], np.nan, *frame.x1[2:4]]))
-    assert gappy.iloc[1].isna().all()
-    assert_allclose(gappy.drop(index=1), whole.drop(index=1), rtol=1e-6)
+    incomplete = result.predict(frame[:4].assign(x1=[frame.x1[0], np.nan, *frame.x1[2:4]]))
+    assert incomplete.iloc[1].isna().all()
+    assert_allclose(incomplete.drop(index=1), whole.drop(index=1), rtol=1e-6)
     with pytest.raises(mpibvs.InputError, match="'q'"):
         result.predict(frame.assign(f="q"))
     with pytest.raises(mpibvs.InputError, match="'x3'"):
