@@ -17,6 +17,7 @@ import mpibvs
 from mpibvs.api.keywords import with_keywords
 from mpibvs.cli.parser import build_parser
 from mpibvs.errors import InputError
+from mpibvs.notes import Note, NoteCode, as_facts
 from mpibvs.report import catalogue, figures, page, repeat
 from mpibvs.report.findings import findings
 
@@ -78,6 +79,14 @@ def test_a_page_holds_all_figures_and_nothing_from_outside(made, name):
     assert re.findall("<h2>(.*)</h2>", text)[0] == "Findings"
     assert repeat.call(result) in html.unescape(text)
     assert len(text) < 3e6
+
+
+def test_a_note_is_placed_by_its_code_and_not_by_its_words(made):
+    result = made("exact")
+    notes = [Note(NoteCode.OUTLIERS, "One value is far out. Check it."), Note(NoteCode.CODING, "Check it.")]
+    text = page.notebook(replace(result, facts=result.facts | as_facts(notes)))
+    assert re.findall('<li class="note">(.*)</li>', text) == ["One value is far out. Check it."]
+    assert re.findall("<b>Note.</b> (.*)</p>", text) == ["Check it."]
 
 
 def test_a_notebook_gets_a_fragment_with_findings_and_notes(made, any_name):

@@ -27,7 +27,7 @@ def test_every_summary_fits_the_screen_and_keeps_its_notes(made, any_name):
     assert len(lines) < 200
     assert all(map(str.isprintable, lines))
     assert not re.search(r"\b(nan|None)\b", "\n".join(lines))
-    assert all(" ".join(note.split()) in prose(result) for note in result.notes)
+    assert all(prose(result).count(" ".join(note.split())) == 1 for note in result.facts["notes"])
 
 
 def test_exact_summary_has_the_results_numbers(made):
