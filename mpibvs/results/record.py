@@ -146,7 +146,7 @@ class Record:
         --------
         >>> import mpibvs
         >>> mpibvs.exact("la-ozone", "ozone ~ humidity").n_obs
-        330
+        346
         """
         return self.study.design.n_obs
 
@@ -158,8 +158,8 @@ class Record:
         --------
         >>> import mpibvs
         >>> result = mpibvs.exact("la-ozone", "ozone ~ humidity")
-        >>> [note for note in result.notes if note.code == "rows_left_out"]
-        []
+        >>> "rows_left_out" in [note.code for note in result.notes]
+        True
         """
         return from_facts(self.facts)
 
@@ -455,12 +455,12 @@ class Record:
             return self._listed(places[0])
         study = self.study.fitting(included)
         fits = refit(study.problem, included[None])
-        probability = None if self.facts.get("log_sum") is None else self._probability_of(included)
+        probability = None if self.facts.get("log_sum") is None else self._share_of_sum(included)
         model = Model(self.names(included), float(fits.log_bf[0]) / math.log(10), probability)
         return model.explaining(study.posterior.r_squared(fits.rss_ratio)[0])
 
-    def _probability_of(self, included: np.ndarray) -> float:
-        """It is capped at 1, since a model that was not seen may outweigh all that were."""
+    def _share_of_sum(self, included: np.ndarray) -> float:
+        """A model's probability. It is capped at 1, since a model that was not seen may outweigh all that were."""
         score = refit(self.study.problem, included[None]).score[0]
         return math.exp(min(score - self.facts["log_sum"], 0.0))
 

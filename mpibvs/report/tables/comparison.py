@@ -1,6 +1,6 @@
 """The tables of `compare`, which runs replicates of several samplers and sets them side by side.
 
-They follow those for Ozone35 and Ozone65 in the paper whose comparison that command repeats. The arrays `replicate_*`
+They follow those for Ozone35 and Ozone65 in García-Donato and Martínez-Beneito (2011). The arrays `replicate_*`
 are [method, replicate, term], and `exact_*` are there if the user gave an exact result. HPM and MPM are the highest and
 the median probability model. A replicate's *top sum* adds the Bayes factors of the best models that it met.
 """

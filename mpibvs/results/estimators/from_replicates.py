@@ -4,8 +4,8 @@ Gibbs chains give unbiased estimates. Inclusion is Rao-Blackwellised: it average
 and not its indicator. Standard errors come from the means of batches of sweeps. The samplers BAS and SSBM instead
 renormalise the posterior over the models that they met, which is biased unless they met all.
 
-`add_comparison` keeps each replicate's own estimates, for `compare`. "The paper" is the one whose comparison of these
-samplers that command repeats; docs/methods.md cites it. A *score* is the log of Bayes factor times prior weight, and a
+`add_comparison` keeps each replicate's own estimates, for `compare`. "The paper" is García-Donato and Martínez-Beneito
+(2011), whose comparison that command repeats. A *score* is the log of Bayes factor times prior weight, and a
 *mode* is a locally best model that a search found. A run is a `Tree`, the nested dictionary that its engine returns.
 """
 

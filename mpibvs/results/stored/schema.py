@@ -1,6 +1,6 @@
 """The arrays that a result may hold: their dimensions and meaning, as written to netCDF.
 
-The names, dimensions and descriptions are released. "The paper" is the one whose comparison `compare` repeats.
+The names, dimensions and descriptions are released. "The paper" is García-Donato and Martínez-Beneito (2011).
 """
 
 FORMAT = 3  # the newest that this release reads and writes
