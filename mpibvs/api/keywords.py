@@ -1,6 +1,17 @@
-"""Messages as a Python user should read them. They are written with flags, which become keywords here."""
+"""Messages as a Python user should read them.
+
+Every error and note is written once, for the command line. Here its flags become keywords on the way out:
+
+    --max-size 3        max_size=3
+    --prior bic         prior='bic'
+    --no-swaps          swaps=False
+    `mpibvs sample`     `mpibvs.sample`
+
+Only the wording changes. An error or a note keeps its code.
+"""
 
 import functools
+import os
 import re
 import sys
 import warnings
@@ -10,58 +21,72 @@ from typing import ParamSpec, TypeVar
 
 from mpibvs.errors import MpibvsError, MpibvsWarning
 from mpibvs.notes import Note
-from mpibvs.priors.coefficients import G_RULES
-from mpibvs.settings import COMMANDS
+from mpibvs.settings import COMMANDS, about
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
-_SETTINGS = {setting.name: setting for command in COMMANDS.values() for setting in command.keywords()}
-_OF_METHODS = ("level", "interval", "model", "count")
-_VALUES = {word for setting in _SETTINGS.values() for word in setting.metadata.get("words", ())}
-_VALUES |= {"average", "hpm", "mpm", "auto", *G_RULES}
+_PACKAGE_FOLDER = str(Path(__file__).parents[1]) + os.sep
+_FUNCTIONS = (*COMMANDS, "merge")  # the commands that are also functions
+_SETTINGS = {setting.name: about(setting) for command in COMMANDS.values() for setting in command.keywords()}
+_KEYWORDS = {*_SETTINGS, "interval", "count"}  # the last two are those of a result's `predict` and `draws`
+_SWITCHES = {name for name, rules in _SETTINGS.items() if rules.kind is bool}
+_VALUES = {word for rules in _SETTINGS.values() for word in (*rules.choices, *rules.words)}
+
+# What may follow a flag.
 _QUOTED = r"""(?:'[^'\n]*'|"[^"\n]*")+"""
-_PLACEHOLDER = r"[A-Z]{1,9}(?:\.nc)?(?!\w)"
+_PLACEHOLDER = r"[A-Z]{1,9}(?:\.nc)?(?!\w)"  # PATH, PART.nc
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?(?:e-?[0-9]+)?(?![,.]?\w)"
 _PARAMETER = r"\w+(?:\.[0-9]+)?(?:e-[0-9]+)?"
-_WORD = rf"[a-z]+(?:-[a-z]+)*(?::{_PARAMETER}(?:,{_PARAMETER})*)?"
-# Quoted text is the user's own, and stays as it is.
-_FLAG = re.compile(
-    r"(?<!\w)'[^'\n]*'|`mpibvs (?P<command>[a-z]+)`|(?<![\w-])--(?P<flag>[a-z]+(?:-[a-z]+)*)"
-    rf"(?P<next>\s+(?P<word>{_QUOTED}|{_PLACEHOLDER}|{_NUMBER}|{_WORD}))?"
-)
+_WORD = rf"[a-z]+(?:-[a-z]+)*(?::{_PARAMETER}(?:,{_PARAMETER})*)?"  # beta-binomial:1,4; or just the sentence's next
+
+_USERS_TEXT = r"(?<!\w)'[^'\n]*'"  # it is matched so that a flag inside it is passed over
+_COMMAND = r"`mpibvs (?P<command>[a-z]+)`"
+_FLAG = r"(?<![\w-])--(?P<flag>[a-z]+(?:-[a-z]+)*)"
+_FOLLOWING = rf"(?P<following>\s+(?P<word>{_QUOTED}|{_PLACEHOLDER}|{_NUMBER}|{_WORD}))?"
+_MENTION = re.compile(f"{_USERS_TEXT}|{_COMMAND}|{_FLAG}{_FOLLOWING}")
 
 
-def _keyword(match: re.Match[str]) -> str:
-    if match["command"] in (*COMMANDS, "merge"):
-        return f"`mpibvs.{match['command']}`"
-    name, word, rest = (match["flag"] or "").replace("-", "_"), match["word"] or "", match["next"] or ""
-    stem = name if name in _SETTINGS else name.removeprefix("no_")
-    if stem not in _SETTINGS and name not in _OF_METHODS:
-        return match[0]
-    if stem in _SETTINGS and _SETTINGS[stem].metadata.get("kind") is bool:
-        return f"{stem}={stem == name}{rest}"
+def _reworded(mention: re.Match[str]) -> str:
+    """One mention of a command or a flag, as Python has it."""
+    if mention["command"] in _FUNCTIONS:
+        return f"`mpibvs.{mention['command']}`"
+    name = (mention["flag"] or "").replace("-", "_")
+    word = mention["word"] or ""
+    following = mention["following"] or ""  # the word, with the space before it
+
+    if name in _SWITCHES:
+        return f"{name}=True{following}"
+    if name.removeprefix("no_") in _SWITCHES:
+        return f"{name.removeprefix('no_')}=False{following}"
+    if name not in _KEYWORDS:  # the user's own text, or a flag with no keyword
+        return mention[0]
     if word.partition(":")[0] in _VALUES:
         return f"{name}='{word}'"
-    return f"{name}={rest if word[:1].islower() else word}"
+    if word[:1].islower():  # no value: the sentence goes on
+        return f"{name}={following}"
+    return f"{name}={word}"
 
 
 def with_keywords(text: str) -> str:
-    return _FLAG.sub(_keyword, text)
+    """The same message, with keywords in place of flags."""
+    return _MENTION.sub(_reworded, text)
 
 
 def warn(note: Note) -> None:
-    """The warning points at the first line outside this package."""
-    frame, level, package = sys._getframe(), 1, str(Path(__file__).parents[1] / "_")[:-1]
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    """Give a note as an `MpibvsWarning` with its code. The warning points at the first line outside this package."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame = frame.f_back
+        level += 1
     warning = MpibvsWarning(with_keywords(note))
     warning.code = getattr(note, "code", warning.code)
     warnings.warn(warning, stacklevel=level)
 
 
 def names_keywords(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """For a public function, whose errors then name keywords."""
+    """Decorate a public function, so that its errors name keywords and not flags."""
 
     @functools.wraps(function)
     def reworded(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Value:

@@ -1,4 +1,11 @@
-"""What each command does, on rank 0."""
+"""What each command does, on rank 0.
+
+`entry.py` calls one public function of this file, with the parsed flags and the ranks that a launcher gave, if any.
+`analyse` serves `exact`, `sample`, `compare` and `best`, and each other command has the function of its own name.
+Answers go to standard output, and progress to standard error. Each function imports what it needs, to start quickly.
+"""
+
+from __future__ import annotations
 
 import contextlib
 import json
@@ -6,18 +13,29 @@ import os
 import stat
 import sys
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.parallel import signals
 from mpibvs.parallel.team import Team
 from mpibvs.report.progress import SummaryVoice, Voice
 from mpibvs.storage import check_output
 
-Options = dict[str, Any]
+if TYPE_CHECKING:
+    from mpibvs.results.record import Record
+
+Options = dict[str, Any]  # the parsed flags, by their keywords
 
 
-def _load(options: Options) -> Any:
+class _Display(NamedTuple):
+    """How a result is printed."""
+
+    as_json: bool
+    rows: int  # of top models in the summary
+
+
+def _load(options: Options) -> Record:
+    """Take the saved result out of the options and open it, once it is sure that --out would not replace it."""
     from mpibvs.results.stored.files import load
 
     if options.get("out"):
@@ -25,20 +43,23 @@ def _load(options: Options) -> Any:
     return load(options.pop("result"))
 
 
-def _shown(result: Any, options: Options) -> Any:
+def _shown(result: Record, options: Options) -> Record:
+    """The result as --level and --model ask to see it."""
     return result.showing(level=options["level"], model=options.get("model"))
 
 
-def _display(options: Options) -> tuple[bool, int]:
+def _display(options: Options) -> _Display:
+    """Take --json and --rows out of the options, since they are no settings of an analysis."""
     if options["rows"] < 1:
-        raise InputError(f"--rows is {options['rows']}. Give 1 or more.")
-    return options.pop("json"), options.pop("rows")
+        raise InputError(f"--rows is {options['rows']}. Give 1 or more.", code=ErrorCode.SETTING)
+    return _Display(options.pop("json"), options.pop("rows"))
 
 
 def _is_saved_apart() -> bool:
     """Whether standard output goes to a file of its own. A summary there must be whole."""
     try:
-        output, errors = os.fstat(sys.stdout.fileno()), os.fstat(sys.stderr.fileno())
+        output = os.fstat(sys.stdout.fileno())
+        errors = os.fstat(sys.stderr.fileno())
     except (OSError, AttributeError):  # the streams are not files
         return False
     return stat.S_ISREG(output.st_mode) and not os.path.samestat(output, errors)
@@ -52,8 +73,8 @@ def _is_discarded() -> bool:
         return False
 
 
-def _deliver(result: Any, out: str | None, wants_json: bool, rows: int, said: Collection[str] = ()) -> None:
-    """Save, then print; neither's failure prevents the other."""
+def _deliver(result: Record, out: str | None, display: _Display, said: Collection[str] = ()) -> None:
+    """Save, then print; neither's failure prevents the other. `said` are notes that the user has already seen."""
     from mpibvs.report import output, terminal
     from mpibvs.results import as_json
 
@@ -61,96 +82,124 @@ def _deliver(result: Any, out: str | None, wants_json: bool, rows: int, said: Co
         if out is not None:
             output.write_or_rescue(result, out)
     finally:
-        if wants_json:
+        if display.as_json:
             text = json.dumps(as_json.as_json(result), allow_nan=False)
         else:
-            text = terminal.render(result, rows, said=() if _is_saved_apart() else said)
+            text = terminal.render(result, display.rows, said=() if _is_saved_apart() else said)
         print(text, flush=True)
 
 
+def _voice(options: Options, display: _Display) -> Voice:
+    """Notes wait for the summary, unless nobody will read one."""
+    progress = options.get("progress", True)
+    if display.as_json or _is_discarded():
+        return Voice(progress)
+    return SummaryVoice(progress)
+
+
 def analyse(options: Options, team: Team | None) -> None:
+    """Run one of the four analyses, and print and save its result."""
     command = options.pop("command")
-    wants_json, rows = _display(options)
-    if "shard" in options and "out" not in options and "dry_run" not in options:
-        raise InputError("A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.")
+    display = _display(options)
+    is_dry_run = "dry_run" in options
+    out = None if is_dry_run else options.get("out")
+    if "shard" in options and out is None and not is_dry_run:
+        raise InputError(
+            "A shard is of use only to `merge`, so it must be saved. Add --out PART.nc.", code=ErrorCode.SETTING
+        )
+
     with signals.exiting() if "checkpoint" in options else contextlib.nullcontext():
         from mpibvs.commands.run import run
 
-        voice = (Voice if wants_json or _is_discarded() else SummaryVoice)(options.get("progress", True))
+        voice = _voice(options, display)
         try:
             result, stopped = run(command, options, voice, team)
         except BaseException:  # there will be no summary
             voice.release_notes()
             raise
-        with signals.deferred():
-            _deliver(result, None if "dry_run" in options else options.get("out"), wants_json, rows, voice.released)
+        with signals.deferred():  # a signal must not lose a finished result
+            _deliver(result, out, display, voice.released)
     if stopped is not None:
         raise stopped
 
 
 def merge(options: Options, team: Team | None) -> None:
+    """Join shards, and print and save the result."""
     from mpibvs.commands.merge import merge_shards
     from mpibvs.report import output
 
     display = _display(options)
     if options["out"] is not None:
         output.check(options["out"], "--out", {f"the shard '{path}'": path for path in options["shards"]})
-    _deliver(_shown(merge_shards(options["shards"]), options), options["out"], *display)
+    _deliver(_shown(merge_shards(options["shards"]), options), options["out"], display)
 
 
 def show(options: Options, team: Team | None) -> None:
-    _deliver(_shown(_load(options), options), None, *_display(options))
+    """Print a saved result."""
+    result = _shown(_load(options), options)
+    _deliver(result, None, _display(options))
 
 
 def predict(options: Options, team: Team | None) -> None:
+    """Print predictions for new rows, as CSV."""
     from mpibvs.results import prediction
 
     result = _load(options)
-    prediction.predict(result, note=Voice(False).note, **options).to_csv(sys.stdout, index=False)
+    prediction.predict(result, note=Voice(progress=False).note, **options).to_csv(sys.stdout, index=False)
 
 
 def draws(options: Options, team: Team | None) -> None:
+    """Print posterior draws of the coefficients or the models, as CSV."""
     from mpibvs.report.tables.export import as_csv
     from mpibvs.results.draws import posterior_draws
 
     result = _load(options)
     if "draw_included" not in result.held_arrays:
-        raise InputError(f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.")
+        raise InputError(
+            f"A result of `{result.kind}` holds no draws. Use one of `exact` or `sample`.", code=ErrorCode.ABSENT
+        )
     for note in result.stop_notes():
-        Voice(False).note(note)
+        Voice(progress=False).note(note)
     drawn = posterior_draws(result, options["count"], options["seed"])
-    frame = drawn.models.astype(int) if options["models"] else drawn.coefficients
-    if not options["models"] and result.study.likelihood.has_error_variance:
-        frame = frame.join(drawn.sigma.rename("(sigma)"))
+    if options["models"]:
+        frame = drawn.models.astype(int)
+    elif result.study.likelihood.has_error_variance:
+        frame = drawn.coefficients.join(drawn.sigma.rename("(sigma)"))
+    else:
+        frame = drawn.coefficients
     sys.stdout.write(as_csv(frame.rename_axis("draw")))
 
 
 def report(options: Options, team: Team | None) -> None:
+    """Write the HTML page of a saved result."""
     from mpibvs.report import page
 
     page.write(_shown(_load(options), options), options["out"])
 
 
 def plot(options: Options, team: Team | None) -> None:
+    """Write one figure of a saved result."""
     from mpibvs.report import figures
 
     figures.write(_shown(_load(options), options), options["figure"], options["out"])
 
 
 def export(options: Options, team: Team | None) -> None:
-    from mpibvs.report.tables import export
-    from mpibvs.report.tables import frames as tables
+    """Write one table of a saved result, or print it as CSV."""
+    from mpibvs.report.tables import export, frames
 
     result = _shown(_load(options), options)
-    if options["model"] not in (None, "average") and options["table"] in (None, "coefficients"):
+    names_one_model = options["model"] not in (None, "average")
+    if names_one_model and options["table"] in (None, "coefficients"):
         options["table"] = "model"
     if options["out"] is None:
-        sys.stdout.write(export.as_csv(tables.table(result, options["table"])))
+        sys.stdout.write(export.as_csv(frames.table(result, options["table"])))
     else:
         export.write(result, options["table"], options["out"])
 
 
 def doctor(options: Options, team: Team | None) -> None:
+    """Print what a job would run on."""
     from mpibvs.cli.doctor import examine, render
 
     findings = examine(team)

@@ -1,4 +1,10 @@
-"""Once the work is done: the residuals, and the checks of the assumptions, which share one pass over the rows."""
+"""The last step of an analysis: the residuals, and the checks of the model's assumptions.
+
+The checks themselves are in `checks/`. Each gives a *caution*, which is a note that the data or the priors may mislead,
+or an empty text if it finds nothing. None changes an estimate. They are made on one *reference model*, which
+`checks/reference.py` derives from the best model found. Those that need the rows share one more pass over the table
+with the residuals.
+"""
 
 from collections.abc import Iterable
 
@@ -25,7 +31,10 @@ def as_cautions(texts: dict[str, str]) -> list[Note]:
 def check_result(
     found: Estimates, reading: Reading, rows: Iterable[Rows], settings: Common, stopped: bool
 ) -> list[Note]:
-    """Adds the residuals to a finished result. `rows` are one more pass over the table, which is made if need be."""
+    """Add the residuals to a finished result, and give the cautions.
+
+    `rows` are one more pass over the table, which is made only if need be. `stopped` is whether the run ended early.
+    """
     study = found.study
     best = found.arrays["top_included"][0] if "top_included" in found.arrays else None
     reference = reference_model(study.problem, best)
@@ -43,6 +52,7 @@ def check_result(
     try:
         sampler = study.posterior.row_sampler(reference, rows)
         residuals = add_residuals(found, None if stopped else sampler.blocks)
+        # A caution about the response already explains why a few rows dominate the fit.
         is_explained = NoteCode.RESPONSE in study.design.cautions or reading.response_has_outliers
         if residuals is not None and not is_explained:
             texts["residuals"] = dominant_rows_caution(found, residuals, reading.table)

@@ -1,4 +1,7 @@
-"""The one entry to the four analyses: keywords to a plan, and the plan to a result."""
+"""The one entry to the four analyses, for Python and the command line alike.
+
+Keywords become a plan, which is checked before any data are read, and the command's own file makes the result.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -26,7 +29,11 @@ _RUNNERS: dict[str, Callable[[Plan[Any], Place], Record]] = {
 
 
 def run(command: str, keywords: dict[str, Any], voice: Voice, team: Team | None) -> tuple[Record, Stopped | None]:
-    """The result, and the stop to report once it is shown if a search was cut short with a checkpoint."""
+    """The result, and a stop to raise once the result is shown.
+
+    There is such a stop if a search with a checkpoint was cut short, yet has an answer. `team` is the ranks that a
+    launcher or a communicator has given, if any.
+    """
     plan = make_plan(command, keywords, None if team is None else team.size)
     try:
         # Threads would change the order of sums, and with it a seed's chain.

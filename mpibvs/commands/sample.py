@@ -1,4 +1,9 @@
-"""`sample`: estimates of the posterior, with standard errors, from independent replicates of one sampler."""
+"""`sample`: estimates of the posterior, with standard errors, from independent replicates of one sampler.
+
+`sampling.py` builds the job. Gibbs chains may run in stages: with --target-se they double in length until the standard
+error of every inclusion probability meets it, and with no --iterations they run again, longer, while they are
+*unsettled*, which means that their estimates are in doubt. This file says so if a run ends short of its aim.
+"""
 
 import math
 
@@ -22,21 +27,29 @@ def _iterations_for(found: Estimates, excess: float) -> int:
     return min(found.facts["iterations"] * 2**doublings, limits.MAX_SWEEPS)
 
 
+def _why_target_was_missed(found: Estimates, job: Sampling, worst: float, target: float) -> str:
+    could_have_doubled = 2 * found.facts["iterations"] <= job.max_iterations
+    if could_have_doubled:
+        return (
+            f"The largest standard error is {worst:.2g}, above the target of {target:g}. It is that of a "
+            "weak term among very many, which longer chains do not measure better."
+        )
+    return (
+        f"The largest standard error is {worst:.2g}, above the target of {target:g}, and doubling the "
+        f"chains again would pass the cap of {job.max_iterations:,} iterations. "
+        f"It may need about --max-iterations {_iterations_for(found, worst / target)}."
+    )
+
+
 def _check_precision(found: Estimates, job: Sampling) -> None:
-    worst = float((found.arrays | found.candidate_arrays)["inclusion_se"].max())
+    """Mark the estimates as unsettled if the largest standard error is above what the run aimed at."""
+    of_all_candidates = found.arrays | found.candidate_arrays
+    worst = float(of_all_candidates["inclusion_se"].max())
     if job.target_se is not None:
-        found.facts |= {"target_se": job.target_se, "target_met": worst <= job.target_se and found.facts["mixed"]}
-        if worst > job.target_se and 2 * found.facts["iterations"] <= job.max_iterations:
-            found.unsettle(
-                f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}. It is that of a "
-                "weak term among very many, which longer chains do not measure better."
-            )
-        elif worst > job.target_se:
-            found.unsettle(
-                f"The largest standard error is {worst:.2g}, above the target of {job.target_se:g}, and doubling the "
-                f"chains again would pass the cap of {job.max_iterations:,} iterations. "
-                f"It may need about --max-iterations {_iterations_for(found, worst / job.target_se)}."
-            )
+        found.facts["target_se"] = job.target_se
+        found.facts["target_met"] = worst <= job.target_se and found.facts["mixed"]
+        if worst > job.target_se:
+            found.unsettle(_why_target_was_missed(found, job, worst, job.target_se))
     elif job.open_ended and worst > job.precision:
         found.unsettle(
             f"The run reached the most that it goes on by itself with a largest standard error of {worst:.2g}. "
@@ -45,6 +58,7 @@ def _check_precision(found: Estimates, job: Sampling) -> None:
 
 
 def _tell_of_later_stages(analysis: Analysis, settings: Sample, job: Sampling) -> None:
+    """A dry run can forecast only the first stage."""
     if settings.target_se is not None:
         n_doublings = (settings.max_iterations // job.recipes[0].iterations).bit_length() - 1
         later = f"--target-se may take up to {2**n_doublings:,} times as long."
@@ -56,6 +70,7 @@ def _tell_of_later_stages(analysis: Analysis, settings: Sample, job: Sampling) -
 
 
 def run_sample(plan: Plan[Sample], place: Place) -> Record:
+    """Run the replicates, and pool them into estimates."""
     settings = plan.settings
     analysis = Analysis(plan, place)
     job, state = sampling_job(analysis, settings, plan.methods)
