@@ -1,5 +1,9 @@
 """Bayesian variable selection for regression, from a laptop to an MPI cluster.
 
+`exact` enumerates every model, `sample` estimates the posterior where the models are too many, `best` proves which are
+the most probable, and `compare` runs the samplers side by side. Each returns a result, which `load` opens again once
+it is saved. `mpibvs.sklearn` has estimators for scikit-learn. Every example assumes `import mpibvs`.
+
 Names are imported when first used, so that `mpibvs --help` and worker ranks load only what they need.
 """
 
@@ -39,7 +43,9 @@ def _refuse_windows() -> None:
 
     sentence = "mpibvs does not run on Windows itself, so install it in WSL, the Windows Subsystem for Linux."
     program = ntpath.basename(sys.argv[0]).lower()
-    if program in ("mpibvs", "mpibvs.exe", "mpibvs-script.py") or (program == "-m" and "mpibvs" in sys.orig_argv):
+    is_command = program in ("mpibvs", "mpibvs.exe", "mpibvs-script.py")
+    is_run_as_module = program == "-m" and "mpibvs" in sys.orig_argv
+    if is_command or is_run_as_module:
         raise SystemExit(f"Error: {sentence}")
     raise ImportError(sentence)
 

@@ -109,10 +109,10 @@ def _settled(kind: type, help_text: str, default: Any = None, **more: Any) -> An
     return _setting(METHOD, kind, help_text, default, settled=True, **more)
 
 
-def _of_reading(name: str, **more: Any) -> Any:
-    """A field of `ReadOptions` again, with further fields of `About`."""
+def _as_for_reading(name: str, **more: Any) -> dict[str, About]:
+    """The metadata for declaring a field of `ReadOptions` again, with further fields of `About`."""
     (setting,) = (one for one in fields(ReadOptions) if one.name == name)
-    return field(default=setting.default, metadata={"about": replace(about(setting), **more)})
+    return {"about": replace(about(setting), **more)}
 
 
 # Conversions, for `About.convert`.
@@ -277,7 +277,9 @@ class Common(ReadOptions):
 
     data: Any = _setting(PYTHON, object, "a data frame, a dictionary of columns, a file, 'la-ozone', or an array X")
     comm: Any = _setting(PYTHON, object, "an MPI communicator, on which the call is then collective")
-    phenotype: Any = _of_reading("phenotype", may_be_data=True, recorded_as=_recorded_file)
+    phenotype: Any = field(
+        default=None, metadata=_as_for_reading("phenotype", may_be_data=True, recorded_as=_recorded_file)
+    )
 
     response: str | None = _setting(
         DATA, str, "the response; every other column is a candidate", metavar="Y", also=object

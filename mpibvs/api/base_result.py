@@ -1,5 +1,10 @@
 """What every public result can do: a record's numbers with labels on them, and what can be made from them.
 
+A `Record` (`results/record.py`) has a result's plain arrays and facts. `Result` adds pandas labels, tables, figures and
+files, and words its messages with Python's keywords. `api/results.py` has the subclass for each kind of analysis.
+
+A result *holds* the details of some terms. That is all of them unless the table is wide, with many thousand candidates.
+
 Every rank of a collective call gets a result, so pandas, matplotlib and their users are imported when first needed.
 """
 
@@ -13,7 +18,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from mpibvs.api.keywords import names_keywords, warn, with_keywords
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.study import Study
 from mpibvs.notes import Note
 from mpibvs.report import output, terminal
@@ -21,19 +26,25 @@ from mpibvs.results import as_json
 from mpibvs.results.record import Model, Record
 from mpibvs.results.stored import files, layouts, netcdf
 from mpibvs.results.stored.schema import VARIABLES
-from mpibvs.settings import FilePath, Names
+from mpibvs.settings import LEVEL, FilePath, Names
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_NO_FILE = "data frame"  # the stored `source` of a design whose data came from memory
+_TOP_COLUMNS = ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
+
 
 def optional(name: str) -> Any:
+    """Import a package that only an extra of the same name installs."""
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise InputError(f"This needs the package {name}. Install it, or the extra [{name}] of mpibvs.") from None
+        raise InputError(
+            f"This needs the package {name}. Install it, or the extra [{name}] of mpibvs.", code=ErrorCode.DEPENDENCY
+        ) from None
 
 
 class Summary(str):
@@ -45,10 +56,10 @@ class Summary(str):
 
 @dataclass(eq=False, repr=False)
 class Result(Record):
-    """What every result can do."""
+    """What every result can do. The analyses, `merge` and `load` make results, and users do not."""
 
     def __post_init__(self) -> None:
-        self.kind = type(self).kind
+        self.kind = type(self).kind  # the dataclass has just hidden the subclass's own kind with the field's default
 
     @property
     def subject(self) -> Study:
@@ -67,7 +78,7 @@ class Result(Record):
 
     @property
     def cautions(self) -> dict[str, str]:
-        """Those notes that say how the data may mislead, by kind: gaps, strays, response or residuals."""
+        """Those notes that say how the data may mislead, by code, such as gaps (missing values) or strays (outliers)."""
         return {kind: with_keywords(text) for kind, text in super().cautions.items()}
 
     @property
@@ -76,8 +87,12 @@ class Result(Record):
         recipe = self.study.design.load_recipe()
         if not recipe.places:
             return list(recipe.positional)
-        known, width = dict(zip(recipe.places, recipe.positional, strict=False)), recipe.places[-1]
-        if all(name == f"x{place + 1}" for place, name in known.items()):
+
+        # The columns that the design uses have places in the table, and others may lie between them.
+        known = dict(zip(recipe.places, recipe.positional, strict=False))
+        width = recipe.places[-1]
+        has_default_names = all(name == f"x{place + 1}" for place, name in known.items())
+        if has_default_names:
             return [f"x{place + 1}" for place in range(width)]
         taken = set(recipe.positional)
         others = (name for name in self.terms if name not in taken)
@@ -85,21 +100,63 @@ class Result(Record):
 
     @names_keywords
     def array(self, name: str) -> np.ndarray:
-        """One of `arrays`, spread over all the terms, or an error that says why it is absent."""
+        """One of the result's arrays over all the terms, or an error that says why it is absent.
+
+        Parameters
+        ----------
+        name : str
+            A key of `held_arrays`, such as "inclusion" or "top_included".
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.array("inclusion").shape
+        (3,)
+        """
         return super().array(name)
 
     @names_keywords
     def held(self, name: str) -> np.ndarray:
-        """One of `held_arrays` as it is, or that error."""
+        """One of `held_arrays` as it is, or an error that says why it is absent.
+
+        It is the same as `array` unless the table is wide, when it covers only the `held_terms`.
+
+        Parameters
+        ----------
+        name : str
+            A key of `held_arrays`, such as "inclusion" or "top_included".
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.held("top_included").shape
+        (8, 3)
+        """
         return super().held(name)
 
     def labelled(self, name: str) -> Any:
-        """An array of one or two dimensions as a pandas Series or DataFrame."""
+        """An array of one or two dimensions as a pandas Series or DataFrame.
+
+        Parameters
+        ----------
+        name : str
+            A key of `held_arrays`, such as "inclusion" or "top_included".
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.labelled("inclusion").index.tolist()
+        ['wind', 'humidity', 'visibility']
+        """
         import pandas as pd
 
-        array, labels = self.array(name), self.spread(self.held(name), VARIABLES[name][0])[1]
-        sides = zip(VARIABLES[name][0], array.shape, strict=True)
-        axes = [pd.Index(labels.get(axis, range(length)), name=axis) for axis, length in sides]
+        array = self.array(name)
+        dimensions = VARIABLES[name][0]
+        _, labels = self.spread(self.held(name), dimensions)
+        axes = [
+            pd.Index(labels.get(dimension, range(length)), name=dimension)
+            for dimension, length in zip(dimensions, array.shape, strict=True)
+        ]
         if array.ndim == 1:
             return pd.Series(array, axes[0], name=name, copy=True)
         return pd.DataFrame(array, axes[0], axes[1], copy=True)
@@ -115,13 +172,11 @@ class Result(Record):
         import pandas as pd
 
         included = self.held("top_included")
-        columns = {
-            name: self.held_arrays[key]
-            for name in ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
-            if (key := f"top_{name}") in self.held_arrays
-        }
-        ranks = pd.Index(self.coordinates()["rank"], name="rank")
-        return pd.DataFrame({"terms": list(map(self.names, included)), "size": included.sum(axis=1), **columns}, ranks)
+        columns = {"terms": [self.names(model) for model in included], "size": included.sum(axis=1)}
+        for name in _TOP_COLUMNS:
+            if f"top_{name}" in self.held_arrays:
+                columns[name] = self.held_arrays[f"top_{name}"]
+        return pd.DataFrame(columns, pd.Index(self.coordinates()["rank"], name="rank"))
 
     @property
     def residuals(self) -> pd.DataFrame:
@@ -131,26 +186,60 @@ class Result(Record):
         multiplied by the square root of any weight.
         """
         table = self.table("residuals")
-        return (
-            table.set_axis((table.index - 1).rename("position")) if self.study.design.source == "data frame" else table
-        )
+        if self.study.design.source == _NO_FILE:  # rows are stored as numbered from 1
+            return table.set_axis((table.index - 1).rename("position"))
+        return table
 
     @names_keywords
     def showing(self, *, level: float | None = None, model: Names | None = None) -> Self:
-        """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too."""
+        """The same result, whose summary, tables, page and JSON have intervals at this level, or this model too.
+
+        Parameters
+        ----------
+        level : float, optional
+            The probability within the coefficients' credible intervals.
+        model : str or list of str, optional
+            A model to show beside the average: "hpm", "mpm", or its terms.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.showing(model="humidity").to_json()["model"]["terms"]
+        ['humidity']
+        """
         return super().showing(level=level, model=model)
 
     @names_keywords
     def coefficient_table(self, model: Names = "average", *, level: float | None = None) -> pd.DataFrame:
-        """Columns inclusion, mean, sd, lower and upper: averaged, or of "hpm", "mpm" or the model with these terms.
+        """The coefficients' posterior means, sds and credible intervals.
 
-        A binomial or Poisson result also has ratio, ratio_lower and ratio_upper.
+        Parameters
+        ----------
+        model : str or list of str, default "average"
+            "average" over all models; "hpm" or "mpm" for the highest or the median probability model; or one model's
+            terms.
+        level : float, optional
+            The probability within the intervals. By default it is the result's `level`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns inclusion, mean, sd, lower and upper. A binomial or Poisson result also has ratio, ratio_lower and
+            ratio_upper.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> humidity = fit.coefficient_table("hpm", level=0.9).loc["humidity"]
+        >>> print(0 < humidity["lower"] < humidity["mean"] < humidity["upper"])
+        True
         """
         import pandas as pd
 
         from mpibvs.results import coefficients
 
-        names, found = coefficients.of_all(*self.showing(level=level).holding(model))
+        result, included = self.showing(level=level).holding(model)
+        names, found = coefficients.of_all(result, included)
         return pd.DataFrame(found.columns(self.study), pd.Index(names, name="coefficient"))
 
     @names_keywords
@@ -158,73 +247,182 @@ class Result(Record):
         self,
         new: Any,
         *,
-        level: float = 0.95,
+        level: float = LEVEL,
         interval: Literal["response", "mean"] | None = None,
         model: Names = "average",
         **reading: Any,
     ) -> pd.DataFrame:
-        """Columns mean, sd, lower and upper, with a row for each new one.
+        """Predict the response of new rows.
 
-        new: a data frame, a dictionary or a file, matched by name; or an array with the `input_columns`
-        level: the probability within the interval
-        interval: for a new response, or for its mean; binomial and Poisson results have only the second
-        model: "average"; "hpm" or "mpm" for the highest or the median probability model; or one model's terms
-        reading: the keywords that settle an ambiguous file, as in `exact`
+        Parameters
+        ----------
+        new : DataFrame, dict, path or array
+            The rows. Columns are matched by name, or those of an array are taken to be the `input_columns`.
+        level : float, default 0.95
+            The probability within the interval.
+        interval : {"response", "mean"}, optional
+            For a new response, which is the default, or for its mean. Binomial and Poisson results have only the
+            second.
+        model : str or list of str, default "average"
+            "average" over all models; "hpm" or "mpm" for the highest or the median probability model; or one model's
+            terms.
+        **reading
+            The keywords that settle an ambiguous file, such as `separator`, as in `exact`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns mean, sd, lower and upper, with a row for each new one.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> new = {"wind": [5, 5], "humidity": [20, 80], "visibility": [100, 100]}
+        >>> fit.predict(new)["mean"].round().tolist()
+        XX
         """
         from mpibvs.results.prediction import predict
 
         return predict(self, new, warn, level, interval, model, **reading)
 
     def to_json(self) -> dict[str, Any]:
-        """What the command line prints as JSON."""
+        """What the command line prints with --json, as a dictionary.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.to_json()["hpm"]["terms"]
+        ['humidity', 'visibility']
+        """
         return as_json.as_json(self)
 
     @names_keywords
     def save(self, path: FilePath) -> None:
-        """Write a netCDF file that `mpibvs.load` opens, unless the name ends in .html, .json, .csv or .tex."""
+        """Write the result to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            A netCDF file, which `mpibvs.load` opens, unless the name ends in .html, .json, .csv or .tex.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.save("fit.nc")
+        >>> mpibvs.load("fit.nc").inclusion.equals(fit.inclusion)
+        True
+        """
         output.write(self, path)
 
     def to_xarray(self) -> Any:
-        """The Dataset that `xarray.open_dataset` makes of the saved file."""
-        xarray, content = optional("xarray"), files.content_of(self)
-        dataset = xarray.Dataset(
-            {name: (netcdf.dimensions_of(name, array), array.copy()) for name, array in content.arrays.items()},
-            attrs=content.attributes,
-        )
-        return dataset.assign_coords(
-            {name: labels for name, labels in content.coordinates.items() if name in dataset.dims}
-        )
+        """The Dataset that `xarray.open_dataset` makes of the saved file. It needs the extra [xarray].
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.to_xarray()["inclusion"].dims
+        ('term',)
+        """
+        xarray = optional("xarray")
+        content = files.content_of(self)
+        variables = {name: (netcdf.dimensions_of(name, array), array.copy()) for name, array in content.arrays.items()}
+        dataset = xarray.Dataset(variables, attrs=content.attributes)
+        coordinates = {name: labels for name, labels in content.coordinates.items() if name in dataset.dims}
+        return dataset.assign_coords(coordinates)
 
     def summary(self, rows: int = 10) -> Summary:
-        """The text that the command line prints, with that many top models."""
+        """The text that the command line prints.
+
+        Parameters
+        ----------
+        rows : int, default 10
+            How many top models to list.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> print(fit.summary(rows=3))  # doctest: +ELLIPSIS
+        Exact posterior...
+        """
         if not isinstance(rows, int | np.integer) or rows < 1:
-            raise InputError(f"rows= is {rows!r}. Give 1 or more.")
+            raise InputError(f"rows= is {rows!r}. Give 1 or more.", code=ErrorCode.SETTING)
         return Summary(terminal.render(self, rows, with_keywords))
 
     @names_keywords
     def table(self, name: str | None = None) -> pd.DataFrame:
-        """One of the tables that `export` writes; by default the main one. A wrong name lists them."""
-        from mpibvs.report.tables import frames as tables
+        """One of the tables that `export` writes, as a DataFrame.
 
-        return tables.table(self, name)
+        Parameters
+        ----------
+        name : str, optional
+            Such as "inclusion", "top" or "coefficients"; by default the main one. A wrong name lists them.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> len(fit.table("top"))
+        8
+        """
+        from mpibvs.report.tables import frames
+
+        return frames.table(self, name)
 
     @names_keywords
     def export(self, path: FilePath, table: str | None = None) -> None:
-        """Write a table as CSV or LaTeX, by the file's ending."""
+        """Write one table to a file.
+
+        Parameters
+        ----------
+        path : str or path
+            It ends in .csv, or in .tex for LaTeX.
+        table : str, optional
+            Its name, as the method `table` takes it; by default the main one.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.export("coefficients.tex", "coefficients")
+        """
         from mpibvs.report.tables import export
 
         export.write(self, table, path)
 
     @names_keywords
     def plot(self, name: str | None = None, *, ax: Axes | None = None) -> Figure:
-        """One of the report's figures; by default the main one. One of a single panel may be drawn on `ax`."""
+        """One of the report's figures.
+
+        Parameters
+        ----------
+        name : str, optional
+            Such as "inclusion" or "dimension"; by default the main one. A wrong name lists them.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw a figure that has a single panel. By default a new figure is made.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.plot("inclusion").savefig("inclusion.png")
+        """
         from mpibvs.report import figures
 
-        return figures.figure(self, name) if ax is None else figures.draw_on(ax, self, name)
+        if ax is None:
+            return figures.figure(self, name)
+        return figures.draw_on(ax, self, name)
 
     @names_keywords
     def report(self, path: FilePath) -> None:
-        """Write one self-contained HTML page."""
+        """Write one self-contained HTML page, with the findings, figures and tables.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.report("fit.html")
+        """
         from mpibvs.report import page
 
         page.write(self, path)

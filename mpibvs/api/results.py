@@ -1,4 +1,9 @@
-"""The public result classes, one for each kind of analysis."""
+"""The public result classes, one for each kind of analysis.
+
+All are a `Result` (`base_result.py`), which has the top models, tables, figures and files. Those that describe the
+whole posterior are also a `Posterior`, which adds inclusion probabilities, averaged coefficients and draws. The numbers
+are computed in `results/`, and these classes put labels on them.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +43,8 @@ class Posterior(Result):
         return self._factors("bf_bound").rename("inclusion_bf_bound")
 
     def _factors(self, name: str) -> pd.Series:
-        if name not in (table := self.table("inclusion")):
+        table = self.table("inclusion")
+        if name not in table:
             raise Absent("Inclusion Bayes factors need prior odds, and estimates that are exact or from Gibbs.")
         return table[name]
 
@@ -64,7 +70,7 @@ class Posterior(Result):
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the intercept and the coefficients, over models."""
+        """The posterior covariance of the intercept and the coefficients, over models."""
         return self.labelled("coefficient_covariance")
 
     @property
@@ -84,9 +90,10 @@ class Posterior(Result):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """Averaged over models, in the data's units, and conditional on the term being in; then intervals."""
+        """The coefficients in the data's units: averaged over models, given that the term is in, and their intervals."""
         frame = self.labelled("coefficient_mean").to_frame("mean")
-        frame["sd"] = self.spread(np.sqrt(np.diag(self.held_arrays["coefficient_covariance"])), ("coefficient",))[0]
+        held_sds = np.sqrt(np.diag(self.held_arrays["coefficient_covariance"]))
+        frame["sd"], _ = self.spread(held_sds, ("coefficient",))
         for name in ("coefficient_se", "conditional_mean", "conditional_sd"):
             if name in self.held_arrays:
                 frame[name.removeprefix("coefficient_")] = self.array(name)
@@ -96,23 +103,78 @@ class Posterior(Result):
     def conditional_inclusion(self) -> pd.DataFrame:
         """The probability of the row's term given that the column's is in."""
         joint = self.joint_inclusion
-        return joint / np.where(np.diag(joint) > 0, np.diag(joint), np.nan)
+        inclusion = np.diag(joint)
+        return joint / np.where(inclusion > 0, inclusion, np.nan)
 
     def jointness(self, measure: str = "ley-steel") -> pd.DataFrame:
-        """Whether two terms go together: ley-steel, ley-steel-odds, doppelhofer-weeks, yule-q or correlation."""
+        """Whether two terms tend to be in a model together, or to replace each other.
+
+        Parameters
+        ----------
+        measure : str, default "ley-steel"
+            One of ley-steel, ley-steel-odds, doppelhofer-weeks, yule-q and correlation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The measure for each pair of terms.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> print(fit.jointness().loc["humidity", "visibility"].round(1))
+        1.0
+        """
         frame = self.joint_inclusion
         frame[:] = jointness(frame.to_numpy(), measure)
         return frame
 
     @names_keywords
     def draws(self, count: int | None = None, seed: int | None = None) -> Draws:
-        """Posterior draws of models, and of the coefficients and sigma given each. By default all that are stored."""
+        """Posterior draws of models, and of the coefficients and sigma given each.
+
+        Parameters
+        ----------
+        count : int, optional
+            How many. By default there is one for each stored draw of a model.
+        seed : int, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        Draws
+            Its `models`, `coefficients` and `sigma` have one row for each draw.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> fit.draws(100, seed=1).models.shape
+        (100, 3)
+        """
         self._warn_if_stopped()
         return posterior_draws(self, count, seed)
 
     @names_keywords
     def expectation(self, function: Callable[[frozenset[str]], float]) -> Estimate:
-        """The posterior mean of a function of the model's terms, estimated from the stored draws."""
+        """The posterior mean of a function of the model, estimated from the stored draws.
+
+        Parameters
+        ----------
+        function : callable
+            It takes a model's terms, as a frozenset of names, and returns a number or a boolean.
+
+        Returns
+        -------
+        Estimate
+            Its `value`, and its Monte Carlo standard error `se`.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> either = fit.expectation(lambda terms: "wind" in terms or "humidity" in terms)
+        >>> print(round(either.value, 2))
+        1.0
+        """
         self._warn_if_stopped()
         return expectation(self, function)
 
@@ -122,10 +184,23 @@ class Posterior(Result):
 
 
 class ExactResult(Posterior):
-    """The posterior over all models, from `exact` or `merge`.
+    """The posterior over all models. `exact`, `merge` and `load` make one.
 
     With `tolerance=` its values are over the models seen, and its bounds hold for the posterior over all.
 
+    Attributes
+    ----------
+    inclusion : pandas.Series
+        Each term's posterior probability.
+    hpm, mpm : Model
+        The highest and the median probability model.
+    top : pandas.DataFrame
+        The most probable models.
+    coefficients : pandas.DataFrame
+        The coefficients, averaged over models.
+
+    Examples
+    --------
     >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
     >>> fit.mpm.terms
     ('humidity', 'visibility')
@@ -145,7 +220,7 @@ class ExactResult(Posterior):
 
     @property
     def dimension_bounds(self) -> pd.DataFrame:
-        """The same for the probability of each number of terms."""
+        """Columns lower and upper, which bound the probability of each number of terms. With `tolerance=`."""
         return self.labelled("dimension_bounds")
 
     @property
@@ -154,13 +229,50 @@ class ExactResult(Posterior):
         return dict(self.facts.get("proven", {"hpm": True, "top": True, "mpm": True}))
 
     def probability(self, terms: str | Iterable[str]) -> Estimate:
-        """Of the model with just these terms. With a tolerance, its weight over that of the models seen."""
+        """The posterior probability of one model. With a tolerance, it is its weight over that of the models seen.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            The model's candidate terms, as a list or with commas.
+
+        Returns
+        -------
+        Estimate
+            Its `value`, and its Monte Carlo standard error `se`, which is zero if the value is exact.
+
+        Examples
+        --------
+        >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
+        >>> print(round(fit.probability(["humidity", "visibility"]).value, 1))
+        XX
+        """
         self._warn_if_stopped()
         return Estimate(self._share_of_sum(self.mask(terms)), 0.0, 0.0)
 
 
 class SampleResult(Posterior):
-    """The posterior as `sample` estimates it. `facts["mixed"]` is the verdict on Gibbs chains."""
+    """The posterior as a sampler estimates it. `sample` and `load` make one.
+
+    `facts["mixed"]` is the verdict on Gibbs chains.
+
+    Attributes
+    ----------
+    inclusion, inclusion_se : pandas.Series
+        Each term's estimated posterior probability, and for Gibbs its standard error.
+    diagnostics : pandas.DataFrame
+        For Gibbs, each term's effective sample size and R-hat.
+    hpm, mpm : Model
+        The best model that was met, and the median probability model.
+    coefficients : pandas.DataFrame
+        The coefficients, averaged over models.
+
+    Examples
+    --------
+    >>> fit = mpibvs.sample("la-ozone", "ozone ~ wind + humidity + visibility", iterations=500, seed=1)
+    >>> print(fit.inclusion_se.max() < 0.05)
+    True
+    """
 
     kind = "sample"
 
@@ -171,7 +283,7 @@ class SampleResult(Posterior):
 
     @property
     def renormalised_inclusion(self) -> pd.Series:
-        """Biased: renormalised over the models kept."""
+        """A biased estimate of `inclusion`: the exact probabilities of the models kept, scaled to add up to one."""
         return self.labelled("renormalised_inclusion")
 
     @property
@@ -184,22 +296,47 @@ class SampleResult(Posterior):
         return pd.concat([*map(self.labelled, names), biased], axis=1)
 
     def probability(self, terms: str | Iterable[str]) -> Estimate:
-        """The frequency of the model with just these terms, among the stored draws."""
+        """The posterior probability of one model, estimated by its frequency among the stored draws.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            The model's candidate terms, as a list or with commas.
+
+        Returns
+        -------
+        Estimate
+            Its `value`, and its Monte Carlo standard error `se`.
+
+        Examples
+        --------
+        >>> fit = mpibvs.sample("la-ozone", "ozone ~ wind + humidity + visibility", iterations=500, seed=1)
+        >>> print(fit.probability(["humidity", "visibility"]).value > 0.5)
+        True
+        """
         wanted = frozenset(self.named(terms))
         return self.expectation(lambda model: model == wanted)
 
     @names_keywords
     def to_arviz(self) -> Any:
-        """The stored Gibbs draws, as a DataTree under ArviZ 1, and as InferenceData under earlier versions."""
-        if "ess" not in self.held_arrays:
+        """The stored Gibbs draws, as a DataTree under ArviZ 1, and as InferenceData under earlier versions.
+
+        It needs the extra [arviz].
+
+        Examples
+        --------
+        >>> fit = mpibvs.sample("la-ozone", "ozone ~ wind + humidity + visibility", iterations=500, seed=1)
+        >>> fit.to_arviz().posterior["included"].dims
+        ('chain', 'draw', 'term')
+        """
+        has_chains = "ess" in self.held_arrays
+        if not has_chains:
             raise Absent("Only Gibbs makes chains for ArviZ. Run `mpibvs sample` with --method gibbs.")
         included, labels = self.spread(self.held_arrays["draw_included"], ("chain", "draw", "term"))
         posterior = {"included": included.astype(np.int8), "size": included.sum(axis=2)}
-        posterior |= {
-            name: self.held_arrays[f"draw_{name}"]
-            for name in ("log10_score", "g")
-            if f"draw_{name}" in self.held_arrays
-        }
+        for name in ("log10_score", "g"):
+            if f"draw_{name}" in self.held_arrays:
+                posterior[name] = self.held_arrays[f"draw_{name}"]
         arviz = optional("arviz")
         axes = {"coords": {"term": labels["term"]}, "dims": {"included": ["term"]}}
         if arviz.__version__.startswith("0."):
@@ -208,7 +345,21 @@ class SampleResult(Posterior):
 
 
 class CompareResult(SampleResult):
-    """The replicates of each method. As a posterior, it is that of its first method's replicates together."""
+    """The replicates of each sampler. `compare` and `load` make one.
+
+    As a posterior, it is that of its first method's replicates together.
+
+    Attributes
+    ----------
+    methods : dict
+        Each method's replicates, and summaries over them.
+
+    Examples
+    --------
+    >>> fit = mpibvs.compare("la-ozone", "ozone ~ wind + humidity", iterations=100, replicates=2, seed=1)
+    >>> len(fit.methods["bas"]["replicates"])
+    2
+    """
 
     kind = "compare"
 
@@ -219,7 +370,23 @@ class CompareResult(SampleResult):
 
 
 class BestResult(Result):
-    """The most probable models, from `best`. It holds no average over models."""
+    """The most probable models, with no average over models. `best` and `load` make one.
+
+    Attributes
+    ----------
+    hpm : Model
+        The highest probability model.
+    top : pandas.DataFrame
+        The most probable models.
+    certified : bool
+        Whether that list is proven.
+
+    Examples
+    --------
+    >>> fit = mpibvs.best("la-ozone", "ozone ~ wind + humidity + visibility", top=3)
+    >>> fit.certified, len(fit.top)
+    (True, 3)
+    """
 
     kind = "best"
 
@@ -245,7 +412,8 @@ _CLASSES = {one.kind: one for one in (ExactResult, SampleResult, CompareResult, 
 
 
 def public(record: Record) -> Result:
-    kind = _CLASSES[record.kind]
-    return kind(
+    """The same numbers, as the public class of their kind."""
+    result_class = _CLASSES[record.kind]
+    return result_class(
         record.study, record.held_arrays, record.facts, record.version, candidate_arrays=record.candidate_arrays
     )

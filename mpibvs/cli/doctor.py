@@ -11,7 +11,6 @@ from mpibvs.parallel import environment, launchers, session
 from mpibvs.parallel.team import Team
 from mpibvs.version import __version__
 
-
 _LABEL_WIDTH = 16  # characters, enough for the longest label
 
 

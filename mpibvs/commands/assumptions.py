@@ -1,9 +1,9 @@
 """The last step of an analysis: the residuals, and the checks of the model's assumptions.
 
 The checks themselves are in `checks/`. Each gives a *caution*, which is a note that the data or the priors may mislead,
-or an empty text if it finds nothing. None changes an estimate. They are made on one *reference model*, which
-`checks/reference.py` derives from the best model found. Those that need the rows share one more pass over the table
-with the residuals.
+or an empty text if it finds nothing. None changes an estimate. Most are made on one *reference model*: the terms
+that forward selection takes, and those of the best model if it fits far better. Those that need the rows share one more
+pass over the table with the residuals.
 """
 
 from collections.abc import Iterable

@@ -96,8 +96,8 @@ def _normaliser(analysis: Analysis, settings: Best) -> _Normaliser | None:
 def _add_proof(found: Estimates, top: Top, ceiling: float | None, breaches: int) -> None:
     """Say how much of the list is proven.
 
-    `ceiling` bounds the scores of the models not yet seen, if there are any. `breaches` counts the times that rounding
-    put a score above its own bound.
+    `ceiling` bounds the scores of the models not yet seen, if there are any. `breaches` counts the fits that fell
+    outside the margin which the search allows for rounding.
     """
     is_precise = top.fits.rounding.max() < WORST_ROUNDING
     is_sound = not breaches and is_precise and not is_borderline(found.study.problem)

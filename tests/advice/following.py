@@ -17,6 +17,7 @@ from typing import NamedTuple
 from unittest import mock
 
 import pandas as pd
+import pytest
 
 from mpibvs.cli import main
 from mpibvs.cli.parser import build_parser
@@ -29,13 +30,16 @@ _SHELL_SIGNS = re.compile(r"[()<>|&;*$!`]")
 
 
 class Ending(NamedTuple):
+    """How a command ended: its exit status, standard output and standard error."""
+
     status: int
     out: str
     err: str
 
     def json(self):
+        """What a command that succeeded printed. It must be strict JSON, with no NaN or Infinity."""
         assert self.status == 0, self.err
-        return json.loads(self.out)
+        return json.loads(self.out, parse_constant=pytest.fail)
 
     def csv(self):
         assert self.status == 0, self.err

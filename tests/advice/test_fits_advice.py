@@ -6,7 +6,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-from following import advised, call_in, flags_in, run
+from advice.following import advised, call_in, flags_in, run
 from numpy.testing import assert_allclose
 from scipy import stats
 from simulated_counts import clumps, counts, survival

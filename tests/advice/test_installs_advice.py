@@ -13,7 +13,7 @@ from pathlib import Path
 
 import oracle
 import pytest
-from following import advised, run
+from advice.following import advised, run
 from numpy.testing import assert_allclose
 
 import mpibvs

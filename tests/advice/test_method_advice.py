@@ -24,11 +24,13 @@ from oracle import frame_of, regression, solve, solve_fitted
 
 import mpibvs
 from mpibvs import limits
-from mpibvs.commands import exact, sample
+from mpibvs.commands import sampling
 from mpibvs.data.wide.table import widened
-from mpibvs.engines.mcmc.wide import outside_core as outer
+from mpibvs.engines.mcmc.wide import outside_core
 from mpibvs.engines.samplers import job
 from mpibvs.errors import InputError
+from mpibvs.likelihoods import LIKELIHOODS, likelihood_named
+from mpibvs.sources.wide import model_prior as wide_prior
 from mpibvs.sources.wide import source as wide
 
 pytestmark = pytest.mark.slow
@@ -46,8 +48,8 @@ def use(table):
 def eight_terms(monkeypatch):
     """Limits so low that these are too many to enumerate, and an oracle can still check each way out."""
     monkeypatch.setattr(limits, "MAX_MODELS", 100)
-    monkeypatch.setattr(exact, "_QUICK_MODELS", 50)
-    monkeypatch.setattr(exact, "_QUICK_FITS", 50)
+    for family in LIKELIHOODS:
+        monkeypatch.setattr(likelihood_named(family), "models_a_minute", 50)
     return use(frame_of(*regression(1, 80, 8)))
 
 
@@ -160,7 +162,7 @@ def test_gibbs_is_unbiased_and_has_no_limit_on_its_length(monkeypatch):
     ],
 )
 def test_each_cure_for_memory_is_enough(flags, cures, monkeypatch):
-    monkeypatch.setattr(sample, "_MOST_BYTES", 2 * 10**6)
+    monkeypatch.setattr(sampling, "_MOST_BYTES", 2 * 10**6)
     x, y = regression(1, 80, 16, signal=1)
     use(frame_of(x, y))
     refusal = refusal_of(f"{SAMPLE} {flags}")
@@ -171,7 +173,7 @@ def test_each_cure_for_memory_is_enough(flags, cures, monkeypatch):
 
 
 def test_where_no_one_change_saves_enough_memory(monkeypatch):
-    monkeypatch.setattr(sample, "_MOST_BYTES", 2 * 10**5)
+    monkeypatch.setattr(sampling, "_MOST_BYTES", 2 * 10**5)
     flags = "--method bas --draws 100 --replicates {0} --iterations {1} --top {1}"
     table = use(frame_of(*regression(1, 80, 12)))
     assert "Lower --replicates, --iterations and --top together" in refusal_of(SAMPLE, *flags.format(9, 9000).split())
@@ -311,7 +313,7 @@ def as_if_wide(monkeypatch):
 
 
 def test_wide_models_get_more_room(as_if_wide, monkeypatch):
-    monkeypatch.setattr(wide, "_USUAL_SIZE", 3)
+    monkeypatch.setattr(wide_prior, "_USUAL_SIZE", 3)
     table = use(frame_of(*regression(1, 100, 10, signal=0.6)))
     command = f"{SAMPLE} --model-prior bernoulli:0.05"
     answer = run(command, *advised(run(command).saying("Models reach the limit of 3 terms"), "--max-size"))
@@ -319,7 +321,7 @@ def test_wide_models_get_more_room(as_if_wide, monkeypatch):
 
 
 def test_weak_terms_that_find_no_room(as_if_wide, monkeypatch):
-    monkeypatch.setattr(outer.OutsideTerms, "room", 3)
+    monkeypatch.setattr(outside_core.OutsideTerms, "room", 3)
     table = use(frame_of(*regression(1, 100, 10, signal=0)))
     command = f"{SAMPLE} --model-prior bernoulli:0.6 --max-size 6"
     assert run(command).saying("Give a sparser --model-prior, or a smaller --max-size")

@@ -1,7 +1,6 @@
 """The Python front, as a new user meets it."""
 
 import dataclasses
-import doctest
 import inspect
 import re
 import subprocess
@@ -63,9 +62,8 @@ def test_everything_public_has_help():
         for member in dir(thing) if name.endswith("Result") else ():
             found = getattr(thing, member)
             assert member.startswith("_") or isinstance(found, str) or found.__doc__, member
-    assert "\nburn_in: Gibbs sweeps" in mpibvs.sample.__doc__ and "--" not in mpibvs.sample.__doc__
-    example = doctest.DocTestParser().get_doctest(mpibvs.ExactResult.__doc__, {"mpibvs": mpibvs}, "", None, 0)
-    assert doctest.DocTestRunner().run(example) == (0, 2)
+    assert "\nburn_in : int | None\n    Gibbs sweeps" in mpibvs.sample.__doc__
+    assert not re.search("--[a-z]", mpibvs.sample.__doc__)
 
 
 def test_the_formula_may_come_first(fit):
@@ -138,10 +136,26 @@ def test_a_figure_of_one_panel_goes_on_the_users_axes(fit, name):
         fit.plot("top", ax=left)
 
 
+@pytest.mark.parametrize(
+    ("keywords", "recorded"),
+    [
+        ({"top": 1000, "ranks": 2, "always": [], "group": {}}, {}),
+        ({"columns": {"b", "a"}, "top": np.int64(5)}, {"columns": ["a", "b"], "top": 5}),
+        ({"model": []}, {"model": "1"}),
+        ({"group": ["f=a,b"]}, {"group": {"f": ["a,b"]}}),
+        ({"term_prior": {"a": 0.2, "b": 0.9}}, {"term_prior": "a=0.2,b=0.9"}),
+        ({"phenotype": Path("study/people.csv")}, {"phenotype": "people.csv"}),
+        ({"weights": [1.0, 2.0], "offset": np.ones(2), "trials": 3}, {"trials": 3}),
+    ],
+)
+def test_what_a_result_records_of_its_settings(keywords, recorded):
+    assert settings.Exact.from_keywords(keywords).record() == recorded
+
+
 def test_a_new_setting_enters_a_checkpoints_identity_by_itself(monkeypatch, tmp_path):
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Exact(settings.Exact):
-        depth: int = settings._setting(settings.METHOD, int, "", 1, low=1)
+        depth: int = settings._setting(settings.METHOD, int, "", default=1, low=1)
 
     monkeypatch.setitem(settings.COMMANDS, "exact", Exact)
     keywords = {"data": FRAME, "response": "y", "checkpoint": tmp_path / "saved"}

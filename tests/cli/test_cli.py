@@ -1,19 +1,18 @@
 """Every command, its output and its refusals, run in this process."""
 
 import contextlib
-import io
 import json
 import os
 import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
+from advice.following import Ending
 from oracle import frame_of, regression
 
 import mpibvs
@@ -28,20 +27,6 @@ SHORT = "--iterations 50 --replicates 2 --seed 1"
 LISTING = {"n_obs", "terms", "hpm", "top"}
 POSTERIOR = LISTING | {"inclusion", "dimension", "mpm", "coefficients"}
 EVIDENCE = {"log10_evidence", "log10_sum_bf"}
-
-
-class Ending(NamedTuple):
-    status: int
-    out: str
-    err: str
-
-    def json(self):
-        assert self.status == 0, self.err
-        return json.loads(self.out, parse_constant=pytest.fail)
-
-    def csv(self):
-        assert self.status == 0, self.err
-        return pd.read_csv(io.StringIO(self.out))
 
 
 def table(rows=40, terms=4):
@@ -244,7 +229,7 @@ def test_doctor_and_version(cli):
         (lambda frame: frame[:3], ["rows"]),
         (lambda frame: frame[:0], ["rows"]),
     ],
-    ids=["no column", "constant response", "exact fit", "infinity", "stray word", "three rows", "no rows"],
+    ids=["no column", "constant response", "exact fit", "infinity", "word among numbers", "three rows", "no rows"],
 )
 def test_bad_data(refused, change, words, ranks):
     change(table()).to_csv("data.csv", index=False)

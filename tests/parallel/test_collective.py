@@ -322,7 +322,7 @@ def test_no_message_grows_with_the_job_or_its_result(world, monkeypatch):
 
 
 def test_a_failed_fit_on_any_rank_is_one_error_on_all(world, monkeypatch):
-    monkeypatch.setattr("mpibvs.commands.analysis.check_separation", lambda problem, *_, **__: (problem, []))
+    monkeypatch.setattr("mpibvs.likelihoods.glm.separation.check_separation", lambda problem, *_, **__: (problem, []))
     x, _ = table(9)
     with pytest.raises(mpibvs.InputError, match="completely separated by 'x2', 'x8'"):
         mpibvs.exact(x, x[:, 1] > x[:, 7], family="binomial", comm=world)
