@@ -1,6 +1,7 @@
 """Runs a job of each kind with whatever libraries are installed, and checks each answer against brute force.
 
 `python .ci/check_jobs.py` runs them all, and `python .ci/check_jobs.py exact best` runs those two.
+Each job is a function below. The brute force is `tests/oracle.py`, which fits every model separately.
 """
 
 import os
@@ -23,7 +24,7 @@ import genotypes
 import oracle
 
 STANDARD_ERRORS = 4.5  # a sound estimate is this far from the truth once in 150,000 times
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # allowed between two exact answers, whose sums are in different orders
 RARE = 0.01  # a chain enters a less probable term too seldom for its estimate to be normal, and may never do so
 FIT_TOLERANCE = 1e-6  # of Newton's method, for a binomial or Poisson response
 
@@ -32,6 +33,7 @@ TRUTH = oracle.solve(Y, X.T)
 
 
 def assert_within_errors(fit: mpibvs.SampleResult, inclusion: np.ndarray) -> None:
+    """Each estimate is as near to the true `inclusion` as its own standard error promises."""
     misses = np.abs(fit.inclusion.to_numpy() - inclusion)
     allowed = np.where(inclusion < RARE, RARE, STANDARD_ERRORS * fit.inclusion_se.to_numpy() + ROUNDING)
     assert (misses < allowed).all(), misses.max()
@@ -81,6 +83,7 @@ def best() -> None:
 
 
 def check_family(family: str, y: np.ndarray) -> None:
+    """`exact`, `sample` and `best` under one likelihood, on few terms, since the oracle fits each model slowly."""
     x = X[:, :7]
     truth = oracle.solve_fitted(y, x.T, family)
     assert_allclose(mpibvs.exact(x, y, family=family, ranks=1).inclusion, truth.inclusion, atol=FIT_TOLERANCE)
@@ -108,6 +111,7 @@ def shared_rows() -> None:
 
 
 def wide() -> None:
+    """Thousands of candidates, in models of up to two, so that brute force is still possible."""
     x = genotypes.linked(200, 5100, seed=4)
     y = genotypes.trait(x, {110: 0.6, 1500: 0.3}, seed=5)
     fit = mpibvs.sample(x, y, model_prior="bernoulli:0.001", max_size=2, iterations=2500, seed=1, ranks=1)
@@ -140,6 +144,7 @@ def files() -> None:
 
 
 def arviz() -> None:
+    """ArviZ gets the same frequencies and R-hat from our chains as we report."""
     import arviz
 
     fit = mpibvs.sample(X, Y, iterations=500, seed=1, ranks=1)

@@ -8,8 +8,10 @@ Only what this process says is seen, and not what a test's subprocess does.
 """
 
 import argparse
+import contextlib
 import sys
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import pytest
@@ -25,37 +27,50 @@ from mpibvs.errors import MpibvsError  # noqa: E402
 from mpibvs.report import terminal  # noqa: E402
 from mpibvs.report.progress import Voice  # noqa: E402
 
+# The functions through which every message passes.
+SPEAKERS = (
+    (MpibvsError, "__init__"),
+    (Voice, "say"),
+    (Voice, "note"),
+    (terminal, "render"),
+    (study, "copied"),  # for errors of other classes, from which the tests copy advice
+)
 
-def help_texts():
-    """These describe flags, and are no advice."""
+
+def help_texts() -> set[str]:
+    """The texts of --help, which describe flags and are no advice."""
     parser = build_parser()
     (commands,) = [action.choices for action in parser._actions if isinstance(action.choices, dict)]
-    parsers = [parser, *commands.values()]
-    helps = [action.help for one in parsers for action in one._actions]
-    return {text for text in helps + [one.usage for one in parsers] + [one.epilog for one in parsers] if text}
+    texts = []
+    for one in (parser, *commands.values()):
+        texts += [one.usage, one.epilog]
+        texts += [action.help for action in one._actions]
+    return {text for text in texts if text}
 
 
-def said_in_tests():
+def said_in_tests() -> tuple[set[str], int]:
     """Every error, note and summary that the tests of advice bring about, and pytest's status."""
-    said = set()
+    said: set[str] = set()
 
-    def overheard(owner, name):
+    def overheard(owner: object, name: str) -> Any:
+        """A patch that keeps each text which that function is given or returns."""
         original = getattr(owner, name)
 
-        def listener(*arguments, **keywords):
+        def listener(*arguments: Any, **keywords: Any) -> Any:
             returned = original(*arguments, **keywords)
             said.update(text for text in (*arguments, returned) if isinstance(text, str))
             return returned
 
         return mock.patch.object(owner, name, listener)
 
-    with overheard(MpibvsError, "__init__"), overheard(Voice, "say"), overheard(Voice, "note"):
-        with overheard(terminal, "render"), overheard(study, "copied"):  # the last hears errors of other classes
-            status = pytest.main([str(TESTS / "advice"), "-q", "-n0", "--slow", "-m", "not long"])
+    with contextlib.ExitStack() as patches:
+        for owner, name in SPEAKERS:
+            patches.enter_context(overheard(owner, name))
+        status = pytest.main([str(TESTS / "advice"), "-q", "-n0", "--slow", "-m", "not long"])
     return said, status
 
 
-def main():
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("sources", nargs="*", default=["mpibvs"], metavar="SOURCE")
     sources = tuple(parser.parse_args().sources)

@@ -78,7 +78,7 @@ class Result(Record):
 
     @property
     def cautions(self) -> dict[str, str]:
-        """Those notes that say how the data may mislead, by code, such as gaps (missing values) or strays (outliers)."""
+        """The notes that say how the data may mislead, by code, such as gaps (missing values) or strays (outliers)."""
         return {kind: with_keywords(text) for kind, text in super().cautions.items()}
 
     @property
@@ -279,7 +279,7 @@ class Result(Record):
         >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
         >>> new = {"wind": [5, 5], "humidity": [20, 80], "visibility": [100, 100]}
         >>> fit.predict(new)["mean"].round().tolist()
-        XX
+        [7.0, 15.0]
         """
         from mpibvs.results.prediction import predict
 

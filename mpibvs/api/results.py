@@ -90,7 +90,7 @@ class Posterior(Result):
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The coefficients in the data's units: averaged over models, given that the term is in, and their intervals."""
+        """The coefficients in the data's units: averaged over models, given that the term is in, and intervals."""
         frame = self.labelled("coefficient_mean").to_frame("mean")
         held_sds = np.sqrt(np.diag(self.held_arrays["coefficient_covariance"]))
         frame["sd"], _ = self.spread(held_sds, ("coefficient",))
@@ -245,7 +245,7 @@ class ExactResult(Posterior):
         --------
         >>> fit = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + visibility")
         >>> print(round(fit.probability(["humidity", "visibility"]).value, 1))
-        XX
+        0.9
         """
         self._warn_if_stopped()
         return Estimate(self._share_of_sum(self.mask(terms)), 0.0, 0.0)

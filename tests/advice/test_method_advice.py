@@ -304,12 +304,12 @@ def test_one_of_two_nearly_dependent_columns_is_dropped():
 def as_if_wide(monkeypatch):
     """A table of ten columns takes the wide form, with six in the core, so that an oracle can check it."""
 
-    def choose_core(self, named):
-        return np.arange(6), np.full(len(self.table.names), 0.2)
+    def choose_core(candidates, named):
+        return np.arange(6), np.full(len(candidates.table.names), 0.2)
 
-    monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
-    monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
-    monkeypatch.setattr(wide.Wide, "choose_core", choose_core)
+    monkeypatch.setattr(wide, "_wide_table", lambda opening: widened(opening.reading.design, opening.reading.blocks()))
+    monkeypatch.setattr(wide, "LARGEST_CORE", 0)
+    monkeypatch.setattr(wide, "choose_core", choose_core)
 
 
 def test_wide_models_get_more_room(as_if_wide, monkeypatch):

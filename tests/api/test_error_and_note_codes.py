@@ -50,7 +50,7 @@ def test_warnings_notes_json_and_the_file_agree_on_the_codes(tmp_path):
     with warnings.catch_warnings(record=True, action="always", category=mpibvs.MpibvsWarning) as caught:
         result = mpibvs.exact("la-ozone", "ozone ~ wind + humidity + temp_el_monte", heredity=True)
     codes = [note.code for note in result.notes]
-    assert {NoteCode.SETTING, NoteCode.MISSING_VALUES} <= set(codes) and NoteCode.UNKNOWN not in codes
+    assert {NoteCode.SETTING, NoteCode.ROWS_LEFT_OUT} <= set(codes) and NoteCode.UNKNOWN not in codes
     assert [(one.message.code, str(one.message)) for one in caught] == list(zip(codes, result.notes, strict=True))
     assert result.to_json()["note_codes"] == [code.value for code in codes]
     result.save(tmp_path / "fit.nc")
