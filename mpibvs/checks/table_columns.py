@@ -12,7 +12,7 @@ from mpibvs.data.formulas.variables import columns_used
 from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.table import Piece, RawTable
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.counts.rounding import is_fractional
 from mpibvs.likelihoods.row_sample import RowSample
 
@@ -73,7 +73,7 @@ def _read(table: RawTable, options: ReadOptions, names: list[str], rows: np.ndar
             for name in names:
                 parts[name].append(_cells(reader, name, piece)[kept])
     if sum(map(len, parts[names[0]])) != len(rows):
-        raise InputError(f"{table.name} has changed since it was first read.")
+        raise InputError(f"{table.name} has changed since it was first read.", code=ErrorCode.FILE)
     columns = {}
     for name, pieces in parts.items():
         is_text = any(piece.dtype == object for piece in pieces)

@@ -11,10 +11,10 @@ from scipy import stats
 from scipy.special import expit
 
 import mpibvs
-from mpibvs.checks import row_sample
 from mpibvs.checks.reference import log_factors_for_terms
 from mpibvs.commands.analysis import Analysis
 from mpibvs.data.tables import cells
+from mpibvs.likelihoods import row_sample
 
 CASES = Path(__file__).parents[1] / "cases" / "assumptions"
 MORTALITY = {"formula": "deaths ~ age + male", "family": "poisson", "offset": "log(people)"}

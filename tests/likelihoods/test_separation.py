@@ -11,7 +11,7 @@ from scipy.special import xlogy
 
 import mpibvs
 from mpibvs.errors import Separation
-from mpibvs.likelihoods.glm import surrogate as guide
+from mpibvs.likelihoods.glm.surrogate import reduce_rows
 
 
 def with_empty_level(family, level, n=120):
@@ -91,7 +91,7 @@ def test_complete_separation_stops_with_the_terms_and_the_cures(command, p, most
 
 
 def test_separation_that_only_an_engine_meets_stops_every_rank(monkeypatch):
-    monkeypatch.setattr("mpibvs.commands.analysis.check_separation", lambda problem, *_, **__: (problem, []))
+    monkeypatch.setattr("mpibvs.likelihoods.glm.separation.check_separation", lambda problem, *_, **__: (problem, []))
     with pytest.raises(Separation, match="separated by 'x2', 'x5', so"):
         mpibvs.exact(separated(), response="y", family="binomial", ranks=2)
 
@@ -120,14 +120,13 @@ def test_a_sampler_says_that_it_passes_over_models_that_separate_by_their_size()
 
 def test_a_fit_that_does_not_converge_is_not_scored(monkeypatch):
     """No step can pass a test of the likelihood that asks for more than there is."""
-    reduce_rows = guide.reduce_rows
 
     def spoilt(*arguments):
         problem, units = reduce_rows(*arguments)
-        object.__setattr__(problem.likelihood, "base", problem.likelihood.base._replace(rounding=-1e9))
+        object.__setattr__(problem.setup, "base", problem.setup.base._replace(rounding=-1e9))
         return problem, units
 
-    monkeypatch.setattr("mpibvs.likelihoods.study.reduce_rows", spoilt)
+    monkeypatch.setattr("mpibvs.likelihoods.glm.likelihood.reduce_rows", spoilt)
     with pytest.raises(mpibvs.InputError, match="did not converge"):
         mpibvs.exact(with_empty_level("poisson", "none"), response="y", family="poisson")
 

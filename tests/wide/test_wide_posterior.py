@@ -21,14 +21,15 @@ def assert_within_errors(fit, truth):
 
 @pytest.fixture
 def poor_core(monkeypatch):
-    """Any table takes the wide form, with every third term in the core, so that the outer moves do most of the work."""
+    """Any table takes the wide form, with every third term in the core, so the moves outside it do most of the work."""
 
-    def choose_core(self, named):
-        return np.arange(0, len(self.table.names), 3), np.full(len(self.table.names), 0.2)
+    def choose_core(candidates, named):
+        n_terms = len(candidates.table.names)
+        return np.arange(0, n_terms, 3), np.full(n_terms, 0.2)
 
-    monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
-    monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
-    monkeypatch.setattr(wide.Wide, "choose_core", choose_core)
+    monkeypatch.setattr(wide, "_wide_table", lambda opening: widened(opening.reading.design, opening.reading.blocks()))
+    monkeypatch.setattr(wide, "LARGEST_CORE", 0)
+    monkeypatch.setattr(wide, "choose_core", choose_core)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_all_pairs_by_brute_force(columns):
     ("other", "all_pairs"), [(7003, 0), (10_400, 0), pytest.param(9000, 1e12, marks=pytest.mark.slow)]
 )
 def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all_pairs):
-    monkeypatch.setattr("mpibvs.engines.mcmc.wide.projection._ALL_PAIRS", all_pairs)
+    monkeypatch.setattr("mpibvs.engines.mcmc.wide.pairs._ALL_PAIRS", all_pairs)
     generator = np.random.default_rng(6)
     x = generator.normal(size=(200, 10_500)).astype(np.float32)
     difference = generator.normal(size=200)
@@ -95,7 +96,7 @@ def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_more_stand_ins_than_the_core_holds_share_the_whole_probability():
+def test_more_proxies_than_the_core_holds_share_the_whole_probability():
     generator = np.random.default_rng(12)
     x = generator.normal(size=(150, 10_200)).astype(np.float32)
     x[:, 1:3000] = x[:, :1] + 0.01 * x[:, 1:3000]
@@ -110,7 +111,7 @@ def test_a_term_that_the_chains_never_reach_is_told(poor_core, monkeypatch):
     x = np.random.default_rng(7).normal(size=(80, 30))
     monkeypatch.setattr("mpibvs.engines.mcmc.wide.outside_core._EVEN", 1e-12)
     chances = np.where(np.arange(30) == 4, 0, 0.1)
-    monkeypatch.setattr(wide.Wide, "choose_core", lambda self, named: (np.arange(0, 30, 3), chances))
+    monkeypatch.setattr(wide, "choose_core", lambda candidates, named: (np.arange(0, 30, 3), chances))
     fit = mpibvs.sample(x, trait(x, {4: 1.0}, 8), max_size=5, iterations=1000, seed=1, **QUIET)
     assert fit.inclusion_se["x5"] > 0.1 and not fit.facts["mixed"] and "x5" in fit.facts["unmixed"]
 

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mpibvs.likelihoods.glm.surrogate import linear_predictor
-from mpibvs.likelihoods.laplace.fitting import DIVERGED, Fit, FitSetup
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.likelihoods.laplace.setup import DIVERGED, FitSetup
+from mpibvs.likelihoods.laplace.shape import Fit
 from mpibvs.model.reduction import independent_columns
 
 if TYPE_CHECKING:

@@ -11,6 +11,7 @@ from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import Columns
 from mpibvs.data.tables.complete_rows import Block, CompleteRows
 from mpibvs.errors import InputError
+from mpibvs.notes import Note, NoteCode
 
 WHOLE = 1e-6  # a calculated count may be this far from a whole number
 PER = (1, 100, 1000, 10_000, 100_000, 1_000_000)  # the units of exposure that a rate is given for
@@ -162,7 +163,7 @@ def as_counts(response: Variable, trials: Variable | None, offset: Variable | No
     note = f"'{response.name}' is whole but for the rounding of '{share}', so it is taken as the nearest count."
     if n_doubtful:
         note += f" In {n_doubtful:,} of the rows '{share}' has too few digits to settle the count."
-    rows.reader.table.notes.append(note)
+    rows.reader.table.notes.append(Note(NoteCode.CODING, note))
     return Variable(response.name, ("round", response.tree, ("number", 0.0)))
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpibvs.likelihoods.laplace.fitting import Fit, Shape
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.likelihoods.laplace.shape import Fit, Shape
 from mpibvs.likelihoods.posterior import lattice_of_g
 from mpibvs.priors.bayes_factors import evaluate
 

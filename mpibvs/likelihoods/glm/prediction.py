@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpibvs.likelihoods.glm.mixture import ModelComponents, means_and_sds, mixture_of
-from mpibvs.likelihoods.laplace.fitting import Shape
+from mpibvs.likelihoods.laplace.shape import Shape
 from mpibvs.likelihoods.posterior import Tell
 from mpibvs.likelihoods.quantiles import mixture_quantile
 from mpibvs.notes import Note, NoteCode

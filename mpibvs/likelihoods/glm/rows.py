@@ -9,7 +9,7 @@ from mpibvs.data.design.design import Rows
 from mpibvs.data.formulas.quantiles import repeated_quantiles
 from mpibvs.likelihoods.glm.mixture import mixture_of
 from mpibvs.likelihoods.glm.surrogate import linear_predictor
-from mpibvs.likelihoods.laplace.fitting import DIVERGED
+from mpibvs.likelihoods.laplace.setup import DIVERGED
 from mpibvs.likelihoods.posterior import Fitted, ResidualBlock, Residuals
 from mpibvs.likelihoods.row_sample import RowSample, RowSampler
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from mpibvs.data.design.design import Design
 from mpibvs.errors import ErrorCode, FailedFit, InputError, Separation
-from mpibvs.likelihoods.laplace.fitting import DIVERGED, NOTHING_TOLERATED, SEPARATED
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.likelihoods.laplace.setup import DIVERGED, NOTHING_TOLERATED, SEPARATED
 from mpibvs.model.problem import parents_first
 from mpibvs.model.reduction import listed
 from mpibvs.model.refit import refit
@@ -116,7 +116,7 @@ def explain(fault: FailedFit, problem: SurrogateProblem, design: Design) -> Inpu
     terms = listed(design.columns[column] for column in columns) or "no candidate"
     return InputError(
         f"The fit of the model with {terms} did not converge, so there is no answer, and no flag cures that. Look in "
-        "those terms for nearly dependent columns and for extreme values.",
+        "those terms for nearly collinear columns and for extreme values.",
         code=ErrorCode.NO_CONVERGENCE,
     )
 

@@ -14,9 +14,10 @@ import numpy as np
 from mpibvs.data.design.cross_products import RootAccumulator
 from mpibvs.data.tables.complete_rows import BLOCK_ROWS
 from mpibvs.errors import FailedFit
-from mpibvs.likelihoods.laplace.fitting import DIVERGED, LOST, FitSetup, Fitting
+from mpibvs.likelihoods.laplace.fitting import Fitting
 from mpibvs.likelihoods.laplace.newton import Base
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
+from mpibvs.likelihoods.laplace.setup import DIVERGED, LOST, FitSetup
 from mpibvs.likelihoods.study import Study
 from mpibvs.model.reduction import Units, reduce
 from mpibvs.priors.coefficients import CoefficientPrior
@@ -72,7 +73,7 @@ def _first_setup(glm: "Glm", study: Study) -> FitSetup:
         observed=observed,
         row_terms=glm.row_terms,
         centre=np.append(0, (design.means / design.spreads)[:-1]),
-        lines=n_fixed + np.arange(len(design.columns)),
+        columns=n_fixed + np.arange(len(design.columns)),
         surrogate=_working_weights(glm, eta, 0.0),
         base=_base(glm, np.array([intercept]), eta),
         base_pivots=np.zeros(1),
@@ -94,7 +95,7 @@ def _with_base(glm: "Glm", setup: FitSetup, n_fixed: int, models: ModelPrior) ->
     newton = fitting.scorer.newton
     eta = linear_predictor(trial, fit.columns, fit.shape.estimate)
     pivots = np.diag(newton.work.margins)[:n_fixed]
-    pivots = np.where(pivots >= LOST * newton.guide_pivots, pivots, 0.0)
+    pivots = np.where(pivots >= LOST * newton.surrogate_pivots, pivots, 0.0)
     return replace(trial, base=_base(glm, newton.work.estimate.copy(), eta), base_pivots=pivots), eta
 
 

@@ -5,7 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from mpibvs.likelihoods.laplace.fitting import Fit, FitSetup, Fitting, largest_model
+from mpibvs.likelihoods.laplace.fitting import Fitting
+from mpibvs.likelihoods.laplace.setup import FitSetup, largest_model
+from mpibvs.likelihoods.laplace.shape import Fit
 from mpibvs.model.moments import Moments, averaged_moments, symmetric
 from mpibvs.model.problem import LEAST_FREEDOM, Problem, Space
 from mpibvs.model.refit import Fits, refit, rss_ratios
@@ -63,8 +65,8 @@ class SurrogateProblem(Problem):
         return self.setup.failure
 
     def reordered(self, order: np.ndarray) -> Self:
-        columns = self.setup.lines[self.column_order(order)]
-        return replace(super().reordered(order), setup=replace(self.setup, lines=columns))
+        columns = self.setup.columns[self.column_order(order)]
+        return replace(super().reordered(order), setup=replace(self.setup, columns=columns))
 
     def fitting(
         self,

@@ -1,7 +1,16 @@
 """One pass over the rows at given coefficients: the log likelihood, its gradient, and some of the information.
 
-The lanes hold rows. Rows are taken in blocks whose columns stay in the first-level cache, so a pass reads the table
-once and needs no memory of its length.
+This is where a fit by `newton.py` spends its time. With X the model's columns, and r and w each row's score and
+information (its residual and its variance, under a canonical link), the gradient is X'r and the information X'WX.
+
+The whole information costs a product for each pair of columns. A pass can instead take only its *margins*: the same
+matrix for the fixed columns and one more, the candidates' part of the linear predictor. That is all that a Bayes factor
+needs of it.
+
+Rows are taken in *blocks* whose columns stay in the first-level cache, so a pass reads the table once and needs no
+memory of its length. `start` is a block's first row, and `length` its number of rows. A *buffer* holds a number for
+each of them, and is named by its place in `Pass.block`. Each lane of a vector register holds one row; `get` and `put`
+move eight rows, at a place in the flattened array. A function marked `primitive` emits LLVM code for its caller.
 """
 
 import functools
@@ -21,50 +30,63 @@ from mpibvs.compiled.vector_math import log1p
 from mpibvs.likelihoods.laplace.observations import OFFSET, STEP, TOTAL, TRIALS, Observations
 from mpibvs.likelihoods.laplace.row_terms import BY_ADDRESS, VECTOR_CODES, RowTerms, VectorCode, call_row_function
 
-_BLOCK = 320  # rows, at most
-_TILE = 6  # columns whose sums with two lines fit in the registers
+_BLOCK = 320  # rows, at most. The buffers then take 18 kB, which leaves a first-level cache room for some columns
+_TILE = 6  # the most columns whose running sums with two buffers fit in the registers
 _CHAINS = STEP // NATIVE  # registers that a family's arithmetic takes at a time, to hide its latency
-# The lines of a block: the linear predictor, the candidates' part of it, and so on.
-_ETA, _FREE, _RESIDUAL, _WEIGHT, _SUMS, _WEIGHTED = range(0, 6 * _BLOCK, _BLOCK)
+
+# The buffers.
+_ETA = 0  # the linear predictor
+_CANDIDATES = _BLOCK  # the candidates' part of it
+_RESIDUAL = 2 * _BLOCK  # r
+_WEIGHT = 3 * _BLOCK  # w
+_SUMS = 4 * _BLOCK  # by lane, and not by row: the log likelihood, and then a product whose logarithm it still lacks
+_WEIGHTED = 5 * _BLOCK  # two buffers, each for w times a column
+_N_BUFFERS = 7
 
 
 class Pass(NamedTuple):
-    variant: int  # of `RowTerms`
-    addresses: np.ndarray  # of its functions
-    lines: np.ndarray  # of `Observations`
-    n_fixed: int
-    columns: np.ndarray  # the model's lines, the fixed ones first
-    estimate: np.ndarray
-    gradient: np.ndarray  # one longer, since it is also scratch for the margins
-    information: np.ndarray  # a lower triangle, with litter above it
-    margins: np.ndarray  # the same for the fixed columns, and then the candidates' part of the linear predictor
-    block: np.ndarray
+    """What a pass reads and writes. A [column] is one of the model's, and there is room for the largest model."""
+
+    variant: int  # as in `RowTerms`: which code gives a row's log likelihood
+    addresses: np.ndarray  # [3] of its functions, if it is called by address
+    variables: np.ndarray  # [variable, row] `Observations.values`: the design matrix, the response and the offset
+    n_fixed: int  # columns that every model has, which come first
+    columns: np.ndarray  # [column] its place in `variables`
+    estimate: np.ndarray  # [column]
+    gradient: np.ndarray  # [column + 1], since it is also scratch for factorising the margins
+    information: np.ndarray  # [column, column] a lower triangle. What is above it has no meaning
+    margins: np.ndarray  # [n_fixed + 1, n_fixed + 1] likewise
+    block: np.ndarray  # the buffers, one after another
 
 
 def new_pass(observed: Observations, row_terms: RowTerms, n_fixed: int, most: int) -> Pass:
-    """For up to that many candidate columns."""
+    """Make room for models of up to `most` candidate columns."""
     count = n_fixed + most
-    vectors = np.arange(count), np.zeros(count), np.zeros(count + 1)
-    matrices = np.zeros((count, count)), np.zeros((n_fixed + 1, n_fixed + 1))
     return Pass(
-        row_terms.variant,
-        row_terms.addresses(),
-        observed.values.array,
-        n_fixed,
-        *vectors,
-        *matrices,
-        registers(7 * _BLOCK // 8).ravel(),
+        variant=row_terms.variant,
+        addresses=row_terms.addresses(),
+        variables=observed.values.array,
+        n_fixed=n_fixed,
+        columns=np.arange(count),
+        estimate=np.zeros(count),
+        gradient=np.zeros(count + 1),
+        information=np.zeros((count, count)),
+        margins=np.zeros((n_fixed + 1, n_fixed + 1)),
+        block=registers(_N_BUFFERS * _BLOCK // 8).ravel(),
     )
 
 
 def _rows(context: Any, builder: Any, kind: Any, array: Any, start: Any) -> Memory:
+    """The array from place `start` on, as the machine's own registers."""
     return Memory(builder, memory(context, builder, kind, array).shifted(start).pointer, NATIVE, NATIVE)
 
 
 def _emit_response(code: VectorCode, own: Memory, sums: Memory, count: Memory, trials: Memory) -> None:
+    """Emit `_respond` for one family. y events in n trials add y eta - n b(eta), for its cumulant function b."""
     eta = Vector.join(own.read(_CHAINS))
     mean, variance, cumulant, odds = code.cumulant(eta)
-    counts, sizes = Vector.join(count.read(_CHAINS)), Vector.join(trials.read(_CHAINS))
+    counts = Vector.join(count.read(_CHAINS))
+    sizes = Vector.join(trials.read(_CHAINS))
     own.shifted(INT64(_RESIDUAL)).write((counts - sizes * mean).split())
     own.shifted(INT64(_WEIGHT)).write((sizes * variance).split())
     if odds is not None and code.is_single:  # one logarithm then serves a whole block
@@ -75,136 +97,190 @@ def _emit_response(code: VectorCode, own: Memory, sums: Memory, count: Memory, t
 
 
 @primitive
-def _respond(_: Any, variant: Any, block: Any, place: Any, lines: Any, count_at: Any, trials_at: Any) -> Any:
-    """From the linear predictors of `STEP` rows to their residuals, weights and log likelihood."""
+def _respond(_: Any, variant: Any, block: Any, place: Any, variables: Any, count_at: Any, trials_at: Any) -> Any:
+    """From the linear predictors of `STEP` rows, fill their residuals and weights and add their log likelihood.
+
+    The rows begin at `place` in each buffer. Their counts and trials begin at the other two places in `variables`.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        own, sums = (_rows(context, builder, block, values[1], at) for at in (values[2], INT64(_SUMS)))
-        count, trials = (_rows(context, builder, lines, values[3], at) for at in values[4:])
+        chosen, buffers, first_row, table, first_count, first_trials = values
+        rows = functools.partial(_rows, context, builder)
+        own = rows(block, buffers, first_row)
+        sums = rows(block, buffers, INT64(_SUMS))
+        count = rows(variables, table, first_count)
+        trials = rows(variables, table, first_trials)
         for number, code in enumerate(VECTOR_CODES):
-            with builder.if_then(builder.icmp_signed("==", values[0], INT64(number))):
+            with builder.if_then(builder.icmp_signed("==", chosen, INT64(number))):
                 _emit_response(code, own, Memory(builder, sums.pointer, NATIVE), count, trials)
 
-    return types.void(types.int64, block, types.int64, lines, types.int64, types.int64), emit
+    return types.void(types.int64, block, types.int64, variables, types.int64, types.int64), emit
 
 
 @inline
 def _predict(work: Pass, count: int, start: int, length: int) -> None:
-    lines, block, (n_lines, stride) = work.lines, work.block, work.lines.shape
+    """Fill the linear predictor and the candidates' part of it. `a` to `d` each hold eight of the `STEP` rows."""
+    variables = work.variables
+    block = work.block
+    n_variables, stride = variables.shape
     for row in range(0, length, STEP):
         a = b = c = d = splat(0.0)
-        for i in range(count - 1, -1, -1):
+        for i in range(count - 1, -1, -1):  # backwards, so that the candidates' part is complete on the way
             if i == work.n_fixed - 1:
                 for part, value in enumerate((a, b, c, d)):
-                    put(block, _FREE + row + 8 * part, value)
-            at, slope = work.columns[i] * stride + start + row, splat(work.estimate[i])
-            a, b = a + slope * get(lines, at), b + slope * get(lines, at + 8)
-            c, d = c + slope * get(lines, at + 16), d + slope * get(lines, at + 24)
-        at = (n_lines + OFFSET) * stride + start + row
+                    put(block, _CANDIDATES + row + 8 * part, value)
+            at = work.columns[i] * stride + start + row
+            slope = splat(work.estimate[i])
+            a = a + slope * get(variables, at)
+            b = b + slope * get(variables, at + 8)
+            c = c + slope * get(variables, at + 16)
+            d = d + slope * get(variables, at + 24)
+        at = (n_variables + OFFSET) * stride + start + row
         for part, value in enumerate((a, b, c, d)):
-            put(block, _ETA + row + 8 * part, value + get(lines, at + 8 * part))
+            put(block, _ETA + row + 8 * part, value + get(variables, at + 8 * part))
 
 
 @primitive
 def _add_tile(
-    _: Any, block: Any, left: Any, lines: Any, columns: Any, first: Any, count: Any, span: Any, sums: Any, pitch: Any
+    _: Any,
+    block: Any,
+    left: Any,
+    variables: Any,
+    columns: Any,
+    first: Any,
+    count: Any,
+    span: Any,
+    sums: Any,
+    pitch: Any,
 ) -> Any:
-    """Add to `sums` the products of one or two lines of the block with up to `_TILE` columns, from number `first`.
+    """Add to `sums` [column] the products of one or two buffers with a *tile*: `count` columns from number `first`.
 
-    `left` has the lines' places, and `span` the stride, start and length of the rows. The second line's sums lie
-    `pitch` further on. Each number of columns has its own loop, so no product is wasted.
+    `left` has the buffers' places, and `span` the stride, start and length of the rows. The second buffer's sums lie
+    `pitch` further on. Each number of columns up to `_TILE` has its own loop, so no product is wasted.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        buffers, buffer_places, table, all_columns, first_column, n_columns, row_span, all_sums, distance = values
         rows = functools.partial(_rows, context, builder)
-        stride, start, length = cgutils.unpack_tuple(builder, values[6])
-        lefts = [rows(block, values[0], place) for place in cgutils.unpack_tuple(builder, values[1])]
-        numbers = builder.gep(context.make_array(columns)(context, builder, values[3]).data, [values[4]])
-        out = builder.gep(context.make_array(sums)(context, builder, values[7]).data, [values[4]])
+        stride, start, length = cgutils.unpack_tuple(builder, row_span)
+        lefts = [rows(block, buffers, place) for place in cgutils.unpack_tuple(builder, buffer_places)]
+        numbers = builder.gep(context.make_array(columns)(context, builder, all_columns).data, [first_column])
+        out = builder.gep(context.make_array(sums)(context, builder, all_sums).data, [first_column])
         for width in range(1, _TILE + 1):
-            with builder.if_then(builder.icmp_signed("==", values[5], INT64(width))):
+            with builder.if_then(builder.icmp_signed("==", n_columns, INT64(width))):
                 places = (builder.load(builder.gep(numbers, [INT64(j)])) for j in range(width))
-                rights = [rows(lines, values[2], builder.add(builder.mul(one, stride), start)) for one in places]
-                totals = _products(lefts, rights, builder.ashr(length, INT64(NATIVE.bit_length() - 1)))
-                for place, value in enumerate(totals):
-                    at = builder.add(builder.mul(values[8], INT64(place // width)), INT64(place % width))
-                    builder.store(builder.fadd(builder.load(cell := builder.gep(out, [at])), value), cell)
+                rights = [rows(variables, table, builder.add(builder.mul(one, stride), start)) for one in places]
+                n_registers = builder.ashr(length, INT64(NATIVE.bit_length() - 1))
+                for place, value in enumerate(_products(lefts, rights, n_registers)):
+                    buffer, column = divmod(place, width)
+                    cell = builder.gep(out, [builder.add(builder.mul(distance, INT64(buffer)), INT64(column))])
+                    builder.store(builder.fadd(builder.load(cell), value), cell)
 
-    whole = types.int64
-    return types.void(block, types.unliteral(left), lines, columns, whole, whole, span, sums, whole), emit
+    integer = types.int64
+    return types.void(block, types.unliteral(left), variables, columns, integer, integer, span, sums, integer), emit
 
 
-def _products(lefts: list[Memory], rights: list[Memory], count: Any) -> list[Any]:
-    """Emit the sums over so many registers, with enough of them apart to hide the latency of a multiply-add."""
-    builder, n_sums = lefts[0].builder, len(lefts) * len(rights)
-    apart = 4 if n_sums <= 2 else 2 if n_sums <= 6 else 1
-    zeros = Vector(builder, *[ir.VectorType(DOUBLE, NATIVE)([0.0] * NATIVE)] * (n_sums * apart))
+def _n_partial_sums(n_products: int) -> int:
+    """Into how many parts each sum is split, so that enough multiply-adds are under way to hide their latency."""
+    if n_products <= 2:
+        return 4
+    if n_products <= 6:
+        return 2
+    return 1
+
+
+def _sum_of_lanes(builder: Any, register: Any) -> Any:
+    """Emit the sum of a register's lanes, by adding its halves until one lane is left."""
+    for half in (4, 2, 1) if NATIVE >= 8 else (2, 1):
+        low = shuffle(builder, register, register, range(half))
+        high = shuffle(builder, register, register, range(half, 2 * half))
+        register = builder.fadd(low, high)
+    return builder.extract_element(register, INT32(0))
+
+
+def _products(lefts: list[Memory], rights: list[Memory], n_registers: Any) -> list[Any]:
+    """Emit the inner product of each left with each right, and return them with the right changing fastest."""
+    builder = lefts[0].builder
+    n_products = len(lefts) * len(rights)
+    n_parts = _n_partial_sums(n_products)
+    zeros = Vector(builder, *[ir.VectorType(DOUBLE, NATIVE)([0.0] * NATIVE)] * (n_products * n_parts))
 
     def step(index: Any, sums: Vector) -> Vector:
         parts = []
-        for part in range(apart):
-            at = builder.add(builder.mul(index, INT64(apart)), INT64(part))
+        for part in range(n_parts):
+            at = builder.add(builder.mul(index, INT64(n_parts)), INT64(part))
             others = Vector.join([right[at] for right in rights])
             parts += [left[at] * others for left in lefts]
         return sums + Vector.join(parts)
 
-    sums, totals = zeros.iterated(builder.ashr(count, INT64(apart.bit_length() - 1)), step).split(), []
-    for place in range(n_sums):
-        (register,) = sum(sums[place + n_sums :: n_sums], sums[place]).registers
-        for half in (4, 2, 1)[NATIVE < 8 :]:
-            register = builder.fadd(*(shuffle(builder, register, register, range(at, at + half)) for at in (0, half)))
-        totals.append(builder.extract_element(register, INT32(0)))
+    n_steps = builder.ashr(n_registers, INT64(n_parts.bit_length() - 1))
+    sums = zeros.iterated(n_steps, step).split()
+    totals = []
+    for place in range(n_products):
+        first_part, *other_parts = sums[place::n_products]
+        (register,) = sum(other_parts, first_part).registers
+        totals.append(_sum_of_lanes(builder, register))
     return totals
 
 
 @inline
 def _add_products(work: Pass, left: Any, count: int, start: int, length: int, sums: np.ndarray, pitch: int) -> None:
-    """Of one or two lines of the block with each of the first `count` columns."""
-    first, span = 0, (work.lines.shape[1], start, length)
-    for tiles in range(-(-count // _TILE), 0, -1):
-        width = (count - first) // tiles
-        _add_tile(work.block, left, work.lines, work.columns, first, width, span, sums, pitch)
+    """Add the products of one or two buffers with each of the first `count` columns, in tiles of about equal width."""
+    span = (work.variables.shape[1], start, length)
+    first = 0
+    for tiles_left in range(-(-count // _TILE), 0, -1):
+        width = (count - first) // tiles_left
+        _add_tile(work.block, left, work.variables, work.columns, first, width, span, sums, pitch)
         first += width
 
 
 @inline
-def _weigh(block: np.ndarray, source: np.ndarray, at: int, length: int, line: int) -> None:
+def _weigh(block: np.ndarray, source: np.ndarray, at: int, length: int, buffer: int) -> None:
+    """Fill a buffer with the weights times the rows that begin at place `at` in `source`."""
     for row in range(0, length, 8):
-        put(block, line + row, get(block, _WEIGHT + row) * get(source, at + row))
+        put(block, buffer + row, get(block, _WEIGHT + row) * get(source, at + row))
 
 
 @routine
-def _add_line(work: Pass, line: int, count: int, start: int, length: int, sums: np.ndarray) -> None:
-    _add_products(work, (line,), count, start, length, sums, 0)
+def _add_buffer(work: Pass, buffer: int, count: int, start: int, length: int, sums: np.ndarray) -> None:
+    """Add to `sums` [column] the products of one buffer with each of the first `count` columns."""
+    _add_products(work, (buffer,), count, start, length, sums, 0)
 
 
 @routine
 def _add_triangle(work: Pass, matrix: np.ndarray, count: int, start: int, length: int) -> None:
-    """Two rows at a time. The first is the intercept's, whose weighted column is the weights."""
-    block, stride = work.block, work.lines.shape[1]
-    if count % 2:
-        _add_line(work, _WEIGHT, 1, start, length, matrix[0])
+    """Add X'WX of the first `count` columns to the lower triangle of `matrix`, two of its rows at a time."""
+    block = work.block
+    stride = work.variables.shape[1]
+    if count % 2:  # the intercept goes alone, and its weighted column is the weights
+        _add_buffer(work, _WEIGHT, 1, start, length, matrix[0])
     for i in range(count % 2, count, 2):
-        _weigh(block, work.lines, work.columns[i] * stride + start, length, _WEIGHTED)
-        _weigh(block, work.lines, work.columns[i + 1] * stride + start, length, _WEIGHTED + _BLOCK)
+        _weigh(block, work.variables, work.columns[i] * stride + start, length, _WEIGHTED)
+        _weigh(block, work.variables, work.columns[i + 1] * stride + start, length, _WEIGHTED + _BLOCK)
         _add_products(work, (_WEIGHTED, _WEIGHTED + _BLOCK), i + 2, start, length, matrix[i], matrix.shape[1])
 
 
 @inline
 def _add_margins(work: Pass, start: int, length: int) -> None:
-    block, margins, n_fixed = work.block, work.margins, work.n_fixed
+    """Add a block's part of `Pass.margins`. Where the intercept is the only fixed column, three sums give it all."""
+    block = work.block
+    margins = work.margins
+    n_fixed = work.n_fixed
     weights = firsts = squares = splat(0.0)
     for row in range(0, length, 8):
-        weight, free = get(block, _WEIGHT + row), get(block, _FREE + row)
-        weights, firsts, squares = weights + weight, firsts + weight * free, squares + weight * free * free
+        weight = get(block, _WEIGHT + row)
+        predictor = get(block, _CANDIDATES + row)
+        weights = weights + weight
+        firsts = firsts + weight * predictor
+        squares = squares + weight * predictor * predictor
     margins[n_fixed, n_fixed] += total(squares)
     if n_fixed == 1:
         margins[0, 0] += total(weights)
         margins[1, 0] += total(firsts)
     else:
         _add_triangle(work, margins, n_fixed, start, length)
-        _weigh(block, block, _FREE, length, _WEIGHTED)
-        _add_line(work, _WEIGHTED, n_fixed, start, length, margins[n_fixed])
+        _weigh(block, block, _CANDIDATES, length, _WEIGHTED)
+        _add_buffer(work, _WEIGHTED, n_fixed, start, length, margins[n_fixed])
 
 
 @routine
@@ -214,11 +290,11 @@ def _terms_by_address(work: Pass, start: int, length: int) -> float:
     log_density, score, information = work.addresses[0], work.addresses[1], work.addresses[2]
     log_likelihood = 0.0
     for row in range(length):
-        trials = work.lines[TRIALS, start + row]
+        trials = work.variables[TRIALS, start + row]
         block[_RESIDUAL + row] = 0.0
         block[_WEIGHT + row] = 0.0
         if trials > 0:
-            response = work.lines[TOTAL, start + row] / trials
+            response = work.variables[TOTAL, start + row] / trials
             eta = block[_ETA + row]
             log_likelihood += trials * call_row_function(log_density, response, eta)
             block[_RESIDUAL + row] = trials * call_row_function(score, response, eta)
@@ -228,14 +304,14 @@ def _terms_by_address(work: Pass, start: int, length: int) -> float:
 
 @inline
 def _terms_in_registers(work: Pass, start: int, length: int) -> float:
-    """The same, `STEP` rows at a time."""
+    """Do as `_terms_by_address` does, but `STEP` rows at a time, for a family that has vector code."""
     block = work.block
-    n_lines, stride = work.lines.shape
+    n_variables, stride = work.variables.shape
     put(block, _SUMS, splat(0.0))
     put(block, _SUMS + 8, splat(1.0))
     for row in range(0, length, STEP):
-        at = n_lines * stride + start + row
-        _respond(work.variant, block, row, work.lines, at + TOTAL * stride, at + TRIALS * stride)
+        at = n_variables * stride + start + row
+        _respond(work.variant, block, row, work.variables, at + TOTAL * stride, at + TRIALS * stride)
     product = 1.0
     for lane in range(NATIVE):
         product *= block[_SUMS + 8 + lane]
@@ -244,17 +320,23 @@ def _terms_in_registers(work: Pass, start: int, length: int) -> float:
 
 @routine
 def take_pass(work: Pass, count: int, whole: bool) -> float:
-    """Fill the gradient, and the `whole` information or else the margins. Returns the log likelihood."""
+    """Fill the gradient of a model of `count` columns, and the `whole` information or else the margins.
+
+    Returns the log likelihood. `Pass` gives the arrays' shapes.
+    """
     n_fixed = work.n_fixed
-    stride = work.lines.shape[1]
-    matrix, side = (work.information, count) if whole else (work.margins, n_fixed + 1)
+    stride = work.variables.shape[1]
+    matrix = work.information if whole else work.margins
+    side = count if whole else n_fixed + 1
     for i in range(count):
         work.gradient[i] = 0.0
     for i in range(side):
         for j in range(i + 1):
             matrix[i, j] = 0.0
-    n_blocks, log_likelihood = -(-stride // _BLOCK), 0.0
-    step = -(-stride // (n_blocks * STEP)) * STEP
+
+    n_blocks = -(-stride // _BLOCK)
+    step = -(-stride // (n_blocks * STEP)) * STEP  # blocks of about equal length, each a multiple of `STEP`
+    log_likelihood = 0.0
     for start in range(0, stride, step):
         length = min(step, stride - start)
         _predict(work, count, start, length)
@@ -262,7 +344,7 @@ def take_pass(work: Pass, count: int, whole: bool) -> float:
             log_likelihood += _terms_by_address(work, start, length)
         else:
             log_likelihood += _terms_in_registers(work, start, length)
-        _add_line(work, _RESIDUAL, count, start, length, work.gradient)
+        _add_buffer(work, _RESIDUAL, count, start, length, work.gradient)
         if whole:
             _add_triangle(work, matrix, count, start, length)
         else:

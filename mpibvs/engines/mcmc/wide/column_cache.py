@@ -1,8 +1,12 @@
 """The true Bayes factor of any model of a wide table, from a bounded cache of its columns.
 
-The cache is a small `Problem` whose terms are slots. A model's columns are brought into slots, and it is then scored as
-any other. A cross-product is computed when it is first needed. Which slot holds what bears on rounding, so it is part
-of a chain's state.
+A wide table has too many columns for their cross-products to be kept. So the cache is a small `Problem`, each of whose
+terms is an *entry* that can hold any one column, as a unit vector from which the fixed columns are projected out. A
+model's columns are brought into entries, and it is then scored as a model of that problem. A cross-product is computed
+when it is first needed, and is NaN until then.
+
+Entries are given out in turn, as by the hand of a clock. Which entry holds what sets the order of a model's columns,
+which bears on rounding, so it is part of a chain's state.
 """
 
 import math
@@ -17,155 +21,238 @@ from mpibvs.compiled.scalars import U, dot, signed
 from mpibvs.data.tables.matrix import TYPES
 from mpibvs.data.wide.table import Columns
 from mpibvs.engines.mcmc.wide.projection import EXPLAINED, Projection
-from mpibvs.likelihoods.laplace.newton import forget_line
+from mpibvs.likelihoods.laplace.fitting import Fitting
+from mpibvs.likelihoods.laplace.newton import forget_column
 from mpibvs.likelihoods.laplace.observations import TOTAL
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.bit_operations import flip, has
+from mpibvs.model.bitsets import n_words
 from mpibvs.model.fit import Fitter, new_fitter, score
 from mpibvs.model.problem import Problem, Space
 from mpibvs.priors.models import ModelPrior
 from mpibvs.sharing import NodeArray, writable
 
-_SLOTS, _CACHE_BYTES, _HINTS = 512, 2**25, 2**14
+# The size of the cache. These are round guesses, and it is larger if the largest model needs that.
+_MOST_ENTRIES = 512
+_MOST_BYTES = 2**25  # of its vectors
+
+_HINTS = 2**14  # a power of two. It is far more than the entries, so that cached terms seldom share a hint
 
 
 class Held(NamedTuple):
-    terms: np.ndarray  # [slot] its term plus one, or zero
-    hints: np.ndarray  # by a term's last bits, the slot that it was last given
-    hand: Fields  # slot: the one that was last given out
+    """Which entry is given to which term. Checkpoints store these fields by name."""
+
+    terms: np.ndarray  # [entry] its term plus one, or zero
+    hints: np.ndarray  # [a term's last bits] the entry that such a term was last given
+    hand: Fields  # `entry`: the one that was last given out
 
 
 class Slots(NamedTuple):
-    bytes_: np.ndarray  # the matrix is one of these four, and the others are empty
+    """The table, and the problem whose terms are the entries."""
+
+    # The table's matrix [column, row] is one of these four, and the others are empty. One compiled type then serves all.
+    bytes_: np.ndarray
     shorts: np.ndarray
     singles: np.ndarray
     doubles: np.ndarray
-    gap: float
-    places: np.ndarray
-    means: np.ndarray
+    missing_code: float  # what marks a missing value there, beside NaN
+    places: np.ndarray  # [term] its column in the matrix
+    means: np.ndarray  # [term]
     projection: Projection
-    space: Space
-    fitter: Fitter
+
+    space: Space  # its vectors are [entry, row], with the response's last
+    fitter: Fitter  # its `gram` has their cross-products, in the upper triangle
     held: Held
-    loaded: np.ndarray  # as `held.terms`, for what the vectors are of
-    model: np.ndarray  # of slots
-    chosen: np.ndarray  # those, as a list
-    lines: np.ndarray  # the rest is for a response that is not normal, as in `Scorer`
-    product_keys: np.ndarray
-    score_keys: np.ndarray
+    loaded: np.ndarray  # [entry] the term, plus one, whose vector is there. After a checkpoint is read, none is yet
+    model: np.ndarray  # [word] scratch: a bit for each entry of the model
+    chosen: np.ndarray  # [entry + 1] scratch: those entries as a list, and then the response's
+
+    # For a likelihood that is fitted to the rows, and otherwise empty.
+    variables: np.ndarray  # [variable, row] its `Observations.values`, with a column for each entry
+    product_keys: np.ndarray  # of the cross-products that its fits have cached
+    score_keys: np.ndarray  # of the Bayes factors that they have cached
+
+
+def _problem_of_entries(problem: Problem, n_entries: int) -> Problem:
+    """A problem with the same priors, and so many terms of one column. It has no data yet."""
+    allowed = problem.models.size_weights[: problem.max_size + 1]
+    size_weights = np.append(allowed, np.full(n_entries - problem.max_size, -np.inf))
+    models = ModelPrior("", size_weights, np.zeros(n_entries), ((),) * n_entries)
+    no_vectors = np.zeros((n_entries + 1, 8))
+    first = np.arange(n_entries + 1)
+    zeros = np.zeros(n_entries)
+    return Problem(no_vectors, first, problem.n_obs, problem.n_fixed, problem.prior, models, zeros, zeros, ())
+
+
+def _fitting_of_entries(problem: SurrogateProblem, of_entries: Problem) -> Fitting:
+    """A fitter for the same response and fixed columns, with a column of zeros for each entry."""
+    n_fixed = problem.n_fixed
+    n_columns = n_fixed + of_entries.n_terms
+    given = problem.setup.observed.values.array
+    values = NodeArray.zeros((n_columns + len(given[TOTAL:]), given.shape[1]))
+    values.array[:n_fixed] = given[:n_fixed]
+    values.array[TOTAL:] = given[TOTAL:]
+    setup = replace(
+        problem.setup,
+        observed=replace(problem.setup.observed, values=values),
+        centre=np.zeros(n_columns),
+        columns=np.arange(n_fixed, n_columns),
+    )
+    return SurrogateProblem(**vars(of_entries), setup=setup).fitting(strict=True)
 
 
 def new_slots(columns: Columns, projection: Projection, problem: Problem) -> Slots:
-    """`problem` is that of any of the columns, and gives the priors."""
-    n_rows, n_fixed = len(projection.roots), problem.n_fixed
-    count = max(min(_SLOTS, _CACHE_BYTES // (8 * n_rows)), problem.max_size + 2)
-    weights = np.append(problem.models.size_weights[: problem.max_size + 1], np.full(count - problem.max_size, -np.inf))
-    models, zeros = ModelPrior("", weights, np.zeros(count), ((),) * count), np.zeros(count)
-    own = Problem(
-        np.zeros((count + 1, 8)), np.arange(count + 1), problem.n_obs, n_fixed, problem.prior, models, zeros, zeros, ()
-    )
-    gram, vectors = np.zeros((count + 1, count + 8)), np.zeros((count + 1, n_rows))
-    vectors[-1], gram[count, count] = projection.response, projection.response @ projection.response
-    space, lines, keys = own.space()._replace(vectors=vectors), np.zeros((0, 0)), [np.zeros(0, np.int64)] * 2
+    """Make an empty cache. `problem` is that of any of the columns, and gives the priors."""
+    n_rows = len(projection.roots)
+    n_entries = max(min(_MOST_ENTRIES, _MOST_BYTES // (8 * n_rows)), problem.max_size + 2)
+    of_entries = _problem_of_entries(problem, n_entries)
+
+    vectors = np.zeros((n_entries + 1, n_rows))
+    vectors[-1] = projection.response
+    gram = np.zeros((n_entries + 1, n_entries + 8))  # a row is padded for loads of eight numbers
+    gram[n_entries, n_entries] = projection.response @ projection.response
+    space = of_entries.space()._replace(vectors=vectors)
+
+    variables = np.zeros((0, 0))
+    product_keys = score_keys = np.zeros(0, np.int64)
     if isinstance(problem, SurrogateProblem):
-        setup = problem.setup
-        given = setup.observed.values.array
-        values = NodeArray.zeros((n_fixed + count - TOTAL, given.shape[1]))
-        lines = values.array
-        lines[:n_fixed], lines[TOTAL:] = given[:n_fixed], given[TOTAL:]
-        observed, centre = replace(setup.observed, values=values), np.zeros(n_fixed + count)
-        setup = replace(setup, observed=observed, centre=centre, lines=n_fixed + np.arange(count))
-        fitting = SurrogateProblem(**vars(own), setup=setup).fitting(strict=True)
-        space, keys = space._replace(true_log_bf=fitting.scoring), [fitting.scorer.newton.keys, fitting.scorer.keys]
+        fitting = _fitting_of_entries(problem, of_entries)
+        space = space._replace(true_log_bf=fitting.scoring)
+        variables = fitting.scorer.newton.work.variables
+        product_keys = fitting.scorer.newton.keys
+        score_keys = fitting.scorer.keys
+
     matrix = writable(columns.values.array)
     bytes_, shorts, singles, doubles = (matrix if matrix.dtype == kind else np.zeros((0, 0), kind) for kind in TYPES)
     return Slots(
-        bytes_,
-        shorts,
-        singles,
-        doubles,
-        float(columns.gap),
-        columns.places.array,
-        columns.means.array,
-        Projection(*map(np.array, projection)),
-        space,
-        new_fitter(space, gram),
-        Held(np.zeros(count, np.int64), np.zeros(_HINTS, np.int16), integers(slot=0)),
-        np.zeros(count, np.int64),
-        np.zeros(-(-count // 64), U),
-        np.zeros(count + 1, np.int64),
-        lines,
-        *keys,
+        bytes_=bytes_,
+        shorts=shorts,
+        singles=singles,
+        doubles=doubles,
+        missing_code=float(columns.gap),
+        places=columns.places.array,
+        means=columns.means.array,
+        projection=Projection(*map(np.array, projection)),
+        space=space,
+        fitter=new_fitter(space, gram),
+        held=Held(np.zeros(n_entries, np.int64), np.zeros(_HINTS, np.int16), integers(entry=0)),
+        loaded=np.zeros(n_entries, np.int64),
+        model=np.zeros(n_words(n_entries), U),
+        chosen=np.zeros(n_entries + 1, np.int64),
+        variables=variables,
+        product_keys=product_keys,
+        score_keys=score_keys,
     )
 
 
 @inline
-def _centre(stored: np.ndarray, gap: float, mean: float, out: np.ndarray) -> None:
+def _centre(stored: np.ndarray, missing_code: float, mean: float, out: np.ndarray) -> None:
+    """Fill `out` [row] with a column [row] less its mean. A missing value is imputed by that mean."""
     for row in range(len(stored)):
         value = np.float64(stored[row])
-        out[row] = value - mean if value == value and value != gap else 0.0
+        is_present = value == value and value != missing_code  # NaN differs from itself
+        out[row] = value - mean if is_present else 0.0
 
 
-@routine
-def _load(slots: Slots, slot: int, term: int) -> None:
-    (roots, fixed, _), vector, gram = slots.projection, slots.space.vectors[slot], slots.fitter.gram
-    place, mean, n_rows = slots.places[term], slots.means[term], len(roots)
-    if len(slots.bytes_):
-        _centre(slots.bytes_[place], slots.gap, mean, vector)
-    elif len(slots.shorts):
-        _centre(slots.shorts[place], slots.gap, mean, vector)
-    elif len(slots.singles):
-        _centre(slots.singles[place], slots.gap, mean, vector)
-    else:
-        _centre(slots.doubles[place], slots.gap, mean, vector)
-    if len(slots.lines):
-        line, scale = slots.lines[len(fixed) + slot], math.sqrt(n_rows / dot(vector, vector, n_rows))
-        for row in range(n_rows):
-            line[row] = scale * vector[row]
-        forget_line(slots.product_keys, len(slots.lines), len(fixed) + slot)
+@inline
+def _to_unit_vector(projection: Projection, vector: np.ndarray) -> None:
+    """Weight a centred column [row], project out the fixed columns, and scale it. It is zero if they explain it."""
+    roots, fixed, _ = projection
+    n_rows = len(roots)
     for row in range(n_rows):
         vector[row] *= roots[row]
-    whole = dot(vector, vector, n_rows)
+    squares_before = dot(vector, vector, n_rows)
     for index in range(len(fixed)):
         basis = fixed[index]
         factor = dot(vector, basis, n_rows)
         for row in range(n_rows):
             vector[row] -= factor * basis[row]
-    left = dot(vector, vector, n_rows)
-    scale = 1 / math.sqrt(left) if left > EXPLAINED * whole else 0.0
+    squares_left = dot(vector, vector, n_rows)
+    scale = 1 / math.sqrt(squares_left) if squares_left > EXPLAINED * squares_before else 0.0
     for row in range(n_rows):
         vector[row] *= scale
-    for other in range(len(gram)):
-        gram[min(slot, other), max(slot, other)] = math.nan
-    slots.loaded[slot] = term + 1
 
 
 @routine
-def score_terms(slots: Slots, terms: np.ndarray, count: int) -> float:
-    """The log of Bayes factor times prior weight, of the first so many terms."""
-    held, model, chosen, vectors = slots.held, slots.model, slots.chosen, slots.space.vectors
-    if count > slots.space.max_size:
+def _load(cache: Slots, entry: int, term: int) -> None:
+    """Bring a term's column into an entry, and forget the cross-products of what was there."""
+    vector = cache.space.vectors[entry]
+    place = cache.places[term]
+    mean = cache.means[term]
+    if len(cache.bytes_):
+        _centre(cache.bytes_[place], cache.missing_code, mean, vector)
+    elif len(cache.shorts):
+        _centre(cache.shorts[place], cache.missing_code, mean, vector)
+    elif len(cache.singles):
+        _centre(cache.singles[place], cache.missing_code, mean, vector)
+    else:
+        _centre(cache.doubles[place], cache.missing_code, mean, vector)
+
+    if len(cache.variables):  # a fit to the rows takes it with unit variance, and not projected
+        n_rows = len(cache.projection.roots)
+        column = len(cache.projection.fixed) + entry
+        standardised = cache.variables[column]
+        scale = math.sqrt(n_rows / dot(vector, vector, n_rows))
+        for row in range(n_rows):
+            standardised[row] = scale * vector[row]
+        forget_column(cache.product_keys, len(cache.variables), column)
+
+    _to_unit_vector(cache.projection, vector)
+    gram = cache.fitter.gram
+    for other in range(len(gram)):
+        gram[min(entry, other), max(entry, other)] = math.nan
+    cache.loaded[entry] = term + 1
+
+
+@inline
+def _entry_for(contents: Held, term: int, in_use: np.ndarray) -> int:
+    """The entry that has this term, or else the next whose bit is not set in `in_use` [word], which is given to it."""
+    hint = term & (_HINTS - 1)
+    entry = signed(contents.hints[hint])
+    if contents.terms[entry] != term + 1:
+        entry = (contents.hand.entry + 1) % len(contents.terms)
+        while has(in_use, entry):
+            entry = (entry + 1) % len(contents.terms)
+        contents.hand.entry = entry
+        contents.terms[entry] = term + 1
+        contents.hints[hint] = entry
+    return entry
+
+
+@inline
+def _fill_cross_products(cache: Slots, count: int) -> None:
+    """Compute those that are missing among the first so many of `cache.chosen`."""
+    chosen = cache.chosen
+    vectors = cache.space.vectors
+    gram = cache.fitter.gram
+    for i in range(count):
+        for j in range(i + 1):
+            low = min(chosen[i], chosen[j])
+            high = max(chosen[i], chosen[j])
+            if math.isnan(gram[low, high]):
+                gram[low, high] = dot(vectors[low], vectors[high], vectors.shape[1])
+
+
+@routine
+def score_terms(cache: Slots, terms: np.ndarray, count: int) -> float:
+    """The log of Bayes factor times prior weight, of the model whose terms are listed in `terms[:count]`."""
+    if count > cache.space.max_size:
         return -math.inf
+
+    model = cache.model
     for word in range(len(model)):
         model[word] = 0
     for index in range(count):
         term = terms[index]
-        slot = signed(held.hints[term & (_HINTS - 1)])
-        if held.terms[slot] != term + 1:
-            slot = (held.hand.slot + 1) % len(held.terms)
-            while has(model, slot):
-                slot = (slot + 1) % len(held.terms)
-            held.hand.slot, held.terms[slot], held.hints[term & (_HINTS - 1)] = slot, term + 1, slot
-        if slots.loaded[slot] != term + 1:
-            _load(slots, slot, term)
-        flip(model, slot)
-        chosen[index] = slot
-    chosen[count] = len(held.terms)
-    for i in range(count + 1):
-        for j in range(i + 1):
-            low, high = min(chosen[i], chosen[j]), max(chosen[i], chosen[j])
-            if math.isnan(slots.fitter.gram[low, high]):
-                slots.fitter.gram[low, high] = dot(vectors[low], vectors[high], vectors.shape[1])
-    for index in range(len(slots.score_keys)):
-        slots.score_keys[index] = 0
-    return score(slots.space, slots.fitter, model)
+        entry = _entry_for(cache.held, term, model)
+        if cache.loaded[entry] != term + 1:
+            _load(cache, entry, term)
+        flip(model, entry)
+        cache.chosen[index] = entry
+    cache.chosen[count] = len(cache.loaded)  # the response
+    _fill_cross_products(cache, count + 1)
+
+    # A fit is cached under its entries, which may hold other columns by now.
+    for index in range(len(cache.score_keys)):
+        cache.score_keys[index] = 0
+    return score(cache.space, cache.fitter, model)

@@ -1,10 +1,19 @@
 """Every column of a wide table against a few models, by matrix products: one pass over the matrix serves them all.
 
-A column's unit vector is never formed. Its products with vectors that are already orthogonal to the fixed columns are
-those of the centred column, divided by its length.
+A wide table has too many columns for their cross-products to be kept. A *scan* gives instead each column's log odds of
+being in a model, given that model's other terms. Scans choose the columns that the chains work on most, and afterwards
+estimate the inclusion of the rest. Each term is one column.
+
+As in a `Problem`, a column's *unit vector* is what is left of it, weighted, once the fixed columns are projected out,
+scaled to length 1. The response is treated alike, so a residual sum of squares is an *RSS ratio*, that over the null
+model's. Adding a column with squared residual d on the model, whose product with the model's residuals is c, lowers
+that by c^2 / d. A response that is not normal has its linear surrogate here, a weighted least squares problem.
+
+A scan never forms the unit vectors of all columns. Their products with vectors that are already orthogonal to the fixed
+columns are those of the centred columns, divided by their lengths.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,178 +21,182 @@ import numpy as np
 from mpibvs.compiled.jit import kernel
 from mpibvs.data.tables.matrix import chunks
 from mpibvs.data.wide.table import Columns, WideTable
+from mpibvs.engines.mcmc.wide.pairs import pair_gains
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.fit import DOUBTFUL_PIVOT
 from mpibvs.model.problem import Problem
 from mpibvs.priors.bayes_factors import Bayes, log_bf
 
-EXPLAINED = 1e-12  # a column of which the fixed ones leave a smaller share is in no model
-_PART, _MOST_SHARED = 4096, 256  # columns that are scored at a time, and that the models of one pass may use
-_BLOCK, _REACH = 64, 32  # pairs are sought among columns at most this far apart, in blocks
-_ALL_PAIRS, _LARGE_BLOCK = 1.5e11, 2**23  # or among all, up to so many rows times squared columns; cells
-_ALIKE, _ORDERS, _SIGNS = 0.5, 3, 24  # a pair that is less correlated shows in its terms' own odds
+EXPLAINED = 1e-12  # a column with a smaller part of its sum of squares left by the fixed ones is in no model
+_LEAST_RSS_RATIO = 1e-14  # it is found by subtraction from 1, so a smaller one is rounding
+
+# These two bound the matrix of products, at about 8 MB.
+_COLUMNS_AT_A_TIME = 4096
+_MOST_SHARED = 256  # columns that the models of one pass may use, beyond those of one of them
 
 
 class Projection(NamedTuple):
-    """What turns a centred column into a vector of the `Problem`. Each part has one entry a row."""
+    """What turns a centred column into its unit vector."""
 
-    roots: np.ndarray  # of the weights
-    fixed: np.ndarray  # an orthonormal basis
-    response: np.ndarray
+    roots: np.ndarray  # [row] the square roots of the weights
+    fixed: np.ndarray  # [fixed column, row] an orthonormal basis of them, weighted
+    response: np.ndarray  # [row] its vector
 
 
 def projection_of(table: WideTable, problem: Problem, response_unit: float) -> Projection:
-    head, weights = table.rows.values, table.rows.total_weights
-    response, n_rows = head[-1] - table.head.means[-1], head.shape[1]
+    """The projection that matches `problem`, which is that of any of the table's columns, with its `Units.response`."""
+    head = table.rows.values  # the --always columns, and then the response
+    n_rows = head.shape[1]
+    weights = table.rows.total_weights
+    response = head[-1] - table.head.means[-1]
     if isinstance(problem, SurrogateProblem):
-        guide = problem.setup.surrogate.array[:, :n_rows]
-        weights, response = guide[0] / problem.setup.observed.dispersion, guide[1] / guide[0].clip(1e-300)
+        working_weights, weighted_response = problem.setup.surrogate.array[:, :n_rows]
+        weights = working_weights / problem.setup.observed.dispersion
+        response = weighted_response / working_weights.clip(1e-300)
     roots = np.ones(n_rows) if weights is None else np.sqrt(weights)
-    fixed = np.linalg.qr((np.vstack([np.ones(n_rows), head[:-1] - table.head.means[:-1, None]]) * roots).T)[0].T.copy()
+
+    fixed_columns = np.vstack([np.ones(n_rows), head[:-1] - table.head.means[:-1, None]])
+    fixed = np.linalg.qr((fixed_columns * roots).T)[0].T.copy()
     response = response * roots
-    for _ in range(2):
+    for _ in range(2):  # the second projection removes the rounding of the first
         response = response - fixed @ response @ fixed
     return Projection(roots, fixed, response / response_unit)
 
 
+def _lengths(squares_left: np.ndarray, squares_before: np.ndarray) -> np.ndarray:
+    """The divisors that give unit vectors. That of a column which the fixed ones explain is infinite, to give zero."""
+    return np.sqrt(np.where(squares_left > EXPLAINED * squares_before, squares_left, np.inf))
+
+
 def unit_vectors(columns: Columns, projection: Projection, terms: slice | np.ndarray) -> np.ndarray:
+    """Return [term, row]."""
     vectors = columns.centred(terms) * projection.roots
-    whole = np.einsum("ij,ij->i", vectors, vectors)
+    squares_before = np.einsum("ij,ij->i", vectors, vectors)
     vectors -= vectors @ projection.fixed.T @ projection.fixed
-    left = np.einsum("ij,ij->i", vectors, vectors)
-    vectors /= np.sqrt(np.where(left > EXPLAINED * whole, left, np.inf))[:, None]
+    vectors /= _lengths(np.einsum("ij,ij->i", vectors, vectors), squares_before)[:, None]
     return vectors
 
 
 def _products(columns: Columns, projection: Projection, terms: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """[other, term] with the terms' unit vectors."""
+    """Return [other, term]: the products of the terms' unit vectors with `others`, which are such vectors too."""
     roots, fixed, _ = projection
-    probes, found = np.vstack([fixed, others]) * roots, np.empty((len(terms), len(fixed) + len(others)))
-    whole, weights = np.empty(len(terms)), roots * roots
+    weights = roots * roots
+    multipliers = np.vstack([fixed, others]) * roots
+    products = np.empty((len(terms), len(multipliers)))
+    squares_before = np.empty(len(terms))
     for part in chunks(len(terms), len(roots)):
         values = columns.centred(terms[part])
-        np.matmul(values, probes.T, out=found[part])
-        whole[part] = np.square(values, out=values) @ weights
-    left = whole - np.square(found[:, : len(fixed)]).sum(axis=1)
-    return np.ascontiguousarray(found[:, len(fixed) :].T) / np.sqrt(np.where(left > EXPLAINED * whole, left, np.inf))
+        np.matmul(values, multipliers.T, out=products[part])
+        squares_before[part] = np.square(values, out=values) @ weights
+    squares_left = squares_before - np.square(products[:, : len(fixed)]).sum(axis=1)
+    return np.ascontiguousarray(products[:, len(fixed) :].T) / _lengths(squares_left, squares_before)
 
 
 @kernel
-def _log_bfs(bayes: Bayes, k: int, shares: np.ndarray, out: np.ndarray) -> None:
-    for place in range(len(shares)):
-        out[place] = log_bf(bayes, k, shares[place]) if k else 0.0
+def _log_bfs(bayes: Bayes, k: int, rss_ratios: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` [model] with the log Bayes factors of models of k columns, from their `rss_ratios` [model]."""
+    for place in range(len(rss_ratios)):
+        out[place] = log_bf(bayes, k, rss_ratios[place]) if k else 0.0
 
 
 class _Fit:
-    """One model, from the vectors of its terms."""
+    """The least squares fit of one model, by X = QR, from the unit vectors [member, row] of its terms, the *members*."""
 
     def __init__(self, problem: Problem, members: np.ndarray, vectors: np.ndarray, response: np.ndarray) -> None:
-        self.problem, self.members = problem, members
-        self.inverse = np.linalg.inv(np.linalg.qr(vectors.T, mode="r")) if len(members) else np.zeros((0, 0))
-        self.along = vectors @ response @ self.inverse
-        self.slopes, self.variances = self.inverse @ self.along, (self.inverse**2).sum(axis=1)
-        self.share = max(1 - float(self.along @ self.along), 1e-14)
-        self.without = self.share + self.slopes**2 / self.variances  # [member] Q
-        self.score = self._scores(0, np.array([self.share]))[0]
+        self.problem = problem
+        self.members = members
+        self.inverse = np.linalg.inv(np.linalg.qr(vectors.T, mode="r")) if len(members) else np.zeros((0, 0))  # of R
+        self.effects = vectors @ response @ self.inverse  # Q'y
+        self.coefficients = self.inverse @ self.effects
+        self.variances = (self.inverse**2).sum(axis=1)  # the diagonal of (X'X)^-1
+        self.rss_ratio = max(1 - float(self.effects @ self.effects), _LEAST_RSS_RATIO)
+        self.rss_without = self.rss_ratio + self.coefficients**2 / self.variances  # [member]
+        self.score = self.scores(0, np.array([self.rss_ratio]))[0]
 
-    def _scores(self, change: int, shares: np.ndarray) -> np.ndarray:
-        size, scores = len(self.members) + change, np.full(len(shares), -np.inf)
+    def scores(self, n_added: int, rss_ratios: np.ndarray) -> np.ndarray:
+        """The log of Bayes factor times prior weight, for models with so many more terms and these RSS ratios."""
+        size = len(self.members) + n_added
+        scores = np.full(len(rss_ratios), -np.inf)
         if 0 <= size <= self.problem.max_size:
-            _log_bfs(self.problem.bayes(), size, shares.clip(1e-14, 1), scores)
+            _log_bfs(self.problem.bayes(), size, rss_ratios.clip(_LEAST_RSS_RATIO, 1), scores)
             scores += self.problem.models.size_weights[size]
         return scores
 
-    def log_odds(self, terms: np.ndarray, products: np.ndarray, cross: np.ndarray, swaps: bool) -> np.ndarray:
-        """That each term is in, given the others. With `swaps`, that it is in for a member, if that is more."""
-        coordinates = self.inverse.T @ products
-        pivots, cross = 1 - np.einsum("ij,ij->j", coordinates, coordinates), cross - self.along @ coordinates
-        free = pivots > DOUBTFUL_PIVOT
-        odds = np.where(free, self._scores(1, self.share - cross**2 / np.where(free, pivots, 1)), -np.inf) - self.score
+    def _rss_after_swap(self, coordinates: np.ndarray, pivots: np.ndarray, with_residuals: np.ndarray) -> np.ndarray:
+        """For each term, the least RSS ratio that it gives in place of a member. `log_odds` defines the arguments."""
+        on_members = self.inverse @ coordinates  # [member, term] its coefficients in a regression on them
+        scaled = on_members / self.variances[:, None]
+        # Taking a member out gives back its part, both of the term and of the response.
+        products = with_residuals + scaled * self.coefficients[:, None]
+        squares = np.maximum(pivots + scaled * on_members, DOUBTFUL_PIVOT)
+        return (self.rss_without[:, None] - products**2 / squares).min(axis=0)
+
+    def log_odds(
+        self, terms: np.ndarray, with_members: np.ndarray, with_response: np.ndarray, swaps: bool
+    ) -> np.ndarray:
+        """The log odds that each term is in, given the others, from its products [member, term] and [term].
+
+        With `swaps`, they are those that it is in for a member, if that is more.
+        """
+        coordinates = self.inverse.T @ with_members  # Q'x
+        pivots = 1 - np.einsum("ij,ij->j", coordinates, coordinates)  # its squared residual on the members
+        with_residuals = with_response - self.effects @ coordinates
+
+        is_independent = pivots > DOUBTFUL_PIVOT
+        rss_with = self.rss_ratio - with_residuals**2 / np.where(is_independent, pivots, 1)
+        odds = np.where(is_independent, self.scores(1, rss_with), -np.inf) - self.score
         if swaps and len(self.members):
-            slopes = self.inverse @ coordinates
-            levers = slopes / self.variances[:, None]
-            gains = (cross + levers * self.slopes[:, None]) ** 2 / np.maximum(pivots + levers * slopes, DOUBTFUL_PIVOT)
-            odds = np.maximum(odds, self._scores(0, (self.without[:, None] - gains).min(axis=0)) - self.score)
-        inside = np.isin(self.members, terms)
-        odds[np.searchsorted(terms, self.members[inside])] = self.score - self._scores(-1, self.without[inside])
+            swapped = self.scores(0, self._rss_after_swap(coordinates, pivots, with_residuals))
+            odds = np.maximum(odds, swapped - self.score)
+
+        # A member's odds are against the model without it.
+        is_scanned = np.isin(self.members, terms)
+        places = np.searchsorted(terms, self.members[is_scanned])
+        odds[places] = self.score - self.scores(-1, self.rss_without[is_scanned])
         return odds
 
 
-def _sharing(models: Sequence[np.ndarray]) -> Iterator[tuple[range, np.ndarray]]:
-    """Runs of models, and the terms that they use."""
-    start, used = 0, models[0]
+def _passes(models: Sequence[np.ndarray]) -> Iterator[tuple[range, np.ndarray]]:
+    """Split the models into runs that one pass can serve. Yields the places of each run, and the terms that it uses."""
+    start = 0
+    used = models[0]
     for place, model in enumerate(models):
-        if len(more := np.union1d(used, model)) > _MOST_SHARED + len(model):
+        with_this = np.union1d(used, model)
+        if len(with_this) > _MOST_SHARED + len(model):
             yield range(start, place), used
-            start, more = place, model
-        used = more
+            start = place
+            used = model
+        else:
+            used = with_this
     yield range(start, len(models)), used
 
 
 class Scans(NamedTuple):
-    """A model is the rising places of its terms. `problem` gives the priors."""
+    """The scans of one table. A model is the rising places of its terms."""
 
     columns: Columns
     projection: Projection
-    problem: Problem
+    problem: Problem  # of any of the columns. It gives the priors
 
     def log_odds(
         self, models: Sequence[np.ndarray], terms: np.ndarray, swaps: bool = False
     ) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """For each model and each part of the rising `terms`, what `_Fit.log_odds` gives."""
+        """Yield a model's place, a part of the rising `terms`, and what `_Fit.log_odds` gives, for all such pairs."""
         response = self.projection.response
-        for run, used in _sharing(models):
+        for run, used in _passes(models):
             vectors = unit_vectors(self.columns, self.projection, used)
-            lines = [np.searchsorted(used, models[place]) for place in run]
-            fits = [_Fit(self.problem, used[own], vectors[own], response) for own in lines]
-            for part in chunks(len(terms), 1, _PART):
+            among_used = [np.searchsorted(used, models[place]) for place in run]
+            fits = [_Fit(self.problem, used[own], vectors[own], response) for own in among_used]
+            for part in chunks(len(terms), 1, _COLUMNS_AT_A_TIME):
                 products = _products(self.columns, self.projection, terms[part], np.vstack([vectors, response]))
-                for place, fit, own in zip(run, fits, lines, strict=True):
+                for place, fit, own in zip(run, fits, among_used, strict=True):
                     yield place, part, fit.log_odds(terms[part], products[own], products[-1], swaps)
 
-    def _blocks(self, residuals: Callable[[np.ndarray], np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Terms, each with further ones to pair them with. Sorting by the signs of random projections tends to bring
-        highly correlated columns together, wherever they lie.
-        """
-        terms, n_rows = np.arange(len(self.columns)), len(self.projection.roots)
-        if n_rows * len(terms) ** 2 <= _ALL_PAIRS:
-            parts = [terms[part] for part in chunks(len(terms), max(n_rows, 4096), _LARGE_BLOCK)]
-            yield from ((one, other) for place, one in enumerate(parts) for other in parts[place:])
-            return
-        directions = np.random.default_rng(0).standard_normal((n_rows, _ORDERS * _SIGNS), np.float32)
-        signs = np.vstack([residuals(terms[part]) @ directions > 0 for part in chunks(len(terms), n_rows)])
-        keys = [(own ^ own[:, :1]) @ 2 ** np.arange(_SIGNS)[::-1] for own in np.split(signs, _ORDERS, axis=1)]
-        for order in (terms, *(np.argsort(key, kind="stable") for key in keys)):
-            for start in range(0, len(terms), _BLOCK):
-                yield (near := order[start : start + _BLOCK + _REACH]), near
-
     def pair_log_odds(self, model: np.ndarray) -> np.ndarray:
-        """For each term, of adding it together with the best partner that is tried. Two may matter only together."""
-        vectors, response = unit_vectors(self.columns, self.projection, model), self.projection.response
-        fit, gains = _Fit(self.problem, model, vectors, response), np.zeros(len(self.columns))
-        basis = np.vstack([self.projection.fixed, fit.inverse.T @ vectors]).astype(np.float32)
-        response = (response - basis @ response @ basis).astype(np.float32)
-        scales = np.zeros(len(gains))
-        for part in chunks(len(gains), len(response)):
-            scales[part] = 1 / np.abs(self.columns.centred(part)).max(axis=1).clip(1e-300)
-        roots = (self.projection.roots / self.projection.roots.max()).astype(np.float32)
-
-        def residuals(terms: np.ndarray) -> np.ndarray:
-            values = (self.columns.centred(terms) * scales[terms, None]).astype(np.float32) * roots
-            whole = np.einsum("ij,ij->i", values, values)
-            values -= values @ basis.T @ basis
-            left = np.einsum("ij,ij->i", values, values)
-            values /= np.sqrt(np.where(left > 1e-3 * whole, left, np.inf))[:, None]
-            return values
-
-        for ones, others in self._blocks(residuals):
-            left = residuals(ones)
-            right = left if others is ones else residuals(others)
-            i, j = np.nonzero(np.abs(likeness := left @ right.T) > _ALIKE)
-            alike, first, second = likeness[i, j], (left @ response)[i], (right @ response)[j]
-            apart = np.where(1 - alike**2 > 1e-4, 1 - alike**2, np.inf)
-            both = second**2 + (first - alike * second) ** 2 / apart
-            together = both > first**2 + second**2  # and so more than the sum of the two alone
-            for terms in (ones[i[together]], others[j[together]]):
-                np.maximum.at(gains, terms, both[together])
-        return fit._scores(2, fit.share - gains) - fit.score
+        """For each term, the log odds of adding it to the model together with the best partner that is tried."""
+        roots, fixed, response = self.projection
+        vectors = unit_vectors(self.columns, self.projection, model)
+        fit = _Fit(self.problem, model, vectors, response)
+        basis = np.vstack([fixed, fit.inverse.T @ vectors])
+        gains = pair_gains(self.columns, roots, basis, response)
+        return fit.scores(2, fit.rss_ratio - gains) - fit.score
