@@ -19,7 +19,9 @@ from benchmarking import Bench, new_parser, print_table, run_sections, simulated
 
 import mpibvs
 from mpibvs.checks.model_prior import Noise
-from mpibvs.commands import analysis, assumptions
+from mpibvs.commands import analysis
+from mpibvs.notes import Note
+from mpibvs.results.residuals import add_residuals
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 import faults
@@ -120,9 +122,9 @@ def real(bench: Bench) -> None:
 def _seconds(path: Path, is_checked: bool) -> float:
     """Without the checks, the pass that gives the residuals is still made."""
 
-    def only_residuals(found: Any, reading: Any, *_: Any) -> assumptions.Findings:
-        assumptions.add_residuals(found, reading.blocks(), reading.table)
-        return assumptions.Findings({}, [])
+    def only_residuals(found: Any, reading: Any, rows: Any, *_: Any) -> list[Note]:
+        add_residuals(found, rows)
+        return []
 
     unchecked = mock.patch.multiple(analysis, check_result=only_residuals, noise_from_prior=lambda _: Noise("", False))
     if not is_checked:

@@ -43,7 +43,7 @@ def clustering(residuals: Residuals, groups: np.ndarray) -> Clustering:
 
     has_pairs = np.bincount(groups) > 1
     n_contrasts = float((1 - absorbed[has_pairs]).sum())
-    unabsorbed = has_pairs * (1 - absorbed).clip(0)
+    unabsorbed = np.where(has_pairs, (1 - absorbed).clip(0), 0)
     fourths = np.bincount(groups, squared**2)
     over_pairs = (squares**2 - fourths).clip(0)
     over_triples = (squares**3 - 3 * squares * fourths + 2 * np.bincount(groups, squared**2 * squared)).clip(0)

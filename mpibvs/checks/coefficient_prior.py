@@ -1,6 +1,6 @@
 """The caution `prior`: a fixed g expects effects of about sqrt(g) standard errors, and misleads if they are far larger.
 
-It shrinks each coefficient by the share 1 / (1 + g). With a normal response, that share of the explained sum of
+It shrinks each coefficient by the fraction 1 / (1 + g). With a normal response, that fraction of the explained sum of
 squares is also counted as error.
 """
 

@@ -10,14 +10,15 @@ from mpibvs.likelihoods.row_sample import RowSample
 
 _FEWEST_UNUSED_GROUPS = 3  # a difference between two is a term that was left out
 _FEWEST_GROUPS = 6  # the analysis itself can weigh a candidate that has fewer values
-_FEWEST_PAIRS = 5
+_FEWEST_PAIRS = 5  # of rows that share a group. A round guess at the fewest that could show a correlation
 _MOST_CLASSES = 10  # into which a response is usually cut
 _ROWS_A_SUBJECT = 2  # on average. A measure that the rows were sorted by has fewer for each value
 
 
 def _is_made_from(response: np.ndarray, column: TableColumn) -> bool:
     """Whether it is the response under another name, or one is the other cut into classes. That explains clusters."""
-    groups, response = column.groups[column.is_known], response[column.is_known]
+    groups = column.groups[column.is_known]
+    response = response[column.is_known]
     n_responses = len(np.unique(response))
     # Subjects may be numbered with the controls first. Each then has a run of several rows.
     n_runs = 1 + np.count_nonzero(np.diff(groups))

@@ -14,11 +14,13 @@ from mpibvs.likelihoods.row_sample import RowSample
 # What mice, Stata (mi and ice), SAS and SPSS call the number of the copy. R puts an X before a leading underscore.
 _USUAL_NAME = re.compile(r"\.imp|X?_mi_m|X?_mj|X?_?imputation_", re.IGNORECASE)
 _LIKELY_NAME = re.compile(r"(imp|imputation|implicate)(_?(id|no|num|number))?", re.IGNORECASE)
-_MOST_COPIES = 200
+
+# All these are round guesses.
+_MOST_COPIES = 200  # far more imputations than are usually made
 _FEWEST_ROWS = 10  # in a copy
 _LEAST_OBSERVED = 0.3  # the share of a column that is the same in all copies
 _MANY_VALUES = 0.25  # distinct values a row. Cells of such a column do not agree by chance
-_FEWEST_VALUES = 10
+_FEWEST_VALUES = 10  # of such a column, however few the rows
 _LIKE_SIZES = 0.8  # the smallest copy over the largest. Missing values in other columns drop few rows
 
 

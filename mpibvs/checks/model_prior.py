@@ -66,7 +66,8 @@ def _gives_even_odds(models: ModelPrior) -> bool:
 
 def noise_from_prior(study: Study) -> Noise:
     """Judged before the work, from the Bayes factor for each term beside the reference model."""
-    problem, n_obs = study.problem, study.design.n_obs
+    problem = study.problem
+    n_obs = study.design.n_obs
     n_terms = study.design.n_candidates
     if not _gives_even_odds(problem.models) or n_terms < _FEWEST_TERMS:
         return Noise("", is_slow=False)

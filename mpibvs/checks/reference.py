@@ -27,12 +27,12 @@ class LeastSquares(NamedTuple):
 
     @property
     def unexplained(self) -> float:
-        """The residual sum of squares, as a share of that of the model with no candidate."""
+        """The residual sum of squares, over that of the model with no candidate."""
         return max(float(self.residuals @ self.residuals), SMALLEST_RSS_RATIO)
 
 
 def least_squares(problem: Problem, model: np.ndarray) -> LeastSquares:
-    """Of a row of booleans. Columns that depend on earlier ones are passed over."""
+    """Of a row of booleans. Columns that are collinear with earlier ones are passed over."""
     columns = np.flatnonzero(model[problem.owner])
     own_lengths = np.abs(np.diag(np.linalg.qr(problem.vectors[columns].T, mode="r")))
     columns = columns[np.flatnonzero(own_lengths > _INDEPENDENT)]

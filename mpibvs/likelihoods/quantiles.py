@@ -10,9 +10,7 @@ import numpy as np
 import scipy
 
 _MOST_STEPS = 100  # more than bisection alone needs to exhaust a double's digits
-_TOLERANCE = (
-    1e-4  # of the smaller tail's probability. Newton's step from there, which is taken, about squares the error
-)
+_TOLERANCE = 1e-4  # of the smaller tail's probability. A last step of Newton's then about squares the error
 
 
 def distribution(z: np.ndarray, freedom: float) -> np.ndarray:

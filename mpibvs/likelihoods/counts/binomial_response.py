@@ -63,7 +63,8 @@ class BinaryReader(_BinomialReader):
 @dataclass(frozen=True)
 class TrialsReader(_BinomialReader):
     def totals_and_trials(self, response: Response, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        count, size = response.variable, response.quantities["trials"]
+        count = response.variable
+        size = response.quantities["trials"]
         values = response.values(block)
         trials = size.values(block.columns, block.locate) + np.zeros(len(block))
         trials = whole_counts(trials, f"The number of trials '{size.name}'", block, lambda: "Give whole numbers.")

@@ -1,4 +1,10 @@
-"""The dispersion of a binomial or Poisson response: the one that is given, its estimate, and its caution."""
+"""The dispersion of a binomial or Poisson response: the one that is given, its estimate, and its caution.
+
+Counts often vary more than their family allows. As in a quasi-likelihood, a dispersion multiplies each variance and
+divides the log likelihood. It is 1 unless --dispersion gives a number, or `auto` for Pearson's statistic over its
+degrees of freedom in the full model. Without that flag, the counts are tested before the work, and a caution says if
+they are overdispersed. `residual_spread.py` has the statistics.
+"""
 
 import math
 from dataclasses import replace
@@ -6,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpibvs.errors import InputError
+from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.counts.residual_spread import (
     CountResiduals,
     largest_variance_ratio,
@@ -24,19 +30,29 @@ if TYPE_CHECKING:
     from mpibvs.likelihoods.counts.likelihood import Counts
 
 _OVERDISPERSED = 1.2  # a smaller dispersion widens intervals by under a tenth
-_CHANCE = 0.001  # the level of the test
+_CHANCE = 0.001  # the level of the test. It is low so that a caution is seldom a false alarm
 _UNEVEN = 1.25  # a variance this many times too small takes the coverage of a 95% interval to 92%
 _FEWEST_ROWS = 30  # degrees of freedom, to judge by a selected model, or to see the variance outgrow the mean
 
+# The range of a dispersion. These are round bounds, far beyond any real one, and a message quotes them.
+_SMALLEST = 1e-6
+_LARGEST = 1e12
+
 
 def given_dispersion(given: str | float | None) -> float | None:
-    """None for `auto`."""
+    """The number that --dispersion gives: 1 by default, and None for `auto`."""
+    if given is None:
+        return 1.0
+    if str(given).strip().lower() == "auto":
+        return None
     try:
-        value = None if str(given).strip().lower() == "auto" else float(1 if given is None else given)
+        value = float(given)
     except ValueError:
         value = math.nan
-    if isinstance(given, bool) or not (value is None or 1e-6 <= value <= 1e12):
-        raise InputError(f"--dispersion is '{given}'. Give auto, or a number from 1e-6 to 1e12.")
+    if isinstance(given, bool) or not _SMALLEST <= value <= _LARGEST:
+        raise InputError(
+            f"--dispersion is '{given}'. Give auto, or a number from 1e-6 to 1e12.", code=ErrorCode.SETTING
+        )
     return value
 
 
@@ -65,7 +81,8 @@ def _is_saturated_table(counts: "Counts", study: Study) -> bool:
 
     Where empty cells are left out the columns outnumber the rows, and are told by being products of indicators.
     """
-    problem, observed = study.problem, counts.observed
+    problem = study.problem
+    observed = counts.observed
     surplus = problem.n_fixed + problem.n_columns - study.design.n_obs
     if surplus <= 0 or not any(term.parents for term in study.design.terms):
         return surplus == 0
@@ -74,15 +91,17 @@ def _is_saturated_table(counts: "Counts", study: Study) -> bool:
 
 
 def _residuals_to_judge(counts: "Counts", study: Study) -> tuple[CountResiduals | None, bool]:
-    """Those of the full model, and True; or those of a selected one, where the candidates are many and few can matter.
+    """The residuals by which to judge the dispersion, if there are any, and whether they are the full model's.
 
-    In a saturated table, overdispersion cannot be told from an interaction.
+    Where the candidates are too many for that, they are a selected model's. In a saturated table there are none, since
+    overdispersion cannot be told from an interaction.
     """
     if _is_saturated_table(counts, study):
         return None, False
     problem = surrogate_of(study)
     full = full_model(problem, study.design)
-    if full is not None and (residuals := residuals_of(counts, problem, full)) is not None:
+    residuals = None if full is None else residuals_of(counts, problem, full)
+    if residuals is not None:
         return residuals, True
     residuals = residuals_of(counts, problem, problem.forward_model)
     if residuals is None or residuals.freedom < _FEWEST_ROWS:
@@ -114,6 +133,7 @@ def _uneven_advice(counts: "Counts", needed: float, pearsons: str = "auto") -> s
 
 
 def _overdispersion_caution(counts: "Counts", study: Study) -> str:
+    """Empty unless the dispersion is both large enough to matter and significant."""
     if _is_zero_or_one(counts):
         return ""
     residuals, is_full = _residuals_to_judge(counts, study)
@@ -150,18 +170,21 @@ def _needless_caution(counts: "Counts", study: Study, ratio: float) -> str:
 
 
 def _estimated(counts: "Counts", study: Study) -> Settled:
+    """The study with Pearson's estimate of the dispersion, from the full model."""
     problem = surrogate_of(study)
     full = full_model(problem, study.design)
     residuals = None if full is None else residuals_of(counts, problem, full)
-    if residuals is None or not 1e-6 <= residuals.pearson_ratio <= 1e12:
+    if residuals is None or not _SMALLEST <= residuals.pearson_ratio <= _LARGEST:
         raise InputError(
             "--dispersion auto needs the residuals of the model with every term, which here is too large or fits "
             "exactly. Give a number that is known from elsewhere, or leave the flag out for a dispersion of 1. Leaving "
-            "out candidates would count their effects as dispersion."
+            "out candidates would count their effects as dispersion.",
+            code=ErrorCode.TOO_FEW,
         )
     ratio = residuals.pearson_ratio
     dispersed = replace(study, likelihood=counts.dispersed(ratio))
     if _is_zero_or_one(counts):
         return Settled(dispersed, _cautions(_needless_caution(counts, study, ratio)), [])
     needed = _needed_instead(counts, study, residuals) if ratio > _OVERDISPERSED else None
-    return Settled(dispersed, [], [Note(NoteCode.SETTING, _uneven_advice(counts, needed))] if needed else [])
+    notes = [Note(NoteCode.SETTING, _uneven_advice(counts, needed))] if needed else []
+    return Settled(dispersed, [], notes)

@@ -33,7 +33,8 @@ def _resemblance(words: list[str], other_words: list[str]) -> int:
 
 def event_caution(response: str, event: str, other: str) -> str:
     """Nothing, unless the other label looks more like an event."""
-    event_words, other_words = _words(event), _words(other)
+    event_words = _words(event)
+    other_words = _words(other)
     if event_words == _words(response):  # a column 'survived' asks who survived
         return ""
     if _resemblance(event_words, other_words) >= _resemblance(other_words, event_words):

@@ -1,4 +1,8 @@
-"""What to advise where a count is not whole, since it is a proportion, a percentage or a rate."""
+"""What to advise where a count is not whole, since it is a proportion, a percentage or a rate.
+
+These functions only word messages. Each looks at a block of the table's `columns`, so as to advise the response that
+does give whole counts there. A rate's *exposure* is the time or the population that it is per unit of.
+"""
 
 import numpy as np
 
@@ -9,19 +13,20 @@ from mpibvs.data.tables.cells import Columns
 from mpibvs.errors import quoted
 from mpibvs.likelihoods.counts.rounding import WHOLE, Rounded, count_behind, product_of, rounding_errors
 
-_MOST_TRIED = 50  # columns that may be the exposure
+_MOST_TRIED = 50  # columns that may be the exposure. A round guess, to bound the time of a refusal
 _AMOUNTS = "For an amount that is no rate, add --dispersion auto."
 
 
 def _was_multiplied(values: np.ndarray, sizes: np.ndarray) -> bool:
     """Whether these are rounded proportions or rates that were already multiplied by their trials or exposures."""
     values, sizes = np.broadcast_arrays(values, sizes)
-    values, sizes = values[sizes > 0], sizes[sizes > 0]
+    values = values[sizes > 0]
+    sizes = sizes[sizes > 0]
     return Rounded(values, WHOLE + sizes * rounding_errors(values / sizes)).are_counts
 
 
 def percentage_advice(response: Variable, trials: Variable, columns: Columns) -> str:
-    """Nothing, unless the rows allow that reading."""
+    """How to give a percentage of the trials, or nothing if the rows do not allow that reading."""
     if response.column is None or is_learnt(trials.tree) or columns[response.column].max() > 100:
         return ""
     if product_of(response, trials, columns).over(100).unexplained.any():
@@ -30,6 +35,7 @@ def percentage_advice(response: Variable, trials: Variable, columns: Columns) ->
 
 
 def cure_for_proportions(response: Variable, trials: Variable, columns: Columns) -> str:
+    """Advice on a binomial count that is not whole."""
     values = evaluate(response.tree, columns)
     if np.max(values) <= 1:
         return f"For a proportion, use the response I({operand(response)} * {operand(trials)})."
@@ -58,7 +64,9 @@ def offset_advice(exposure: Variable) -> str:
 
 
 def _cure_without_offset(response: Variable, columns: Columns) -> str:
-    if any(node[0] == "*" and columns_in(node[1]) and columns_in(node[2]) for node in walk(response.tree)):
+    products = [node for node in walk(response.tree) if node[0] == "*"]
+    multiplies_columns = any(columns_in(node[1]) and columns_in(node[2]) for node in products)
+    if multiplies_columns:
         return f"If it is a rounded rate times its exposure t, give --offset 'log(t)' too. {_AMOUNTS}"
     for exposure in _exposures(response, columns):
         if count := count_behind(response, exposure, columns):
@@ -73,7 +81,10 @@ def _cure_without_offset(response: Variable, columns: Columns) -> str:
 
 
 def cure_for_rates(response: Variable, offset: Variable | None, columns: Columns) -> str:
-    """An offset beside a rate would count the exposure twice, so a dispersion is advised only for what is no rate."""
+    """Advice on a Poisson count that is not whole.
+
+    An offset beside a rate would count the exposure twice, so a dispersion is advised only for what is no rate.
+    """
     if offset is None:
         return _cure_without_offset(response, columns)
     exposure = exposure_of(offset)
@@ -87,7 +98,7 @@ def cure_for_rates(response: Variable, offset: Variable | None, columns: Columns
 
 
 def rate_caution(response: Variable, offset: Variable, columns: Columns) -> str:
-    """A rate passes for a count if it was rounded to whole numbers, or if a dispersion allows fractions."""
+    """Empty unless the response is a rate, which passes for a count if it was rounded or fractions are allowed."""
     count = count_behind(response, exposure_of(offset), columns)
     if count is None:
         return ""

@@ -19,21 +19,25 @@ from mpibvs.model.reduction import independent_columns
 if TYPE_CHECKING:
     from mpibvs.likelihoods.counts.likelihood import Counts
 
-_VANISHED = 1e-7  # the variance of a separated row
-_BLOCK_CELLS = 2**20
+_VANISHED = 1e-7  # in a fit that has run off, a row with a smaller variance is taken to be separated. A round guess
+_BLOCK_CELLS = 2**20  # of the design matrix at a time, which is 8 MB
+_NO_VARIANCE = 1e-12  # of the test's statistic, as where no row can have a pair of events. There is then no test
+_LEAST_SCALE = 1e-3  # of its chi-squared law. Rows of two even trials have no skew, and this makes it all but normal
+_LEAST_KEPT = 1e-9  # 1 - leverage, which keeps a divisor positive
+_ROUNDS = 3  # of reweighting the regression of the squared residuals. A round guess
 
 
 class CountResiduals(NamedTuple):
     """Of the rows that have trials and are not separated. Values are those of one copy of a row."""
 
     fit: Fit
-    rows: np.ndarray  # their places
+    rows: np.ndarray  # their places. The other arrays have an entry for each
     frequencies: np.ndarray
     counts: np.ndarray
     values: np.ndarray  # the count less its mean
-    variances: np.ndarray
+    variances: np.ndarray  # as the family has them, with no dispersion
     inverse_trials: np.ndarray  # zero for a Poisson count, which is the limit of many trials
-    freedom: int
+    freedom: int  # the residual degrees of freedom
 
     @property
     def pearson_ratio(self) -> float:
@@ -71,13 +75,14 @@ def residuals_of(counts: "Counts", problem: SurrogateProblem, model: np.ndarray)
 
 def _whitened(setup: FitSetup, residuals: CountResiduals) -> Iterator[tuple[slice, np.ndarray]]:
     """Blocks of rows, as [direction, row], in the coordinates in which the estimate has unit variance."""
-    lines, shape = residuals.fit.columns, residuals.fit.shape
+    columns = residuals.fit.columns
+    shape = residuals.fit.shape
     root = shape.root[~shape.lost] / math.sqrt(setup.observed.dispersion)
-    step = max(_BLOCK_CELLS // len(lines), 1)
+    step = max(_BLOCK_CELLS // len(columns), 1)
     for start in range(0, len(residuals.rows), step):
         part = slice(start, start + step)
-        columns = setup.observed.values.array[np.ix_(lines, residuals.rows[part])]
-        yield part, root @ (columns + setup.centre[lines, None])
+        centred = setup.observed.values.array[np.ix_(columns, residuals.rows[part])]
+        yield part, root @ (centred + setup.centre[columns, None])
 
 
 def leverages_of(setup: FitSetup, residuals: CountResiduals) -> np.ndarray:
@@ -98,47 +103,58 @@ def _excesses(residuals: CountResiduals, leverages: np.ndarray) -> np.ndarray:
 
 
 def overdispersion_p_value(residuals: CountResiduals, leverages: np.ndarray) -> float:
-    """The excesses are summed over 1 + variance, which gives Pearson's test for large counts, and bounds a row's say.
+    """The one-sided p-value of the score test.
 
-    The sum is referred to the shifted chi-squared distribution with its first three moments.
+    Each excess is divided by 1 + its variance, which gives Pearson's test for large counts, and bounds the influence of
+    a row. Their sum is referred to the shifted chi-squared distribution with its first three moments.
     """
     from scipy.special import chdtrc
 
-    variances, inverse = residuals.variances, residuals.inverse_trials
+    variances = residuals.variances
+    inverse = residuals.inverse_trials
     weights = 1 / (1 + variances)
     statistic = residuals.frequencies @ (weights * _excesses(residuals, leverages))
+
+    # The sum's second and third central moments.
     pairs = residuals.frequencies * (1 - leverages) * (1 - inverse) * variances**2
     second = 2 * pairs @ weights**2
     squared_skews = 1 - 4 * variances * inverse
     third = (pairs * (4 * squared_skews + 8 * variances * (1 - 2 * inverse))) @ weights**3
-    if not second > 1e-12:
+    if not second > _NO_VARIANCE:
         return 1.0
-    scale = max(third / (4 * second), 1e-3)  # rows of two even trials have no skew, and the limit is then normal
+    scale = max(third / (4 * second), _LEAST_SCALE)
     freedom = second / (2 * scale**2)
     return float(chdtrc(freedom, max(freedom + statistic / scale, 0.0)))
 
 
-def largest_variance_ratio(setup: FitSetup, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int) -> float:
-    """The most by which the family understates the variance of a candidate's coefficient, by the sandwich formula.
+def _fitted_dispersions(residuals: CountResiduals, leverages: np.ndarray) -> np.ndarray:
+    """Each row's own dispersion, as a + b v, where v is the family's variance. It is at least 1.
 
-    A row's variance is taken as v (a + b v), where v is the family's. So b = 0 is a constant dispersion, and a = 1 is
-    the negative binomial. That line is far steadier than the squared residuals themselves.
+    So b = 0 is a constant dispersion, and a = 1 is the negative binomial. That straight line, fitted by weighted least
+    squares, is far steadier than the squared residuals themselves.
     """
-    variances, kept = residuals.variances, residuals.frequencies * (1 - leverages)
-    ratios = residuals.values**2 / variances / np.maximum(1 - leverages, 1e-9)
+    variances = residuals.variances
+    freedoms = residuals.frequencies * (1 - leverages)
+    squared_residuals = residuals.values**2 / variances / np.maximum(1 - leverages, _LEAST_KEPT)
     design = np.column_stack([np.ones(len(variances)), variances / variances.mean()])
-    # A squared residual varies as its mean does, which the first line gives, and more still where counts are small.
     fitted = np.full(len(variances), residuals.pearson_ratio)
-    for _ in range(3):
-        roots = np.sqrt(kept / (2 + fitted / variances)) / fitted
-        line = np.linalg.lstsq(design * roots[:, None], ratios * roots)[0]
-        fitted = np.maximum(design @ line, 1.0)
+    for _ in range(_ROUNDS):
+        # A squared residual varies as its mean does, and more still where counts are small.
+        root_weights = np.sqrt(freedoms / (2 + fitted / variances)) / fitted
+        coefficients = np.linalg.lstsq(design * root_weights[:, None], squared_residuals * root_weights)[0]
+        fitted = np.maximum(design @ coefficients, 1.0)
+    return fitted
+
+
+def largest_variance_ratio(setup: FitSetup, residuals: CountResiduals, leverages: np.ndarray, n_fixed: int) -> float:
+    """The most by which the family understates the variance of a candidate's coefficient, by the sandwich formula."""
+    dispersions = _fitted_dispersions(residuals, leverages)
     shape = residuals.fit.shape
-    reported = ~shape.unbounded & (np.arange(len(shape.lost)) >= n_fixed)
-    root = shape.root[~shape.lost][:, reported]
+    is_reported = ~shape.unbounded & (np.arange(len(shape.lost)) >= n_fixed)
+    root = shape.root[~shape.lost][:, is_reported]
     nominal, actual = np.zeros((2, root.shape[1]))
     for part, block in _whitened(setup, residuals):
-        squared_influences = (root.T @ block) ** 2 * (residuals.frequencies * variances)[part]
+        squared_influences = (root.T @ block) ** 2 * (residuals.frequencies * residuals.variances)[part]
         nominal += squared_influences.sum(axis=1)
-        actual += squared_influences @ fitted[part]
+        actual += squared_influences @ dispersions[part]
     return float(np.max(actual / nominal, initial=0.0))

@@ -13,14 +13,15 @@ from mpibvs.data.tables.complete_rows import Block, CompleteRows
 from mpibvs.data.tables.survey import Profile
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.counts.restated import restating_columns
-from mpibvs.likelihoods.counts.rounding import as_counts, is_fractional
+from mpibvs.likelihoods.counts.rounded_response import as_counts
+from mpibvs.likelihoods.counts.rounding import is_fractional
 from mpibvs.likelihoods.glm.response import GlmReader
 
 _LARGEST = 1e12  # a count. Sums of such are still exact in double precision
 
 
 def whole_counts(values: np.ndarray, what: str, block: Block, cure: Callable[[], str] | None) -> np.ndarray:
-    """`cure` gives the advice for values that are not whole. Without one they are allowed."""
+    """Refuse values that are no counts. `cure` advises on those that are not whole; without it they are allowed."""
     faults = {"negative": values < 0, "too large": values > _LARGEST}
     if cure is not None:
         faults["not whole"] = is_fractional(values)
@@ -40,7 +41,7 @@ def whole_counts(values: np.ndarray, what: str, block: Block, cure: Callable[[],
 @dataclass(frozen=True)
 class CountReader(GlmReader):
     def has_denominator(self, response: Response) -> bool:
-        """Whether the counts come with trials or an exposure, so that the table may hold them as shares or rates."""
+        """Whether the counts come with trials or an exposure, so that the table may hold them as proportions or rates."""
         return response.trials is not None or response.offset is not None
 
     def readings_of_weights(self, response: Response, first_rows: Columns) -> list[str]:

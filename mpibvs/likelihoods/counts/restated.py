@@ -1,4 +1,8 @@
-"""Columns that restate a count: the failures beside the successes, a proportion, or a rate."""
+"""Columns that restate a count: the failures beside the successes, a proportion, or a rate.
+
+Such a column is the response in another form, so it must not be a candidate. Each column is compared with each form,
+piece by piece of the table, until it differs by more than its rounding. Most fail in the first piece.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,7 +16,8 @@ from mpibvs.data.tables.cells import CellReader, Columns, Kind
 from mpibvs.data.tables.complete_rows import MIN_ROWS
 from mpibvs.likelihoods.counts.rounding import PER, WHOLE, rounding_errors
 
-# A ratio must span this many times its rounding error. A 0/1 treatment can equal the rounded proportion by working.
+# A ratio must span this many times its rounding error. A treatment of 0 or 1 that works well can equal
+# the rounded proportion without restating it. A round guess.
 _LEAST_SPAN = 25
 
 
@@ -50,18 +55,29 @@ class _Agreement:
     largest_error: float = 0.0
 
     def add(self, values: np.ndarray, errors: np.ndarray, form: Form) -> bool:
-        """Returns whether they still agree."""
+        """Take in more of the column's values, with their rounding errors. Returns whether they still agree."""
         known = np.isfinite(values) & np.isfinite(form.values)
         differences = np.abs(values[known] - form.values[known])
         self.n_rows += len(differences)
         self.lowest = min(self.lowest, values[known].min(initial=np.inf))
         self.highest = max(self.highest, values[known].max(initial=-np.inf))
         self.largest_error = max(self.largest_error, differences.max(initial=0))
-        return bool((differences <= (errors[known] if form.is_ratio else WHOLE)).all())
+        allowed = errors[known] if form.is_ratio else WHOLE
+        return bool((differences <= allowed).all())
 
     @property
     def is_beyond_chance(self) -> bool:
         return self.n_rows >= MIN_ROWS and self.highest - self.lowest > _LEAST_SPAN * self.largest_error
+
+
+def _first_beyond_chance(agreeing: Mapping[str, Mapping[str, _Agreement]]) -> dict[str, str]:
+    """For each column that has one, the first form whose agreement with it is no accident."""
+    found: dict[str, str] = {}
+    for name, agreements in agreeing.items():
+        for description, agreement in agreements.items():
+            if agreement.is_beyond_chance:
+                found.setdefault(name, description)
+    return found
 
 
 def restating_columns(
@@ -72,7 +88,8 @@ def restating_columns(
     reader: CellReader,
 ) -> dict[str, str]:
     """Those of the named columns that restate the response, and what each one holds."""
-    trials, offset = quantities.get("trials"), quantities.get("offset")
+    trials = quantities.get("trials")
+    offset = quantities.get("offset")
     denominator = trials or offset
     if denominator is None or not names or is_learnt(response.tree) or is_learnt(denominator.tree):
         return {}
@@ -92,9 +109,4 @@ def restating_columns(
                 del agreeing[name]
         if not agreeing:
             break
-    found: dict[str, str] = {}
-    for name, agreements in agreeing.items():
-        for description, agreement in agreements.items():
-            if agreement.is_beyond_chance:
-                found.setdefault(name, description)
-    return found
+    return _first_beyond_chance(agreeing)

@@ -1,4 +1,8 @@
-"""What a user may have meant by giving --weights with counts: frequencies, trials or an exposure."""
+"""What a user may have meant by giving --weights with counts: frequencies, trials or an exposure.
+
+The mean of a count fixes its variance, so --weights is refused. These are the sentences of that refusal, each a
+*reading* of the weights with the flag to give instead. Only those that the table's first rows allow are offered.
+"""
 
 import numpy as np
 
@@ -26,11 +30,14 @@ def _no_frequency(fractional: Variable) -> str:
 
 
 def binomial_readings(response: Variable, weights: Variable, columns: Columns, has_trials: bool) -> list[str]:
-    outcomes, sizes = _numbers(response, columns), _numbers(weights, columns)
+    """The weights may be frequencies, or the trials of a count or of a proportion."""
+    outcomes = _numbers(response, columns)
+    sizes = _numbers(weights, columns)
     if is_fractional(sizes).any():
         return [_no_frequency(weights)]
     is_proportion = is_fractional(outcomes).any()
-    if has_trials or (len(np.unique(outcomes)) <= 2 and not is_proportion):
+    is_binary = len(np.unique(outcomes)) <= 2 and not is_proportion
+    if has_trials or is_binary:
         return [frequency_advice(weights)]
     trials = f"give --trials {quoted(weights.name)} instead"
     if not is_proportion:
@@ -45,7 +52,9 @@ def binomial_readings(response: Variable, weights: Variable, columns: Columns, h
 
 
 def poisson_readings(response: Variable, weights: Variable, columns: Columns, has_offset: bool) -> list[str]:
-    counts, sizes = _numbers(response, columns), _numbers(weights, columns)
+    """The weights may be frequencies, or the exposure of a count or of a rate."""
+    counts = _numbers(response, columns)
+    sizes = _numbers(weights, columns)
     if is_fractional(sizes).any():
         frequency = _no_frequency(weights)
     elif is_fractional(counts).any():

@@ -50,7 +50,7 @@ def _to_origin(scorer: Scorer, vector: np.ndarray, count: int) -> None:
 
 @inline
 def _find_shape(scorer: Scorer, count: int, staleness: float) -> None:
-    """Fill `scorer.shape`. With the information L D L', the rows of L^-1 are independent directions of the posterior."""
+    """Fill `scorer.shape`. With the information L D L', the rows of L^-1 are the independent directions."""
     newton = scorer.newton
     work = newton.work
     factor = work.information

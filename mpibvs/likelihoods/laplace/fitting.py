@@ -152,7 +152,7 @@ class Fitting:
         return Fit(int(scorer.last.status), scorer.newton.work.columns[used].copy(), scorer.numbers.wald, shape)
 
     def moments(self, models: np.ndarray, weights: np.ndarray, apart: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Return the two sums of `Request`. The first has a row for each model if they are kept `apart`, or else one."""
+        """Return the two sums of `Request`. The first has a row for each model if they are `apart`, or else one."""
         firsts = np.zeros((len(models) if apart else 1, 3 * self.n_columns))
         second = np.zeros((self.n_columns, self.n_columns))
         _describe_each(self.describing, pack(models), np.array(weights, float), firsts, second)

@@ -8,7 +8,7 @@ import numpy as np
 class Shape(NamedTuple):
     """The posterior of a model's coefficients, which is normal given the shrinkage s = g / (1 + g).
 
-    The columns have unit standard deviation but are not centred, so the intercept is at the data's own origin. A draw is
+    The columns have unit standard deviation but are not centred, so the intercept is at the data's origin. A draw is
 
         estimate - (1 - s) pull + sum over i of z_i root[i]
 

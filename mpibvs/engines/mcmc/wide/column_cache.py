@@ -50,7 +50,7 @@ class Held(NamedTuple):
 class Slots(NamedTuple):
     """The table, and the problem whose terms are the entries."""
 
-    # The table's matrix [column, row] is one of these four, and the others are empty. One compiled type then serves all.
+    # The table's matrix [column, row] is one of these four, and the others are empty. So one compiled type serves all.
     bytes_: np.ndarray
     shorts: np.ndarray
     singles: np.ndarray

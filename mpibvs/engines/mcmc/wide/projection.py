@@ -100,7 +100,7 @@ def _log_bfs(bayes: Bayes, k: int, rss_ratios: np.ndarray, out: np.ndarray) -> N
 
 
 class _Fit:
-    """The least squares fit of one model, by X = QR, from the unit vectors [member, row] of its terms, the *members*."""
+    """One model's least squares fit, by X = QR, from the unit vectors [member, row] of its terms, the *members*."""
 
     def __init__(self, problem: Problem, members: np.ndarray, vectors: np.ndarray, response: np.ndarray) -> None:
         self.problem = problem
