@@ -41,7 +41,7 @@ def whole_counts(values: np.ndarray, what: str, block: Block, cure: Callable[[],
 @dataclass(frozen=True)
 class CountReader(GlmReader):
     def has_denominator(self, response: Response) -> bool:
-        """Whether the counts come with trials or an exposure, so that the table may hold them as proportions or rates."""
+        """Whether the counts come with trials or an exposure, so the table may hold them as proportions or rates."""
         return response.trials is not None or response.offset is not None
 
     def readings_of_weights(self, response: Response, first_rows: Columns) -> list[str]:

@@ -46,7 +46,7 @@ def mixture_of(problem: SurrogateProblem, models: np.ndarray, weights: np.ndarra
 
 def means_and_sds(shape: Shape, n_fixed: int, losses: np.ndarray, functions: np.ndarray) -> tuple[np.ndarray, ...]:
     """Of linear functions of one model's coefficients, given as [function, column]. Both are [node, function]."""
-    squares = (functions @ shape.root.T) ** 2 * ~shape.lost
+    squares = np.where(shape.lost, 0, (functions @ shape.root.T) ** 2)
     variances = squares[:, :n_fixed].sum(axis=1) + np.outer(1 - losses, squares[:, n_fixed:].sum(axis=1))
     means = functions @ shape.estimate - np.outer(losses, functions @ shape.pull)
     return means, np.sqrt(np.maximum(variances, _LEAST_VARIANCE))

@@ -77,10 +77,10 @@ class GlmPosterior(Posterior):
     def given_inclusion(
         self, moments: Moments, averaged: Averaged, inclusion: np.ndarray, is_intercept_exact: bool
     ) -> GivenInclusion:
-        first, share, _ = moments.first.reshape(3, -1)
-        share = np.where((share > _LEAST_INCLUSION) & np.isfinite(averaged.mean), share, np.nan)
-        spread = np.sqrt(np.maximum(np.diag(moments.second) / share - (first / share) ** 2, 0))
-        return GivenInclusion(averaged.mean / share, spread * self.scales, [])
+        first, included, _ = moments.first.reshape(3, -1)
+        included = np.where((included > _LEAST_INCLUSION) & np.isfinite(averaged.mean), included, np.nan)
+        spread = np.sqrt(np.maximum(np.diag(moments.second) / included - (first / included) ** 2, 0))
+        return GivenInclusion(averaged.mean / included, spread * self.scales, [])
 
     def moments_by_model(self, models: np.ndarray, weights: np.ndarray) -> tuple[Moments, np.ndarray]:
         firsts, lower = self.problem.fitting().moments(models, weights, apart=True)
@@ -106,8 +106,10 @@ class GlmPosterior(Posterior):
 
         drawn = np.zeros((len(models), len(self.scales)))
         for row, place, loss in zip(drawn, which, losses, strict=True):
-            columns, shape = fits[place].columns, fits[place].shape
-            noise = generator.standard_normal(len(columns)) * ~shape.lost
+            columns = fits[place].columns
+            shape = fits[place].shape
+            noise = generator.standard_normal(len(columns))
+            noise[shape.lost] = 0
             noise[self.problem.n_fixed :] *= np.sqrt(1 - loss)
             row[columns] = np.where(shape.unbounded, np.nan, shape.estimate - loss * shape.pull + noise @ shape.root)
         return drawn * self.scales, np.full(len(models), self.glm.observed.dispersion**0.5)

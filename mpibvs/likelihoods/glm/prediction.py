@@ -64,14 +64,15 @@ def _linear_predictors(
     all_sds = []
     infinite_weight = np.zeros(len(rows))
     for fit, weights, losses in mixture:
-        shape, values = fit.shape, rows[:, fit.columns]
+        shape = fit.shape
+        values = rows[:, fit.columns]
         means, sds = means_and_sds(shape, n_fixed, losses, values)
         means += offsets
         if shape.lost.any():
             is_infinite = (np.abs(values @ shape.root[shape.lost].T) > _INVOLVED).any(axis=1)
             means[:, is_infinite] = _infinite_predictors(shape, values[is_infinite], offsets[is_infinite])
             sds[:, is_infinite] = _SD_OF_INFINITE
-            infinite_weight += weights.sum() * is_infinite
+            infinite_weight[is_infinite] += weights.sum()
         all_means.append(means)
         all_sds.append(sds)
     return np.vstack(all_means), np.vstack(all_sds), infinite_weight
@@ -112,14 +113,15 @@ def predict(
     posterior: "GlmPosterior", models: np.ndarray, weights: np.ndarray, rows: "NewRows", level: float | None, tell: Tell
 ) -> np.ndarray:
     """[4, row]: the mean, the sd, and the limits if there is a level. A row with a missing value has NaN."""
-    glm, problem = posterior.glm, posterior.problem
+    glm = posterior.glm
+    problem = posterior.problem
     is_rate = glm.mean_range == (0, np.inf)  # which grows exponentially with the linear predictor
     offsets = _offsets(glm, rows, tell)
     scaled = np.column_stack([np.ones(len(offsets)), rows.matrix]) * posterior.scales
     complete = np.flatnonzero(np.isfinite(scaled.sum(axis=1) + offsets))
 
-    counts = weights > _LEAST_WEIGHT
-    mixture = list(mixture_of(problem, models[counts], weights[counts]))
+    has_weight = weights > _LEAST_WEIGHT
+    mixture = list(mixture_of(problem, models[has_weight], weights[has_weight]))
     shares = np.concatenate([model.weights for model in mixture])
     shares = shares / shares.sum()
 

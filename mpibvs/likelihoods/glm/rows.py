@@ -40,7 +40,9 @@ def _fitted_means(posterior: "GlmPosterior", fitted: Fitted) -> np.ndarray:
 def _calibration(glm: "Glm", means: np.ndarray, eta: np.ndarray, used: np.ndarray) -> dict[str, np.ndarray]:
     """The fitted and the observed mean, in bins of the fitted one."""
     observed = glm.observed
-    means, trials, frequencies = means[used], observed.trials[used], observed.frequencies[used]
+    means = means[used]
+    trials = observed.trials[used]
+    frequencies = observed.frequencies[used]
     levels = np.linspace(0, 1, min(_BINS, int(frequencies.sum())) + 1)[1:-1]
     edges = repeated_quantiles(means, None if observed.repeats is None else frequencies, levels)
     bins = np.unique(np.searchsorted(edges, means), return_inverse=True)[1]
@@ -54,7 +56,8 @@ def _calibration(glm: "Glm", means: np.ndarray, eta: np.ndarray, used: np.ndarra
 
 def deviance_residuals(posterior: "GlmPosterior", fitted: Fitted) -> Residuals:
     """A row with a frequency gets the residual of one of its copies."""
-    glm, observed = posterior.glm, posterior.glm.observed
+    glm = posterior.glm
+    observed = glm.observed
     means = _fitted_means(posterior, fitted)
     lowest, highest = glm.mean_range
     eta = glm.link(means.clip(lowest + 1e-300, np.nextafter(highest, 0)))  # at an end of the range the link is infinite
@@ -81,7 +84,9 @@ class GlmRowSampler(RowSampler):
         self._reference = reference
 
     def sample(self) -> RowSample | None:
-        glm, problem, design = self._posterior.glm, self._posterior.problem, self._posterior.study.design
+        glm = self._posterior.glm
+        problem = self._posterior.problem
+        design = self._posterior.study.design
         fit = problem.fit_of(self._reference)
         if fit.status == DIVERGED:
             return None

@@ -31,7 +31,11 @@ NOTABLE = 5e-4  # a term this probable is held by the result; and counted, if it
 _COUNTED = 2e-3  # a conditional estimate above which a term is counted in any case
 
 _SURROGATE_ERROR = 0.5  # relative, allowed for a conditional estimate that comes from a linear surrogate. A round guess
-_ERRORS_APART = 3  # a standard error is widened until the unused estimate is within this many, as is usual for chance
+
+# Chance seldom puts an estimate more than three standard errors out. So an error is widened until the other estimate,
+# which could be the truth, is no further.
+_ERRORS_APART = 3
+
 _ERRORS_OF_DOUBT = 2  # a term counts as missed only if it would with a conditional estimate this many lower
 
 

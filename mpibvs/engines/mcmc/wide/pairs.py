@@ -23,7 +23,7 @@ _LEAST_RESIDUAL = 1e-3  # the part of a column's sum of squares that the model l
 _LEAST_APART = 1e-4  # 1 - r^2
 
 # Trying all pairs.
-_ALL_PAIRS = 1.5e11  # rows times squared columns, up to which that is done. It is some seconds of matrix products
+_ALL_PAIRS = 1.5e11  # rows times squared columns, up to which that is done. A round guess
 _BLOCK_CELLS = 2**23  # of a block of columns, which is 32 MB
 _LEAST_HEIGHT = 4096  # rows that a block is reckoned to have, which bounds the matrix of two blocks' correlations too
 
