@@ -91,7 +91,7 @@ def changed(value, **more):
         ),
         (FRAME, {"family": "logit"}, "Choose from gaussian, binomial, poisson"),
         (FRAME, {"family": "gaussian", "offset": "x3"}, "does not apply to a normal response"),
-        (FRAME, {"family": "poisson", "trials": "x3"}, "has no trials"),
+        (FRAME, {"family": "poisson", "trials": "x3"}, "does not apply to a Poisson response.*family=.binomial"),
         (FRAME, {"family": "poisson", "event": 1}, "is a count"),
         (FRAME, {"weights": "x3"}, "takes no weights="),
         (FRAME, {"tolerance": 0.01}, "from least squares"),

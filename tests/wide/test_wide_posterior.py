@@ -1,5 +1,7 @@
 """The posterior of a wide table, against enumeration and against data built to fool the choice of the core."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,7 +43,8 @@ def poor_core(monkeypatch):
         {"model_prior": "bernoulli:0.3", "family": "poisson", "offset": "log(w)", "tempering": False},
     ],
 )
-def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
+def test_any_core_gives_the_posterior_over_all_columns(poor_core, monkeypatch, settings):
+    monkeypatch.setattr(wide, "wide_estimates", estimates := mock.Mock(wraps=wide.wide_estimates))
     x, generator = linked(150, 15, 1, block=5), np.random.default_rng(1)
     y = trait(x, {1: 0.4, 6: 0.35, 14: 0.2}, 2)
     y = {"binomial": y > 0, "poisson": generator.poisson(np.exp(y / 3))}.get(settings.get("family"), y)
@@ -50,7 +53,7 @@ def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
     settings = settings | QUIET | {"response": "y", "columns": "s0,...,s14", "max_size": 5}
     truth = mpibvs.exact(frame, **{name: value for name, value in settings.items() if name != "tempering"})
     fit = mpibvs.sample(frame, iterations=15_000, seed=3, **settings)
-    assert "held_joint_inclusion" in fit.arrays and fit.facts["mixed"]
+    assert estimates.call_count == 1 and fit.facts["mixed"]
     assert_within_errors(fit, truth.inclusion.to_numpy())
     assert (np.abs(fit.diagnostics.frequency - truth.inclusion) < 4.5 * fit.diagnostics.frequency_mcse).all()
     assert (np.abs(fit.dimension - truth.dimension) < 4.5 * fit.arrays["dimension_se"]).all()
