@@ -1,5 +1,7 @@
 """The posterior of a wide table, against enumeration and against data built to fool the choice of the core."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,14 +23,15 @@ def assert_within_errors(fit, truth):
 
 @pytest.fixture
 def poor_core(monkeypatch):
-    """Any table takes the wide form, with every third term in the core, so that the outer moves do most of the work."""
+    """Any table takes the wide form, with every third term in the core, so the moves outside it do most of the work."""
 
-    def choose_core(self, named):
-        return np.arange(0, len(self.table.names), 3), np.full(len(self.table.names), 0.2)
+    def choose_core(candidates, named):
+        n_terms = len(candidates.table.names)
+        return np.arange(0, n_terms, 3), np.full(n_terms, 0.2)
 
-    monkeypatch.setattr(wide, "_of_narrow", lambda reading, settings: widened(reading.design, reading.blocks()))
-    monkeypatch.setattr(wide, "_LARGEST_CORE", 0)
-    monkeypatch.setattr(wide.Wide, "choose_core", choose_core)
+    monkeypatch.setattr(wide, "_wide_table", lambda opening: widened(opening.reading.design, opening.reading.blocks()))
+    monkeypatch.setattr(wide, "LARGEST_CORE", 0)
+    monkeypatch.setattr(wide, "choose_core", choose_core)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +43,8 @@ def poor_core(monkeypatch):
         {"model_prior": "bernoulli:0.3", "family": "poisson", "offset": "log(w)", "tempering": False},
     ],
 )
-def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
+def test_any_core_gives_the_posterior_over_all_columns(poor_core, monkeypatch, settings):
+    monkeypatch.setattr(wide, "wide_estimates", estimates := mock.Mock(wraps=wide.wide_estimates))
     x, generator = linked(150, 15, 1, block=5), np.random.default_rng(1)
     y = trait(x, {1: 0.4, 6: 0.35, 14: 0.2}, 2)
     y = {"binomial": y > 0, "poisson": generator.poisson(np.exp(y / 3))}.get(settings.get("family"), y)
@@ -49,7 +53,7 @@ def test_any_core_gives_the_posterior_over_all_columns(poor_core, settings):
     settings = settings | QUIET | {"response": "y", "columns": "s0,...,s14", "max_size": 5}
     truth = mpibvs.exact(frame, **{name: value for name, value in settings.items() if name != "tempering"})
     fit = mpibvs.sample(frame, iterations=15_000, seed=3, **settings)
-    assert "held_joint_inclusion" in fit.arrays and fit.facts["mixed"]
+    assert estimates.call_count == 1 and fit.facts["mixed"]
     assert_within_errors(fit, truth.inclusion.to_numpy())
     assert (np.abs(fit.diagnostics.frequency - truth.inclusion) < 4.5 * fit.diagnostics.frequency_mcse).all()
     assert (np.abs(fit.dimension - truth.dimension) < 4.5 * fit.arrays["dimension_se"]).all()
@@ -81,7 +85,7 @@ def test_all_pairs_by_brute_force(columns):
     ("other", "all_pairs"), [(7003, 0), (10_400, 0), pytest.param(9000, 1e12, marks=pytest.mark.slow)]
 )
 def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all_pairs):
-    monkeypatch.setattr("mpibvs.engines.mcmc.wide.projection._ALL_PAIRS", all_pairs)
+    monkeypatch.setattr("mpibvs.engines.mcmc.wide.pairs._ALL_PAIRS", all_pairs)
     generator = np.random.default_rng(6)
     x = generator.normal(size=(200, 10_500)).astype(np.float32)
     difference = generator.normal(size=200)
@@ -95,7 +99,7 @@ def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all
 
 @pytest.mark.slow
 @pytest.mark.long
-def test_more_stand_ins_than_the_core_holds_share_the_whole_probability():
+def test_more_proxies_than_the_core_holds_share_the_whole_probability():
     generator = np.random.default_rng(12)
     x = generator.normal(size=(150, 10_200)).astype(np.float32)
     x[:, 1:3000] = x[:, :1] + 0.01 * x[:, 1:3000]
@@ -110,7 +114,7 @@ def test_a_term_that_the_chains_never_reach_is_told(poor_core, monkeypatch):
     x = np.random.default_rng(7).normal(size=(80, 30))
     monkeypatch.setattr("mpibvs.engines.mcmc.wide.outside_core._EVEN", 1e-12)
     chances = np.where(np.arange(30) == 4, 0, 0.1)
-    monkeypatch.setattr(wide.Wide, "choose_core", lambda self, named: (np.arange(0, 30, 3), chances))
+    monkeypatch.setattr(wide, "choose_core", lambda candidates, named: (np.arange(0, 30, 3), chances))
     fit = mpibvs.sample(x, trait(x, {4: 1.0}, 8), max_size=5, iterations=1000, seed=1, **QUIET)
     assert fit.inclusion_se["x5"] > 0.1 and not fit.facts["mixed"] and "x5" in fit.facts["unmixed"]
 
