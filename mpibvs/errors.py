@@ -271,6 +271,15 @@ def quoted(text: str) -> str:
     return "'" + text.replace("'", "'\"'\"'") + "'"
 
 
+def listed(names: Iterable[str], most: int = 8) -> str:
+    """The names in quotes, with a count in place of those after the first `most`."""
+    shown = [f"'{name}'" for name in names]
+    text = ", ".join(shown[:most])
+    if len(shown) > most:
+        text += f" and {len(shown) - most} more"
+    return text
+
+
 def as_known(name: str, known: Collection[str]) -> str:
     """The one known name that differs from this in letter case alone, or else the name as it is.
 

@@ -21,6 +21,7 @@ from mpibvs.api.keywords import names_keywords, warn, with_keywords
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.study import Study
 from mpibvs.notes import Note
+from mpibvs.origins import DATA_FRAME
 from mpibvs.report import output, terminal
 from mpibvs.results import as_json
 from mpibvs.results.record import Model, Record
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_NO_FILE = "data frame"  # the stored `source` of a design whose data came from memory
 _TOP_COLUMNS = ("log10_bf", "log10_odds", "probability", "probability_se", "r_squared")
 
 
@@ -186,7 +186,7 @@ class Result(Record):
         multiplied by the square root of any weight.
         """
         table = self.table("residuals")
-        if self.study.design.source == _NO_FILE:  # rows are stored as numbered from 1
+        if self.study.design.source == DATA_FRAME:  # rows are stored as numbered from 1
             return table.set_axis((table.index - 1).rename("position"))
         return table
 

@@ -81,7 +81,7 @@ def warn(note: Note) -> None:
         frame = frame.f_back
         level += 1
     warning = MpibvsWarning(with_keywords(note))
-    warning.code = getattr(note, "code", warning.code)
+    warning.code = note.code
     warnings.warn(warning, stacklevel=level)
 
 

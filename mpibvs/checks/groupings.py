@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpibvs.checks.table_columns import TableColumn
-from mpibvs.likelihoods.counts.rounding import is_fractional
+from mpibvs.data.checks.whole_numbers import is_fractional
 from mpibvs.likelihoods.row_sample import RowSample
 
 _FEWEST_UNUSED_GROUPS = 3  # a difference between two is a term that was left out

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mpibvs.data.checks.whole_numbers import is_fractional
 from mpibvs.data.design.build import Reading
 from mpibvs.data.design.design import Design
 from mpibvs.data.formulas.variables import columns_used
@@ -13,7 +14,6 @@ from mpibvs.data.tables.cells import CellReader
 from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.table import Piece, RawTable
 from mpibvs.errors import ErrorCode, InputError
-from mpibvs.likelihoods.counts.rounding import is_fractional
 from mpibvs.likelihoods.row_sample import RowSample
 
 _MOST_READ = 100  # columns. Those that name a site, a subject or a copy come first or last in a table

@@ -163,7 +163,6 @@ class Analysis:
     def tell(self, notes: list[Note]) -> None:
         """Give the user each note once, and keep it for the result."""
         for note in notes:
-            note = note if isinstance(note, Note) else Note(NoteCode.UNKNOWN, note)
             if note not in self.notes:
                 self.notes.append(note)
                 self.place.voice.note(note)

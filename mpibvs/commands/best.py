@@ -24,8 +24,8 @@ from mpibvs.engines.samplers.sampler import Recipe
 from mpibvs.engines.search.job import BranchAndBound
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.model.bitsets import n_words, unpack
+from mpibvs.model.collinearity import is_borderline
 from mpibvs.model.heap import Ranking
-from mpibvs.model.reduction import is_borderline
 from mpibvs.model.refit import refit
 from mpibvs.notes import Note, NoteCode
 from mpibvs.parallel import signals

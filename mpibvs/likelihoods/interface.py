@@ -55,6 +55,7 @@ class Labels:
     regression: str = "generalised linear"
     fit: str = "deviance explained"  # the measure of a model's fit
     fit_heading: str = "D2"
+    explains_fit_heading: bool = True  # as in "D2 is the share of the deviance explained"
     residuals: str = "Deviance residuals, from {models}"
     averaged: str = "the average over models"  # what those residuals come from, if not from the best model
 

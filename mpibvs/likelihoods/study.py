@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from mpibvs.data.design.design import Design, held_design
-from mpibvs.errors import ErrorCode, InputError
+from mpibvs.errors import ErrorCode, InputError, listed
 from mpibvs.likelihoods.interface import Likelihood
 from mpibvs.likelihoods.posterior import Posterior
 from mpibvs.model.problem import Problem
-from mpibvs.model.reduction import Units, listed
+from mpibvs.model.reduction import Units
 from mpibvs.model.refit import refit
 from mpibvs.priors.coefficients import CoefficientPrior
 from mpibvs.priors.mass import PriorMass, count_models, over_free, prior_mass

@@ -11,14 +11,13 @@ its *RSS ratio*, that over the null model's.
 
 import math
 import re
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mpibvs.data.design.copies import copies_among, copies_note
 from mpibvs.data.design.design import Design
-from mpibvs.errors import ErrorCode, ExactFit, InputError
+from mpibvs.errors import ErrorCode, ExactFit, InputError, listed
 from mpibvs.model.problem import COLLINEAR_RESIDUAL, Problem
 from mpibvs.notes import Note, NoteCode
 
@@ -39,15 +38,6 @@ _LEAST_IN_EXACT_FIT = 1e-6  # the same for one with the response
 _FEW = 3  # more copies than this share one note, and so do more collinear columns in a large table
 _LARGE_TABLE = 200  # columns
 _MOST_NOTES = 10  # on single columns
-
-
-def listed(names: Iterable[str], most: int = 8) -> str:
-    """The names in quotes, with a count in place of those after the first `most`."""
-    shown = [f"'{name}'" for name in names]
-    text = ", ".join(shown[:most])
-    if len(shown) > most:
-        text += f" and {len(shown) - most} more"
-    return text
 
 
 def least_squares(vectors: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray, float]:

@@ -17,10 +17,6 @@ import numpy as np
 from mpibvs.data.design.design import Design
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.model.collinearity import NEARLY_COLLINEAR, collinear_always, least_squares
-from mpibvs.model.collinearity import examine as examine  # MOVED
-from mpibvs.model.collinearity import independent_columns as independent_columns  # MOVED
-from mpibvs.model.collinearity import is_borderline as is_borderline  # MOVED
-from mpibvs.model.collinearity import listed as listed  # MOVED
 from mpibvs.model.problem import COLLINEAR_RESIDUAL, LEAST_FREEDOM, Problem
 from mpibvs.priors.coefficients import CoefficientPrior
 from mpibvs.priors.models import ModelPrior

@@ -18,7 +18,7 @@ from mpibvs.results.record import Record
 Catalogue = Mapping[str, tuple[str, Callable[..., Any]]]
 
 
-SHEETS: Catalogue = {
+TABLES: Catalogue = {
     "comparison": ("replicate_inclusion", comparison.comparison),
     "counts": ("replicate_inclusion", comparison.counts),
     "methods": ("replicate_inclusion", comparison.methods),
@@ -81,25 +81,25 @@ def is_brief(result: Record) -> bool:
     """Whether the terms are so many that a summary has only the leading ones and the sets."""
     return (
         result.study.design.n_candidates > _MANY_TERMS
-        and "sets" in offered(result, SHEETS)
+        and "sets" in offered(result, TABLES)
         and result.kind != "compare"
     )
 
 
 def shows_sets(result: Record) -> bool:
-    return is_brief(result) or ("sets" in offered(result, SHEETS) and has_groups(result))
+    return is_brief(result) or ("sets" in offered(result, TABLES) and has_groups(result))
 
 
 def table(result: Record, name: str | None = None) -> Table:
     """The whole table of this name, or the result's main one."""
     if name is None and result.kind == "compare" and "exact_inclusion" not in result.held_arrays:
         name = "counts"
-    return choose(result, SHEETS, "table", name)(result)
+    return choose(result, TABLES, "table", name)(result)
 
 
 def _summary_names(result: Record) -> list[str]:
     if result.kind == "compare":
-        has_exact = "accuracy" in offered(result, SHEETS)
+        has_exact = "accuracy" in offered(result, TABLES)
         return ["comparison", "accuracy", "methods"] if has_exact else ["counts", "methods"]
     names = ["inclusion"]
     if shows_sets(result):
@@ -116,7 +116,7 @@ def summary(result: Record, rows: int, terms: int) -> list[Table]:
         wanted.append("model")
     if is_brief(result):
         terms = rows
-    available = offered(result, SHEETS)
+    available = offered(result, TABLES)
     return [abridged(result, name, rows, terms) for name in wanted if name in available]
 
 

@@ -150,7 +150,7 @@ def _sections(result: Record) -> list[Section]:
     from mpibvs.report import figures  # a notebook's display does without matplotlib
 
     figure_names = set(catalogue.offered(result, figures.FIGURES))
-    table_names = set(catalogue.offered(result, catalogue.SHEETS))
+    table_names = set(catalogue.offered(result, catalogue.TABLES))
     if result.named_model is None and "coefficients" in table_names:
         table_names.discard("model")
     if not catalogue.shows_sets(result):

@@ -7,12 +7,9 @@ Python objects, so `unrecorded` tells the reader what to add.
 import shlex
 from typing import Any
 
+from mpibvs.origins import DATA_FRAME, STANDARD_INPUT
 from mpibvs.results.record import Record
 from mpibvs.settings import flag
-
-# What a design stores as its source where that is no file.
-DATA_FRAME = "data frame"
-STANDARD_INPUT = "standard input"
 
 
 def _job(result: Record) -> tuple[str, dict[str, Any]]:

@@ -10,9 +10,9 @@ from typing import Self
 from mpibvs.abilities import Ability
 from mpibvs.data.design.build import Reading
 from mpibvs.data.design.design import Design, Rows
-from mpibvs.errors import ErrorCode, InputError
+from mpibvs.errors import ErrorCode, InputError, listed
 from mpibvs.likelihoods.study import Study
-from mpibvs.model.reduction import examine, listed
+from mpibvs.model.collinearity import examine
 from mpibvs.notes import Note
 from mpibvs.priors.models import ModelPrior, model_prior, term_probabilities
 from mpibvs.settings import Common

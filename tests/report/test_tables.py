@@ -18,7 +18,7 @@ from mpibvs.report.tables import export, latex
 @pytest.mark.slow
 def test_every_table_survives_csv(made, any_name, tmp_path):
     result = made(any_name)
-    for name in catalogue.offered(result, catalogue.SHEETS):
+    for name in catalogue.offered(result, catalogue.TABLES):
         if (any_name, name) != ("wide", "joint"):
             result.export(tmp_path / "table.csv", name)
             frame, read = (
@@ -143,7 +143,7 @@ def test_latex_compiles(made, tmp_path):
     parts = [
         latex.as_latex(catalogue.table(made(name), table)) + r"\clearpage"
         for name in ("odd compare", "best")
-        for table in catalogue.offered(made(name), catalogue.SHEETS)
+        for table in catalogue.offered(made(name), catalogue.TABLES)
     ]
     parts.append(latex.as_latex(catalogue.table(made("counts"), "comparison")))
     assert "longtable" in parts[-1]

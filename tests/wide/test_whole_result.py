@@ -68,5 +68,5 @@ def test_any_model_can_be_fitted_afterwards(study, tmp_path):
 @pytest.mark.slow
 def test_every_table_and_figure_is_made(study):
     fit = study[2]
-    assert all(len(fit.table(name)) for name in catalogue.offered(fit, catalogue.SHEETS) if name != "sets")
+    assert all(len(fit.table(name)) for name in catalogue.offered(fit, catalogue.TABLES) if name != "sets")
     assert all(fit.plot(name).axes for name in catalogue.offered(fit, figures.FIGURES))

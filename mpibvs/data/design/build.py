@@ -36,6 +36,7 @@ from mpibvs.data.tables.selection import SelectingReader
 from mpibvs.data.tables.table import RawTable
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.notes import Note, NoteCode
+from mpibvs.origins import DATA_FRAME
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ def open_design(data: Any, request: Request) -> Iterator[Reading]:
         reader = SelectingReader(table, request.options)
         with advising_on_groups(request, reader):
             specification = specify(request, reader)
-        yield _read(specification, reader, request, source=table.name if is_path(data) else "data frame")
+        yield _read(specification, reader, request, source=table.name if is_path(data) else DATA_FRAME)
 
 
 def _with_values_attached(data: Any, request: Request) -> tuple[Any, Request]:

@@ -90,9 +90,9 @@ _FUNCTIONS = [
 ]
 
 
-def parse_variable(text: str, known: Collection[str]) -> Variable:
+def parse_variable(text: str, known: Collection[str], *, is_subset: bool = False) -> Variable:
     """The variable that a text describes. `known` holds the table's columns, which win over constants like pi."""
-    return _Parser(text.strip(), known).variable()
+    return _Parser(text.strip(), known, is_subset).variable()
 
 
 def _is_word(node: ast.AST) -> TypeGuard[ast.Constant]:
@@ -120,12 +120,13 @@ def _bind_modulo(node: ast.expr) -> ast.expr:
 class _Parser:
     """Translates one text. Each `depth` counts the levels of the tree above a node."""
 
-    def __init__(self, text: str, known: Collection[str]) -> None:
+    def __init__(self, text: str, known: Collection[str], is_subset: bool) -> None:
         self.text = text
         self.known = known
         self.names: list[str] = []  # the placeholder _3 stands for names[3]
         self.chose_number = False  # whether an outermost ifelse() has a number among its values
-        self._opening = f"Cannot use '{text[:_LONGEST_QUOTE]}' in a formula:"
+        use = "as a subset" if is_subset else "in a formula"
+        self._opening = f"Cannot use '{text[:_LONGEST_QUOTE]}' {use}:"
 
     def _refuse(self, reason: str) -> InputError:
         return InputError(f"{self._opening} {reason}", code=ErrorCode.FORMULA)

@@ -177,7 +177,6 @@ class CompleteRows:
         empty = self.uninformative(block)
         if not empty.any():
             return block
-            return block
         n_empty = int(block.repeats[empty].sum())
         self.n_uninformative += n_empty
         self.n_read -= n_empty

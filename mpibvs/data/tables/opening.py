@@ -19,6 +19,7 @@ from mpibvs.data.tables.options import ReadOptions
 from mpibvs.data.tables.phenotypes import join
 from mpibvs.data.tables.table import RawTable
 from mpibvs.errors import ErrorCode, InputError, suggestion
+from mpibvs.origins import STANDARD_INPUT
 
 # Los Angeles ozone and weather in 1976: Breiman and Friedman (1985), JASA 80, 580-598.
 BUNDLED = {"la-ozone": Path(__file__).with_name("la_ozone_1976.csv")}
@@ -44,7 +45,7 @@ def open_table(source: Any, options: ReadOptions, keep_empty: bool = False) -> I
         return
     if "\n" in str(source):
         raise InputError("The data must be the name of a file, not its content.", code=ErrorCode.FILE)
-    name = "standard input" if source == "-" else Path(source).name or str(source)
+    name = STANDARD_INPUT if source == "-" else Path(source).name or str(source)
     with ExitStack() as stack:
         with _reading(name):
             path = _local_file(source, stack)

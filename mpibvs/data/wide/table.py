@@ -29,7 +29,7 @@ class Columns:
     """The candidates as the ranks get them. The matrix may also have columns that were left out."""
 
     values: NodeArray  # [column, row], in the smallest type that holds them
-    gap: float  # what stands for a missing value, besides NaN
+    missing_code: float  # what stands for a missing value, besides NaN
     has_missing: bool
     places: NodeArray  # [candidate] its column
     means: NodeArray  # [candidate] which also fills its missing values
@@ -40,7 +40,7 @@ class Columns:
     def centred(self, terms: slice | np.ndarray, rows: slice = slice(None)) -> np.ndarray:
         """These candidates less their means, as [term, row]. A missing value becomes 0."""
         stored = self.values.array[self.places.array[terms], rows]
-        values = as_floats(stored, self.gap) if self.has_missing else stored.astype(float)
+        values = as_floats(stored, self.missing_code) if self.has_missing else stored.astype(float)
         values -= self.means.array[terms, None]
         if self.has_missing:
             values[np.isnan(values)] = 0

@@ -24,7 +24,7 @@ from mpibvs.engines.enumeration.single import Single, new_single
 from mpibvs.engines.enumeration.tally import Sums
 from mpibvs.engines.enumeration.trunk import settle
 from mpibvs.engines.enumeration.walk import prune, split_node
-from mpibvs.likelihoods.laplace.fitting import Request
+from mpibvs.likelihoods.laplace.describing import Request
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.bit_operations import copy, flip, has
 from mpibvs.model.bitsets import n_words

@@ -169,7 +169,7 @@ class FitEachModel(_Strategy[FittedWorkspace]):
         return self._splits_no_cube(node) and node.room > 0
 
     def new_sums(self) -> Sums:
-        """The fixed columns have moments too. `first` has three parts: see `likelihoods.laplace.fitting.Request`."""
+        """The fixed columns have moments too. `first` has three parts: see `likelihoods.laplace.describing.Request`."""
         n_columns = self.problem.n_columns + self.problem.n_fixed if self.moments else 0
         return Sums.zeros(self.problem.n_terms, n_columns)._replace(first=np.zeros(3 * n_columns))
 

@@ -6,12 +6,13 @@ does give whole counts there. A rate's *exposure* is the time or the population 
 
 import numpy as np
 
+from mpibvs.data.checks.whole_numbers import WHOLE
 from mpibvs.data.design.expression_text import exposure_of, operand
 from mpibvs.data.formulas.transforms import columns_in, evaluate, is_learnt, walk
 from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import Columns
 from mpibvs.errors import quoted
-from mpibvs.likelihoods.counts.rounding import WHOLE, Rounded, count_behind, product_of, rounding_errors
+from mpibvs.likelihoods.counts.rounding import Rounded, count_behind, product_of, rounding_errors
 
 _MOST_TRIED = 50  # columns that may be the exposure. A round guess, to bound the time of a refusal
 _AMOUNTS = "For an amount that is no rate, add --dispersion auto."

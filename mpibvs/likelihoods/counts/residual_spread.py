@@ -14,7 +14,7 @@ from mpibvs.likelihoods.glm.surrogate import linear_predictor
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.likelihoods.laplace.setup import DIVERGED, FitSetup
 from mpibvs.likelihoods.laplace.shape import Fit
-from mpibvs.model.reduction import independent_columns
+from mpibvs.model.collinearity import independent_columns
 
 if TYPE_CHECKING:
     from mpibvs.likelihoods.counts.likelihood import Counts

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpibvs.data.checks.weights import NO_SURVEY_WEIGHTS
+from mpibvs.data.checks.whole_numbers import is_fractional
 from mpibvs.data.design.response import Response
 from mpibvs.data.formulas.transforms import columns_in
 from mpibvs.data.tables.cells import CellReader, Columns, Kind
@@ -14,7 +15,6 @@ from mpibvs.data.tables.survey import Profile
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.counts.restated import restating_columns
 from mpibvs.likelihoods.counts.rounded_response import as_counts
-from mpibvs.likelihoods.counts.rounding import is_fractional
 from mpibvs.likelihoods.glm.response import GlmReader
 
 _LARGEST = 1e12  # a count. Sums of such are still exact in double precision

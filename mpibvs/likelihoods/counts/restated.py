@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibvs.data.checks.whole_numbers import WHOLE
 from mpibvs.data.formulas.transforms import columns_in, evaluate, is_learnt
 from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import CellReader, Columns, Kind
 from mpibvs.data.tables.complete_rows import MIN_ROWS
-from mpibvs.likelihoods.counts.rounding import PER, WHOLE, rounding_errors
+from mpibvs.likelihoods.counts.rounding import PER, rounding_errors
 
 # A ratio must span this many times its rounding error. A treatment of 0 or 1 that works well can equal
 # the rounded proportion without restating it. A round guess.

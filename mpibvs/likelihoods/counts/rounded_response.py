@@ -6,6 +6,7 @@ called the *ratio*, and n, the trials or the exposure, the *denominator*. `round
 
 import numpy as np
 
+from mpibvs.data.checks.whole_numbers import is_fractional
 from mpibvs.data.design.expression_text import exposure_of, operand
 from mpibvs.data.formulas.transforms import columns_in, evaluate, is_learnt
 from mpibvs.data.formulas.variables import Variable
@@ -17,7 +18,6 @@ from mpibvs.likelihoods.counts.rounding import (
     HALF_A_UNIT,
     Rounded,
     effect_of_error,
-    is_fractional,
     rounded_expression,
     rounding_errors,
     unit_of,

@@ -10,23 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpibvs.data.checks.whole_numbers import WHOLE, is_fractional
 from mpibvs.data.design.expression_text import operand
 from mpibvs.data.formulas.transforms import Tree, columns_in, evaluate, is_learnt
 from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import Columns
 
-WHOLE = 1e-6  # a calculated count may be this far from a whole number. A round guess
 PER = (1, 100, 1000, 10_000, 100_000, 1_000_000)  # the units of exposure that a rate is given for
 CHANCE = 1e-4  # at most this chance that numbers which are no counts all look like counts. A round guess
 HALF_A_UNIT = 0.55  # of the last decimal. It is over a half since a number may be rounded twice: 0.4549, 0.455, 0.46
 _SINGLE_PRECISION = 1.2e-7  # relative, of a number that was stored in four bytes, as Stata does
 _MOST_DECIMALS = 15  # the digits that a double is sure to keep
-
-
-def is_fractional(values: np.ndarray) -> np.ndarray:
-    """For each value, whether it is known and is no whole number."""
-    with np.errstate(invalid="ignore"):
-        return np.abs(values - np.rint(values)) > WHOLE
 
 
 def _common_tens(values: np.ndarray) -> float:

@@ -7,13 +7,14 @@ The mean of a count fixes its variance, so --weights is refused. These are the s
 import numpy as np
 
 from mpibvs.data.checks.weights import frequency_advice
+from mpibvs.data.checks.whole_numbers import is_fractional
 from mpibvs.data.design.expression_text import operand
 from mpibvs.data.formulas.transforms import columns_in, evaluate, is_learnt
 from mpibvs.data.formulas.variables import Variable
 from mpibvs.data.tables.cells import Columns
 from mpibvs.errors import quoted
 from mpibvs.likelihoods.counts.fractions import offset_advice, rate_advice
-from mpibvs.likelihoods.counts.rounding import count_behind, is_fractional
+from mpibvs.likelihoods.counts.rounding import count_behind
 
 
 def _numbers(variable: Variable, columns: Columns) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpibvs.data.design.design import Rows
-from mpibvs.errors import ErrorCode, InputError
+from mpibvs.errors import ErrorCode, InputError, listed
 from mpibvs.likelihoods.glm import prediction, separation
 from mpibvs.likelihoods.glm.mixture import fits_and_losses, means_and_sds, mixture_of
 from mpibvs.likelihoods.glm.rows import GlmRowSampler, deviance_residuals
@@ -34,7 +34,6 @@ from mpibvs.likelihoods.posterior import (
 )
 from mpibvs.likelihoods.study import INTERCEPT, Study
 from mpibvs.model.moments import Moments, symmetric
-from mpibvs.model.reduction import listed
 from mpibvs.model.refit import refit
 from mpibvs.notes import Note, NoteCode
 

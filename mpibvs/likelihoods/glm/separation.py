@@ -12,11 +12,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from mpibvs.data.design.design import Design
-from mpibvs.errors import ErrorCode, FailedFit, InputError, Separation
+from mpibvs.errors import ErrorCode, FailedFit, InputError, Separation, listed
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.likelihoods.laplace.setup import DIVERGED, NOTHING_TOLERATED, SEPARATED
 from mpibvs.model.problem import parents_first
-from mpibvs.model.reduction import listed
 from mpibvs.model.refit import refit
 from mpibvs.notes import Note, NoteCode
 from mpibvs.priors.coefficients import CoefficientPrior

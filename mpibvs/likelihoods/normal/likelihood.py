@@ -31,6 +31,7 @@ class Normal(Likelihood):
         regression="linear",
         fit="R2",
         fit_heading="R2",
+        explains_fit_heading=False,
         residuals="From {models}",
         averaged="the averaged coefficients",
     )

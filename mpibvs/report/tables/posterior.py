@@ -171,7 +171,7 @@ def _top_caption(result: Record) -> str:
         caption += f" and {wording.probability_phrase(result, facts['top_mass'], 'total ')}"
     caption += "."
     labels = result.study.likelihood.labels
-    if labels.fit_heading != labels.fit:
+    if labels.explains_fit_heading:
         caption += f" {labels.fit_heading} is the share of the {labels.fit}."
     if result.kind == "best":
         caption += " Odds are against the best model."

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpibvs.engines.search.skipped import Partial
 from mpibvs.likelihoods.study import Study
-from mpibvs.model.reduction import is_borderline
+from mpibvs.model.collinearity import is_borderline
 from mpibvs.model.refit import refit
 from mpibvs.notes import Note, NoteCode
 from mpibvs.results.estimators.estimates import LN10, MPM_THRESHOLD, NEGLIGIBLE_SCORE, WORST_ROUNDING, Estimates

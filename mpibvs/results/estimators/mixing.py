@@ -9,8 +9,8 @@ import numpy as np
 
 from mpibvs.engines.mcmc.verdict import Verdict
 from mpibvs.engines.samplers.sampler import Recipe
+from mpibvs.errors import listed
 from mpibvs.limits import MAX_SWEEPS
-from mpibvs.model.reduction import listed
 from mpibvs.notes import Note, NoteCode
 from mpibvs.results.estimators.estimates import Estimates
 

@@ -17,9 +17,9 @@ from mpibvs.results.stored.schema import OF_EVERY_CANDIDATE, SQUARE, VARIABLES
 
 def to_stored(record: Record) -> Arrays:
     held = record.held_arrays
-    if record.study.design.holds_all:
-        return held
     if record.study.whole is None:
+        if record.study.design.holds_all:
+            return held
         return held | {f"candidate_{name}": array for name, array in record.candidate_arrays.items()}
     square = {f"held_{name}": held[name] for name in SQUARE if name in held}
     return square | {name: Record.array(record, name) for name in held if name not in SQUARE}

@@ -15,8 +15,8 @@ from mpibvs import limits
 from mpibvs.engines.mcmc.wide.projection import Scans
 from mpibvs.engines.samplers.context import Context
 from mpibvs.model.bitsets import unpack
+from mpibvs.model.collinearity import examine
 from mpibvs.model.problem import Problem
-from mpibvs.model.reduction import examine
 from mpibvs.sources.wide.candidates import WideCandidates
 
 _SMALLEST_CORE = limits.MAX_WIDE_SIZE + 12  # room for the largest model, in whole words of bits

@@ -21,7 +21,7 @@ from mpibvs.engines.mcmc.wide.outside_core import new_outside_terms
 from mpibvs.engines.samplers.job import Sampling
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.likelihoods.study import Study
-from mpibvs.model.reduction import examine
+from mpibvs.model.collinearity import examine
 from mpibvs.notes import Note
 from mpibvs.results.estimators.estimates import Estimates
 from mpibvs.settings import Names, Sample

@@ -70,16 +70,15 @@ def parse_subset(text: str, table: RawTable) -> Variable:
     try:
         if text in table.names:
             return Variable.of_column(text)
-        condition = replace(parse_variable(_MEMBERSHIP.sub(_as_comparisons, text), table.names), name=text)
+        expression = _MEMBERSHIP.sub(_as_comparisons, text)
+        condition = replace(parse_variable(expression, table.names, is_subset=True), name=text)
         if "NA" in columns_in(condition.tree) and "NA" not in table.names:
             raise InputError(
                 f"The subset '{text}' compares with NA, which is unknown in every row.", code=ErrorCode.FORMULA
             )
         table.require(columns_in(condition.tree))
     except InputError as error:
-        raise InputError(
-            f"{str(error).replace(' in a formula:', ' as a subset:', 1)} {_FORM}", code=error.code
-        ) from None
+        raise InputError(f"{error} {_FORM}", code=error.code) from None
     _check_condition(condition)
     return condition
 

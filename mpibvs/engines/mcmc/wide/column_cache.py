@@ -39,7 +39,7 @@ _MOST_BYTES = 2**25  # of its vectors
 _HINTS = 2**14  # a power of two. It is far more than the entries, so that cached terms seldom share a hint
 
 
-class Held(NamedTuple):
+class CacheContents(NamedTuple):
     """Which entry is given to which term. Checkpoints store these fields by name."""
 
     terms: np.ndarray  # [entry] its term plus one, or zero
@@ -47,7 +47,7 @@ class Held(NamedTuple):
     hand: Fields  # `entry`: the one that was last given out
 
 
-class Slots(NamedTuple):
+class ColumnCache(NamedTuple):
     """The table, and the problem whose terms are the entries."""
 
     # The table's matrix [column, row] is one of these four, and the others are empty. So one compiled type serves all.
@@ -62,7 +62,7 @@ class Slots(NamedTuple):
 
     space: Space  # its vectors are [entry, row], with the response's last
     fitter: Fitter  # its `gram` has their cross-products, in the upper triangle
-    held: Held
+    contents: CacheContents
     loaded: np.ndarray  # [entry] the term, plus one, whose vector is there. After a checkpoint is read, none is yet
     model: np.ndarray  # [word] scratch: a bit for each entry of the model
     chosen: np.ndarray  # [entry + 1] scratch: those entries as a list, and then the response's
@@ -101,7 +101,7 @@ def _fitting_of_entries(problem: SurrogateProblem, of_entries: Problem) -> Fitti
     return SurrogateProblem(**vars(of_entries), setup=setup).fitting(strict=True)
 
 
-def new_slots(columns: Columns, projection: Projection, problem: Problem) -> Slots:
+def new_column_cache(columns: Columns, projection: Projection, problem: Problem) -> ColumnCache:
     """Make an empty cache. `problem` is that of any of the columns, and gives the priors."""
     n_rows = len(projection.roots)
     n_entries = max(min(_MOST_ENTRIES, _MOST_BYTES // (8 * n_rows)), problem.max_size + 2)
@@ -124,18 +124,18 @@ def new_slots(columns: Columns, projection: Projection, problem: Problem) -> Slo
 
     matrix = writable(columns.values.array)
     bytes_, shorts, singles, doubles = (matrix if matrix.dtype == kind else np.zeros((0, 0), kind) for kind in TYPES)
-    return Slots(
+    return ColumnCache(
         bytes_=bytes_,
         shorts=shorts,
         singles=singles,
         doubles=doubles,
-        missing_code=float(columns.gap),
+        missing_code=float(columns.missing_code),
         places=columns.places.array,
         means=columns.means.array,
         projection=Projection(*map(np.array, projection)),
         space=space,
         fitter=new_fitter(space, gram),
-        held=Held(np.zeros(n_entries, np.int64), np.zeros(_HINTS, np.int16), integers(entry=0)),
+        contents=CacheContents(np.zeros(n_entries, np.int64), np.zeros(_HINTS, np.int16), integers(entry=0)),
         loaded=np.zeros(n_entries, np.int64),
         model=np.zeros(n_words(n_entries), U),
         chosen=np.zeros(n_entries + 1, np.int64),
@@ -174,7 +174,7 @@ def _to_unit_vector(projection: Projection, vector: np.ndarray) -> None:
 
 
 @routine
-def _load(cache: Slots, entry: int, term: int) -> None:
+def _load(cache: ColumnCache, entry: int, term: int) -> None:
     """Bring a term's column into an entry, and forget the cross-products of what was there."""
     vector = cache.space.vectors[entry]
     place = cache.places[term]
@@ -205,7 +205,7 @@ def _load(cache: Slots, entry: int, term: int) -> None:
 
 
 @inline
-def _entry_for(contents: Held, term: int, in_use: np.ndarray) -> int:
+def _entry_for(contents: CacheContents, term: int, in_use: np.ndarray) -> int:
     """The entry that has this term, or else the next whose bit is not set in `in_use` [word], which is given to it."""
     hint = term & (_HINTS - 1)
     entry = signed(contents.hints[hint])
@@ -220,7 +220,7 @@ def _entry_for(contents: Held, term: int, in_use: np.ndarray) -> int:
 
 
 @inline
-def _fill_cross_products(cache: Slots, count: int) -> None:
+def _fill_cross_products(cache: ColumnCache, count: int) -> None:
     """Compute those that are missing among the first so many of `cache.chosen`."""
     chosen = cache.chosen
     vectors = cache.space.vectors
@@ -234,7 +234,7 @@ def _fill_cross_products(cache: Slots, count: int) -> None:
 
 
 @routine
-def score_terms(cache: Slots, terms: np.ndarray, count: int) -> float:
+def score_terms(cache: ColumnCache, terms: np.ndarray, count: int) -> float:
     """The log of Bayes factor times prior weight, of the model whose terms are listed in `terms[:count]`."""
     if count > cache.space.max_size:
         return -math.inf
@@ -244,7 +244,7 @@ def score_terms(cache: Slots, terms: np.ndarray, count: int) -> float:
         model[word] = 0
     for index in range(count):
         term = terms[index]
-        entry = _entry_for(cache.held, term, model)
+        entry = _entry_for(cache.contents, term, model)
         if cache.loaded[entry] != term + 1:
             _load(cache, entry, term)
         flip(model, entry)

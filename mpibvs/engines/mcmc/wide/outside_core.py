@@ -15,7 +15,7 @@ from mpibvs.compiled.jit import inline, routine
 from mpibvs.compiled.records import Fields, integers
 from mpibvs.compiled.scalars import U, count_ones, lowest_bit, signed
 from mpibvs.data.wide.table import Columns
-from mpibvs.engines.mcmc.wide.column_cache import Held, Slots, new_slots, score_terms
+from mpibvs.engines.mcmc.wide.column_cache import CacheContents, ColumnCache, new_column_cache, score_terms
 from mpibvs.engines.mcmc.wide.projection import Projection
 from mpibvs.likelihoods.laplace.problem import SurrogateProblem
 from mpibvs.model.bit_operations import digest, has
@@ -78,12 +78,12 @@ class OutsideState(NamedTuple):
     counts: Fields  # terms in the list, and the births that were refused for lack of room
     keys: np.ndarray  # [entry] hashes of the models whose scores are remembered
     scores: np.ndarray  # [entry]
-    held: Held  # what the cache of columns holds, which bears on rounding
+    held: CacheContents  # what the cache of columns holds, which bears on rounding
     random: np.ndarray  # [4]
 
 
 class WideScorer(NamedTuple):
-    cache: Slots
+    cache: ColumnCache
     state: OutsideState
     core: np.ndarray  # as in `OutsideTerms`
     terms: np.ndarray  # scratch, for all the terms of a model
@@ -92,13 +92,13 @@ class WideScorer(NamedTuple):
 
 def new_wide_scorer(table: OutsideTerms, problem: Problem, random: np.ndarray) -> WideScorer:
     """`problem` is the core's. The list starts empty."""
-    cache = new_slots(table.columns, table.projection, problem)
+    cache = new_column_cache(table.columns, table.projection, problem)
     state = OutsideState(
         np.zeros(n_words(problem.n_terms) + table.room, U),
         integers(terms=0, refused=0),
         np.zeros(_REMEMBERED, np.int64),
         np.zeros(_REMEMBERED),
-        cache.held,
+        cache.contents,
         random,
     )
     failure = problem.failure if isinstance(problem, SurrogateProblem) else np.zeros(0, np.int64)

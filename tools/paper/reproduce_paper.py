@@ -1,6 +1,6 @@
 """Reproduce both examples of García-Donato and Martínez-Beneito, and print our figures beside theirs as Markdown.
 
-    python tools/reproduce_paper.py Ozone35.rda --out paper-results
+    python tools/paper/reproduce_paper.py Ozone35.rda --out paper-results
 
 Ozone35.rda is the file data/Ozone35.rda of the R package BayesVarSel. The run takes a few minutes.
 """
@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 import paper_figures as paper
 import rdata
-from benchmarking import bundled_ozone, new_parser, print_table
 
 import mpibvs
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from benchmarking import bundled_ozone, new_parser, print_table
 
 SEED = 1
 METHODS = {"gibbs": "Gibbs", "bas": "BAS", "ssbm": "SSBM"}

@@ -1,6 +1,6 @@
 """Submits every script of jobs/, scaled down, and checks each answer against a run with no SLURM.
 
-tools/slurm_cluster.sh .venv/bin/python tools/slurm_jobs.py
+tools/cluster/slurm_cluster.sh .venv/bin/python tools/cluster/slurm_jobs.py
 
 It needs the extra [mpich], and Debian's openmpi-bin and libpmix-dev.
 """
@@ -18,7 +18,7 @@ import numpy as np
 
 import mpibvs
 
-JOBS = Path(__file__).resolve().parents[1] / "jobs"
+JOBS = Path(__file__).resolve().parents[2] / "jobs"
 PROGRAM = str(Path(sys.prefix, "bin", "mpibvs"))
 WEATHER = "pressure_height,wind,humidity,temp_sandburg,inversion_height,pressure_gradient"
 SMALL = ["la-ozone", "--response", "ozone", "--quadratic", "--columns", WEATHER]
@@ -125,7 +125,7 @@ def check_interactive_shells() -> None:
 
 def main() -> None:
     if os.getppid() != 1 or "SLURM_CONF" not in os.environ:
-        sys.exit("Start this through tools/slurm_cluster.sh, so that it submits nothing to a real cluster.")
+        sys.exit("Start this through tools/cluster/slurm_cluster.sh, so that it submits nothing to a real cluster.")
     os.environ["VENV"] = sys.prefix
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs a command on a one-node SLURM cluster of its own: `tools/slurm_cluster.sh python tools/slurm_jobs.py`.
+# Runs a command on a one-node SLURM cluster of its own: `tools/cluster/slurm_cluster.sh python tools/cluster/slurm_jobs.py`.
 # It needs root and Debian's slurm-wlm and iproute2. The daemons take no passwords, so they live in a network
 # namespace with only a loopback device, and in a process namespace that ends with the command.
 set -euo pipefail

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs one job across two network namespaces, as two hosts, and checks it against one rank. The second host has an
 # empty working folder and its own shared memory, so all that it learns comes over the link.
-# Usage: tools/two_hosts.sh VENV. It needs root, iproute2 and the extra [mpich].
+# Usage: tools/cluster/two_hosts.sh VENV. It needs root, iproute2 and the extra [mpich].
 set -euo pipefail
 
 if (( $$ != 1 )); then
