@@ -123,6 +123,11 @@ def _refuse_exact_fits(design: Design, problem: Problem, units: "Units", basis: 
     """Try the model of forward selection, and then all the independent columns, unless they would fit any response."""
     if problem.path:
         _refuse_exact_fit(design, problem, units, list(problem.path))
+
+    # With --frequency, columns that fill the table's distinct rows also fit any response, though freedom is left.
+    fills_distinct_rows = problem.n_fixed + len(basis) >= design.n_table_rows
+    if fills_distinct_rows and len(basis) > problem.max_columns:
+        return
     leaves_freedom = 0 < len(basis) < problem.freedom - 1
     if leaves_freedom or len(basis) == problem.n_columns:
         _refuse_exact_fit(design, problem, units, basis)
