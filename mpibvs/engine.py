@@ -35,7 +35,7 @@ class Engine(ABC, Generic[Outcome]):
     """One rank's share of a job."""
 
     done: float = 0.0  # units of work finished here
-    fault: FailedFit | None = None  # if `advance` has raised one
+    fault: FailedFit | None = None  # the driver keeps here one that `advance` raised, until all ranks can stop
 
     @abstractmethod
     def add(self, tasks: list[Task]) -> None:
@@ -62,14 +62,17 @@ class Engine(ABC, Generic[Outcome]):
         """The finished work."""
 
     def threshold(self) -> float:
-        """The pruning threshold: a score below which no model matters.
+        """The pruning threshold: a score (a log posterior weight) below which no model matters.
 
         Ranks share the highest through `raise_threshold`.
         """
         return float("-inf")
 
     def pooled_threshold(self, reduce: Callable[[Any, Callable[[Any, Any], Any]], Any]) -> float:
-        """A higher threshold from all ranks' findings together, if that is worth a reduction. Only rank 0's is used."""
+        """A higher threshold from all ranks' findings together, if that is worth a reduction.
+
+        All ranks call this together. `reduce(value, combine)` combines their values, and only rank 0's result is used.
+        """
         return float("-inf")
 
     def raise_threshold(self, threshold: float) -> None:
@@ -85,7 +88,7 @@ class Job(ABC, Generic[Outcome]):
     @property
     @abstractmethod
     def kernels(self) -> str:
-        """A name for the set of kernels that `warm_up` compiles."""
+        """A name for the set of kernels (compiled functions) that `warm_up` compiles."""
 
     @abstractmethod
     def warm_up(self) -> None:

@@ -3,6 +3,8 @@
 The uniform prior gives each term even odds, however many there are. A term of pure noise keeps an inclusion probability
 of the order of 1 / sqrt(N), and many such terms add up. The beta-binomial prior learns the odds from the data instead
 (Scott and Berger 2010).
+
+The reference model is one good model, found by forward selection before the work.
 """
 
 from typing import NamedTuple
@@ -32,11 +34,11 @@ _PILED_UP = 0.3  # of the posterior at the largest size. About as much then usua
 
 class Noise(NamedTuple):
     caution: str
-    is_slow: bool
+    is_slow: bool  # if so, the caution is shown at once, before the work
 
 
 def sparse_prior(n_obs: int, n_terms: int) -> str:
-    """It expects ten terms, or fewer where the rows or the candidates could not bear so many."""
+    """A value for --model-prior that expects ten terms, or fewer where the rows or the candidates are few."""
     expected = min(max(n_obs / 25, 1), 10, n_terms / 5)
     return f"bernoulli:{np.format_float_positional(expected / n_terms, 2, fractional=False)}"
 
@@ -79,6 +81,7 @@ def noise_from_prior(study: Study) -> Noise:
     noise = min(uniform.sum(), problem.max_size) - adaptive.sum()
 
     moves_a_term = n_free > _MANY_TERMS and noise >= _SOME_NOISE and (uniform - adaptive).max() >= _MOVED
+    # There are more columns than the rows can fit, and no lower limit on the size keeps a model from fitting every row.
     fills_the_rows = problem.n_columns > problem.column_limit == problem.max_size
     if not (noise >= _MUCH_NOISE or moves_a_term or fills_the_rows):
         return Noise("", is_slow=False)
@@ -99,7 +102,10 @@ def noise_from_prior(study: Study) -> Noise:
 
 
 def size_limit_caution(study: Study, max_size: int | None, arrays: dict[str, np.ndarray]) -> str:
-    """From the arrays of a result. `best` has no posterior of the size, and is judged by its best model."""
+    """From the arrays of a result. "dimension" is the posterior of the size.
+
+    `best` has none, and is judged by its best model.
+    """
     n_terms = study.design.n_candidates
     if max_size is None or not 0 < max_size < n_terms:
         return ""

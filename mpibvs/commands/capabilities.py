@@ -2,6 +2,9 @@
 
 `FEATURES` says which `Ability` each command and flag needs. It gives the refusals, the table in docs/reference.md, and
 the cases of tests/commands/test_contract.py. `CONFLICTS` has the settings that exclude each other whatever the data.
+
+A source of data is an ordinary table, or a wide one, which has too many candidates for their cross-products. A feature
+that needs nothing is listed for the sake of the table and the tests.
 """
 
 from collections.abc import Callable, Mapping
@@ -40,7 +43,7 @@ class Feature:
     setting: str | None = None  # None for the command itself
     of_likelihood: Mapping[Ability, str] = field(default_factory=dict)
     of_source: Mapping[Ability, str] = field(default_factory=dict)
-    when: Callable[[Any], bool] | None = None  # of the settings, if it takes more than that this one is given
+    when: Callable[[Any], bool] | None = None  # whether the settings ask for it; by default, if `setting` is given
 
     def is_asked(self, command: str, settings: Common) -> bool:
         if self.command not in (None, command):

@@ -64,6 +64,7 @@ class Study:
 
     @property
     def units(self) -> Units:
+        """The scales and projections that lead from the problem back to the data."""
         return self._reduced[1]
 
     @cached_property
@@ -99,7 +100,7 @@ class Study:
 
     @property
     def fit_seconds(self) -> float:
-        """Of a probable model's fit to the rows. Those of a wide table are sparse, and their time is negligible."""
+        """The time to fit a probable model to the rows. A wide table's models are sparse, so theirs is negligible."""
         return self.problem.fit_seconds if self.design.holds_all else 0.0
 
     def fitting(self, model: np.ndarray) -> "Study":
@@ -127,7 +128,7 @@ class Study:
         return Study(held_design(whole.design, terms), likelihood, self.prior, self.models.among(len(terms)), whole)
 
     def identity(self) -> dict[str, Any]:
-        """Equal for studies with the same posterior. Checkpoints store it, so its keys and digests are released."""
+        """Equal for studies with the same posterior. Checkpoints store it, so its keys and digests must not change."""
         design, models = self.design, self.models
         terms: Any = design.term_names
         if not design.holds_all:  # which terms are held is no part of it

@@ -15,7 +15,7 @@ _MB = 2**20
 _USUAL_NEED = 8 * _MB  # for each rank, with a margin: MPICH 4.3 and 5.0 take 5.2 MB, and Open MPI 4.1 up to 4 MB
 _RESERVE = 16 * _MB  # a rank that finds less free gives up UCX's files, and then crashes beside those that did not
 _LEAST_NEED = 1.05 * _MB  # for each rank: MPICH's own queues of 1.01 MB, which cannot be moved
-_THROUGH_SYSTEM_V = {"UCX_TLS": "^posix", "OMPI_MCA_shmem": "sysv"}
+_THROUGH_SYSTEM_V = {"UCX_TLS": "^posix", "OMPI_MCA_shmem": "sysv"}  # "^posix" is any transport but those files
 
 
 def total_bytes() -> int | None:
@@ -44,7 +44,7 @@ def variables(ranks: int, room: int | None) -> dict[str, str]:
 
 
 def ranks_that_fit(ranks: int, room: int | None, library: str) -> int:
-    """All of them, or as many as have room once `variables` are set. A lone rank needs none."""
+    """All of them, or as many as have room once `variables` are set. A lone rank, or Open MPI, then needs none."""
     if room is None or library.startswith(OPEN_MPI):
         return ranks
     return max(1, min(ranks, int(room / _LEAST_NEED)))

@@ -1,7 +1,11 @@
 """What a result says, in the plain sentences that open the HTML page and a notebook's display.
 
 They tell the probable terms, the credible sets, the best model, the model's size, and how far all that can be trusted.
-Anything that puts the rest in doubt comes first. A sentence that repeats one of the result's notes is a `Note`.
+Cautions come first, and a doubt about the probabilities precedes those probabilities. A sentence that repeats one of
+the result's notes is a `Note`, which is a string with a code.
+
+`result.array` covers all the candidates. `result.held_arrays` covers those in the design, which for a wide table are
+only some.
 """
 
 import numpy as np
@@ -22,8 +26,6 @@ _NAMED_IN_A_SET = 4
 
 # The customary inclusion probabilities for strong evidence, for a term and against it.
 _STRONG = 0.95
-
-
 _FAINT = 0.05
 
 
@@ -126,7 +128,10 @@ def _trust(result: Record) -> list[str]:
 
 
 def _methods(result: Record) -> list[str]:
-    """A sentence for each method that `compare` ran."""
+    """A sentence for each method that `compare` ran.
+
+    HPM and MPM are the highest and the median probability model. The top sum is that of the top models' Bayes factors.
+    """
     runs = counted(result.facts["replicates"], "replicate")
     if "exact_hpm" in result.held_arrays:
         targets = {"hpm": "the true HPM", "mpm": "the true MPM"}

@@ -61,7 +61,10 @@ class DataSource(ABC):
         """Refuse columns that leave no answer, and describe those that are collinear."""
 
     def draws_to_store(self, wanted: int, plenty: int) -> int:
-        """Of models, by all chains together. A source whose estimates rest on them asks for `plenty`."""
+        """How many models all chains together store.
+
+        A source whose estimates rest on them asks for `plenty`, which is about as many as memory affords.
+        """
         return wanted
 
     def sampling(self, job: Sampling, study: Study) -> Sampling:

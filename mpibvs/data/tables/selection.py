@@ -1,7 +1,7 @@
 """A reader that shows only some rows of a table, and says how many identical rows each one stands for.
 
 It serves --subset and --frequency. Each becomes a `RowRule`, which is applied to every piece (a run of rows) as it is
-read, before anything is learnt about the columns.
+read. The rules are set after a first pass over all the rows, and the columns are then profiled again.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
@@ -24,7 +24,7 @@ class RowRule(NamedTuple):
 
 @dataclass(frozen=True)
 class CountedPiece(Piece):
-    frequencies: np.ndarray  # positive whole numbers; a row whose frequency is missing counts once
+    frequencies: np.ndarray  # positive whole numbers; 1 if missing, for a row that is later dropped as incomplete
 
 
 def frequencies_of(piece: Piece) -> np.ndarray | None:
@@ -54,6 +54,7 @@ class SelectingReader(CellReader):
         self.frequency: RowRule | None = None
 
     def pieces(self, wanted: Sequence[str], verbatim: Collection[str]) -> Iterator[Piece]:
+        """One pass over the wanted columns, and those that the rules need. Those in `verbatim` keep their text."""
         kinds = [pair for rule in (self.subset, self.frequency) if rule for pair in rule.kinds.items()]
         names = list(dict.fromkeys([*wanted, *(name for name, _ in kinds)]))
         texts = {*verbatim, *(name for name, kind in kinds if kind == "text")}

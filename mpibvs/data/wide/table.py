@@ -28,7 +28,7 @@ from mpibvs.sharing import NodeArray
 class Columns:
     """The candidates as the ranks get them. The matrix may also have columns that were left out."""
 
-    values: NodeArray  # [column, row], in the smallest type that holds them
+    values: NodeArray  # [column, row], in the smallest type that holds them, or as floats from `widened`
     missing_code: float  # what stands for a missing value, besides NaN
     has_missing: bool
     places: NodeArray  # [candidate] its column
@@ -48,13 +48,13 @@ class Columns:
 
 
 class Tallies(NamedTuple):
-    """Summaries of each column of a matrix. Rows count by their frequencies."""
+    """Summaries of each column of a matrix. In `means` and `n_missing`, rows count by their frequencies."""
 
     means: np.ndarray
     n_missing: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
-    products: np.ndarray  # [column, probe] of the centred unit column with random directions; copies have the same
+    products: np.ndarray  # [column, probe] of the centred unit column with random directions; see `columns_of`
     digest: str  # of all the values, whatever type they are stored in
 
     @property
@@ -117,7 +117,7 @@ class WideTable:
     """The head of a regression, and its candidates. A method's `terms` are places among those."""
 
     head: Design  # of the response and the terms in every model alone
-    rows: Rows  # the head's values
+    rows: Rows  # the head's values: the columns in every model, then the response
     recipe: Recipe  # the head's way to encode new rows
     columns: Columns
     names: list[str]  # [candidate]
@@ -151,7 +151,10 @@ class WideTable:
         )
 
     def _recipe(self, terms: np.ndarray) -> Recipe:
-        """The head's recipe with these candidates added. A bare array of new rows must still have all the columns."""
+        """The head's recipe with these candidates added. A bare array of new rows must still have all the columns.
+
+        So `places` says where the used ones stand in such an array, and ends with its number of columns.
+        """
         recipe = self.recipe
         names = [self.names[term] for term in terms]
         products = [*recipe.terms, *((Variable.of_column(name),) for name in names)]
@@ -171,7 +174,10 @@ class WideTable:
 
 
 def columns_of(matrix: Matrix, tallies: Tallies, kept: np.ndarray) -> tuple[Columns, np.ndarray]:
-    """The columns that `kept` marks, and the first copy of each."""
+    """The columns that `kept` marks, and the first copy of each.
+
+    Copies are columns whose correlation is 1 or -1. They are found by their `products`, which are equal but for sign.
+    """
     columns = Columns(
         matrix.values,
         matrix.missing_code,
@@ -183,7 +189,10 @@ def columns_of(matrix: Matrix, tallies: Tallies, kept: np.ndarray) -> tuple[Colu
 
 
 def widened(design: Design, blocks: Iterable[Rows]) -> WideTable | None:
-    """A design that was read whole, in the wide form. None unless each candidate is one column."""
+    """A design that was read whole, in the wide form, for a sampler that gains by it.
+
+    None unless each candidate is one column and the recipe has no aliases.
+    """
     recipe = design.load_recipe()
     n_always = len(design.always_columns)
     n_terms = len(design.terms)

@@ -2,6 +2,9 @@
 
 The dearer parts are computed when a sampler first asks for them. They depend only on the problem and the run's seed, so
 every rank finds the same.
+
+A replicate is one independent run of a sampler, such as a chain. A model of shape [word] is a bit set, with 64 terms in
+each word.
 """
 
 from functools import cached_property
@@ -25,9 +28,8 @@ from mpibvs.priors.bayes_factors import evaluate
 
 _RANDOM_START = 50  # columns at most, on average, so that the first sweeps are quick. A round guess
 _WIDE_START = 12  # terms. Many columns that were picked from a wide table for their fit would hold each other in
-_CLEARLY_INDEPENDENT = (
-    1e4 * COLLINEAR_RESIDUAL
-)  # a margin, so that a sampler's own arithmetic does not find the start collinear
+# A margin, so that a sampler's own arithmetic does not find the start collinear.
+_CLEARLY_INDEPENDENT = 1e4 * COLLINEAR_RESIDUAL
 
 
 class Start(NamedTuple):
@@ -74,7 +76,7 @@ class Context:
     def __init__(self, problem: Problem, seed: int = 0, outer: OutsideTerms | None = None) -> None:
         self.problem = problem
         self.seed = seed
-        self.outer = outer  # the rest of a wide table, of which the problem is the core
+        self.outer = outer  # of a wide table, the candidates that are not among the problem's few
         self.space = problem.space()
         self.fitter = new_fitter(self.space)
         self.profile: SizeProfile | None = None  # the first tempered chain makes it
@@ -124,7 +126,7 @@ class Context:
             return 0.0
         if kind == "full":
             return 1.0
-        if kind == "large":
+        if kind == "large":  # about MOST_FULL columns, or all if there are fewer
             chance = MOST_FULL / n_columns
         else:  # half of the columns, but far too few to fill the rows
             chance = min(0.5, min(self.problem.freedom / 4, _RANDOM_START) / n_columns)
@@ -133,7 +135,8 @@ class Context:
     def starting_model(self, kind: str, generator: np.random.Generator) -> np.ndarray:
         """A valid model [word] of the kind "null", "full", "large", "random" or "mode".
 
-        It has the wanted terms as far as they make a valid model, and more or fewer if the prior demands it.
+        It has the wanted terms as far as they make a valid model, and more or fewer if the prior demands it. "mode" is
+        the best mode, or a random start if none was found. A start that a GLM cannot fit gives way to "null".
         """
         problem = self.problem
         if kind == "mode" and len(self.modes.keys):

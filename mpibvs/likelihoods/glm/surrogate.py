@@ -2,8 +2,11 @@
 
 The surrogate is one step of iteratively reweighted least squares from a good model, the *reference*: a regression of
 the working response on the columns, with the working weights. It gives every fit its start, tells which columns are
-collinear, orders the searches, and lets a sampler reject most proposals without touching the rows. It bears on the time
-alone, since every Bayes factor that is reported comes from the model's own fit.
+collinear, orders the searches, and lets a sampler reject most proposals without touching the rows. Some checks use it
+too, as do the inclusion probabilities of a wide table's faint terms. But every Bayes factor that is reported comes from
+the model's own fit.
+
+The *base* is the fit of the null model, which has the fixed columns alone: the intercept and those of --always.
 """
 
 from dataclasses import replace
@@ -90,20 +93,22 @@ def _with_base(glm: "Glm", setup: FitSetup, n_fixed: int, models: ModelPrior) ->
     fitting = Fitting(trial, CoefficientPrior("bic"), models, np.zeros(1), 0)
     fit = fitting.fit(np.zeros(1, bool))
     if fit.status == DIVERGED:
-        raise FailedFit(False, [])
+        raise FailedFit(False, [])  # not by separation, and with no candidate column
 
     newton = fitting.scorer.newton
     eta = linear_predictor(trial, fit.columns, fit.shape.estimate)
+    # A pivot is the information on a coefficient, given those before it. One that has all but vanished counts as zero.
     pivots = np.diag(newton.work.margins)[:n_fixed]
     pivots = np.where(pivots >= LOST * newton.surrogate_pivots, pivots, 0.0)
     return replace(trial, base=_base(glm, newton.work.estimate.copy(), eta), base_pivots=pivots), eta
 
 
 def _surrogate_root(glm: "Glm", setup: FitSetup, eta: np.ndarray, freedom: int) -> np.ndarray:
-    """The surrogate's `Design.root`.
+    """The surrogate's `Design.root`: a square root of its centred cross-products, with the response last.
 
     The linear engines estimate an error variance, which here is known to be 1. So the residual that no column explains
-    is set to the size that makes their estimate 1 at the reference.
+    is set to the size that makes their estimate 1 at the reference. Where the other columns explain too much for that,
+    it keeps its own size, up to the degrees of freedom that the full model leaves, and is never zero.
     """
     observed = glm.observed
     weights, weighted_response = setup.surrogate.array

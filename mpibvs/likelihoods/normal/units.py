@@ -1,11 +1,12 @@
 """From the coefficients of a `Problem` back to those of the data, for a normal response.
 
-A problem has no intercept and no --always columns, since those were projected out, and its columns have unit length.
-Given its coefficients b, the intercept and all slopes in the data's units are
+A problem has no intercept and no --always columns, since those were projected out, and its columns and response have
+unit length. Given its coefficients b, the intercept and all slopes in the data's units are
 
     offset + matrix @ b + sigma * noise_root @ z
 
-where z are standard normal, and the last term bears only on the intercept and the --always slopes.
+where z are standard normal, and sigma is the error sd in the data's units. The last term bears only on the intercept
+and the --always slopes.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,11 @@ class LinearMap(NamedTuple):
 
 
 def to_data_units(study: Study) -> LinearMap:
+    """The coefficients are in the order intercept, --always columns, candidate columns.
+
+    `units.on_always` holds the slopes of each candidate column on the --always columns, and last those of the response.
+    The response is last in `means` too.
+    """
     units, means = study.units, study.design.means
     scale = units.response / units.columns
     slopes = np.vstack([-units.on_always[:, :-1] * scale, np.diag(scale)])

@@ -23,8 +23,6 @@ from mpibvs.results.estimators.from_tally import exact_estimates
 # Generous round allowances for rounding.
 _KERNEL_ROUNDING = 1e-9  # in a log weight
 _SUM_ROUNDING = 1e-12  # relative, in a sum of weights
-
-
 _REFIT_MARGIN = 4  # times the refit's own estimate of its error
 
 
@@ -42,7 +40,10 @@ def _bounds(probability: np.ndarray, seen: float, outside: np.ndarray, inside: n
 
 
 def _add_bounds(found: Estimates, partial: Partial, order: list[int], error: float) -> tuple[float, float]:
-    """Bound inclusion, model size and the evidence. Returns the weight seen and the most skipped, in one unit."""
+    """Bound inclusion, model size and the evidence.
+
+    Returns the weight seen, and the upper bound on the weight skipped, in one unit.
+    """
     arrays = found.arrays
     log_seen = partial.tally.sums.log_total
     log_unit = log_seen
@@ -65,7 +66,10 @@ def _add_bounds(found: Estimates, partial: Partial, order: list[int], error: flo
 
 
 def bounded_estimates(study: Study, partial: Partial, order: list[int], top: int, tolerance: float) -> Estimates:
-    """The exact estimates over the models seen, with their bounds and with what those prove."""
+    """The exact estimates over the models seen, with their bounds and with what those prove.
+
+    `partial` is the engine's outcome, whose term j is the study's term order[j]. `top` is how many models to list.
+    """
     found = exact_estimates(study, partial.tally, order, top)
     fits = refit(study.problem, found.arrays["top_included"])
     rounding = float(fits.rounding[fits.score > fits.score[0] - NEGLIGIBLE_SCORE].max())

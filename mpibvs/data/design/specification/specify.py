@@ -6,6 +6,9 @@ the rows that the `Specification` describes.
 
 A quantity is a number that each row has beside its response: its weight, frequency, trials or offset. A table is wide
 if it has too many candidates for their cross-products.
+
+A column is unfit if it looks like no predictor: it is constant, mostly empty, an identifier or a date, for example. It
+restates a count response if it follows from that count, as its proportion or rate does.
 """
 
 from collections.abc import Mapping
@@ -38,8 +41,8 @@ class Specification:
     groups: list[str | None]  # [candidate] the name that --group gives it, if any
     profiles: dict[str, Profile]  # what a first pass found in each column
     rows: CompleteRows
-    empty: EmptyRows
-    wide: list[str]  # the candidates, if they are too many to be terms
+    empty: EmptyRows  # finds the rows of counts that have no trials or no exposure
+    wide: list[str]  # the names of a wide table's candidates, in place of `candidates`
     factors: list[str]  # the columns that the user gives to --factors
 
 
@@ -62,6 +65,7 @@ def specify(request: Request, reader: SelectingReader) -> Specification:
     response = _numeric_response(draft, response_reader, profiles, reader)
     empty = EmptyRows(response.variable, quantities.get("trials"), quantities.get("offset"), request.subset)
     without_terms = Draft(response.variable, quantities)
+    # Counts that were saved as rounded proportions or rates become whole again.
     response = response_reader.unrounded(response, lambda: complete_cases(without_terms, profiles, reader, empty))
     restating = restating_columns(draft.candidates, response, response_reader, profiles, reader)
     candidates = without_restating(draft.candidates, draft.named, restating, table)
@@ -76,7 +80,10 @@ def specify(request: Request, reader: SelectingReader) -> Specification:
 
 
 def _read_ahead(draft: Draft, reader: SelectingReader) -> None:
-    """A pass over a wide text file is slow, and the reader keeps what it has read. So fetch the few columns at once."""
+    """A pass over a wide text file is slow, and the reader keeps what it has read. So fetch the few columns at once.
+
+    They are those of the draft, and those that may well be no candidates, such as an identifier.
+    """
     names = list(dict.fromkeys([*doubtful_columns(reader.table), *draft.columns]))
     for _ in reader.pieces(names, ()):
         pass

@@ -1,9 +1,13 @@
 """Emits the three ways in which `tile` turns a model's fit t into its posterior weight.
 
-The cost of none depends on N.
+None of them reads the N rows of the data, though with a larger N fewer tiles are narrow.
 
-t is the model's scaled residual sum of squares, and base[size] is the part of its log2 weight that does not depend on
-the fit. A tile is the models that differ in the last seven terms, and a group those that differ in the last four.
+t is the model's RSS ratio Q, plus 1 / g if g is fixed, scaled so that the cube's best is 1. base[size] is the part of
+its log2 weight that does not depend on the fit, and the exponent is about N / 2.
+
+A cube is the models that one call of the enumeration's kernel weighs. Within it, a tile is the models that differ in
+the last seven terms, and a group those that differ in the last four. A leaf is one choice of those four, numbered by
+its bits. Each of a vector's eight lanes holds a different model for that leaf.
 
     Power    2^(base[size] - exponent * log2 t), for a fixed g or BIC, with a vector logarithm and exponential.
     Table    2^(base[size] + log2 B), where each lane reads its own polynomial piece of the prior's table.
@@ -11,8 +15,9 @@ the fit. A tile is the models that differ in the last seven terms, and a group t
              to the tile's worst fit t0, the weight is p(t / t0 - 1)^16, where the polynomial p has the lowest
              degree that is accurate over the tile's range. That is a third of the work.
 
-The methods run once, at compile time: arithmetic on a `Vector` appends an instruction, in the order written. `layout`
-names the registers of `work` and `scratch`, and `elimination` defines the moments in a `Record`.
+The methods run once, at compile time: arithmetic on a `Vector` appends an instruction, in the order written, and one
+that is `pinned` keeps its place. `layout` names the registers of `work` and `scratch`, and `elimination` defines the
+moments in a `Record`.
 """
 
 import functools
@@ -48,6 +53,7 @@ def narrow_series(exponent: float) -> tuple[np.ndarray, np.ndarray]:
     grid = np.linspace(-1, 0, _CHECKED_POINTS)
 
     def root(x: np.ndarray) -> np.ndarray:
+        """p(x * reach) - 1."""
         return np.expm1(np.log1p(x * reach) * (-exponent / 2**layout.SQUARINGS))
 
     for index, degree in reversed(list(enumerate(layout.DEGREES))):
@@ -76,7 +82,7 @@ class Power:
         return self
 
     def leaf(self, t: Vector) -> Vector:
-        """What `weights` takes in place of t. The change is a shift, so it is made once a group."""
+        """What `weights` takes in place of t. `Narrow` shifts it, which need be done only once a group."""
         return t
 
     def _offsets(self, leaves: Sequence[int], size: ir.Value, odds: Vector) -> Vector:
@@ -119,6 +125,7 @@ class Narrow(Power):
         self.tile_size = size
         self.inverse = worst.reciprocal()
         anchor = scaled_log2(worst, work.at(layout.CONSTANTS), work.at(size)[layout.FILLED] + odds)
+        # A bound on the log2 weights. The fit adds at most 2 * _WIDEST, since -log2(1 - x) <= 2 x up to x = 1 / 2.
         work[layout.PEAK] = anchor + (layout.TILE_TERMS * LARGEST_STEP + 2 * _WIDEST)
         factor = exp2(anchor)
         for extra in range(layout.TILE_TERMS + 1):
@@ -162,7 +169,10 @@ class Narrow(Power):
 
 
 class Pieces:
-    """Each lane's piece of the prior's table, at the variable v of `bayes_factors`. `rows` is scratch."""
+    """Each lane's piece of the prior's table, at v = max(1 / Q - 1 - kink, 0) + floor, as in `bayes_factors`.
+
+    The top bits of v number the piece, and the others give the place x within it. `rows` is scratch.
+    """
 
     def __init__(self, table: Memory, plane: ir.Value, rows: Memory, v: Vector, first_rows: Vector) -> None:
         self.table = table
@@ -202,7 +212,8 @@ class Table(Power):
     def moments(self, t: Vector, weights: Vector) -> list[Record]:
         """A record for each leaf that was last weighed.
 
-        The moments of d = 1 / (1 + g) go straight to the cube's sums.
+        The moments of d = 1 / (1 + g) go straight to the cube's sums. With s = 1 - d, the error variance is
+        proportional to d + s Q, and a record holds the weight times 1, E[s (d + s Q)], -E[s] and E[s^2].
         """
         work = self.work
         rss_ratio = t * work[layout.BEST_RATIO]

@@ -2,6 +2,9 @@
 
 This is an independence Metropolis-Hastings step, as in the appendix of Garcia-Donato and Martinez-Beneito. It proposes
 g from its prior, so it accepts by the ratio of the model's Bayes factors at the new g and at the old.
+
+A walker's g is 0 while it has none, as at the start, and the proposal is then always accepted. Under tempering, only
+the cold level, whose target is the posterior itself, keeps a g.
 """
 
 import math
@@ -30,7 +33,7 @@ def propose_g(space: Space, walker: Walker) -> float:
 
 
 class DrawG(NamedTuple):
-    applies: bool
+    applies: bool  # whether this run makes the move
 
     @classmethod
     def for_run(cls, recipe: Recipe) -> Self:
@@ -46,4 +49,4 @@ class DrawG(NamedTuple):
         if is_first or math.log(uniform(walker.random)) < gain:
             walker.g.value = proposal
             if turn.is_after_burn_in:
-                walker.counts.accepted += 1
+                walker.counts.accepted += 1  # of g alone
