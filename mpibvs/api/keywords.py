@@ -38,7 +38,8 @@ _QUOTED = r"""(?:'[^'\n]*'|"[^"\n]*")+"""
 _PLACEHOLDER = r"[A-Z]{1,9}(?:\.nc)?(?!\w)"  # PATH, PART.nc
 _NUMBER = r"[0-9]+(?:\.[0-9]+)?(?:e-?[0-9]+)?(?![,.]?\w)"
 _PARAMETER = r"\w+(?:\.[0-9]+)?(?:e-[0-9]+)?"
-_WORD = rf"[a-z]+(?:-[a-z]+)*(?::{_PARAMETER}(?:,{_PARAMETER})*)?"  # beta-binomial:1,4; or just the sentence's next
+# A value such as beta-binomial:1,4, or else just the next word of the sentence.
+_WORD = rf"[a-z]+(?:-[a-z]+)*(?::{_PARAMETER}(?:,{_PARAMETER})*)?"
 
 _USERS_TEXT = r"(?<!\w)'[^'\n]*'"  # it is matched so that a flag inside it is passed over
 _COMMAND = r"`mpibvs (?P<command>[a-z]+)`"

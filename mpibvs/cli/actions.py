@@ -1,6 +1,6 @@
 """What each command does, on rank 0.
 
-`entry.py` calls one public function of this file, with the parsed flags and the ranks that a launcher gave, if any.
+`entry.py` calls one public function of this file, with the parsed flags and the `Team` of MPI ranks, if there is one.
 `analyse` serves `exact`, `sample`, `compare` and `best`, and each other command has the function of its own name.
 Answers go to standard output, and progress to standard error. Each function imports what it needs, to start quickly.
 """
@@ -24,7 +24,7 @@ from mpibvs.storage import check_output
 if TYPE_CHECKING:
     from mpibvs.results.record import Record
 
-Options = dict[str, Any]  # the parsed flags, by their keywords
+Options = dict[str, Any]  # the parsed flags, by their keywords. An analysis's setting is absent unless given
 
 
 class _Display(NamedTuple):
@@ -56,7 +56,7 @@ def _display(options: Options) -> _Display:
 
 
 def _is_saved_apart() -> bool:
-    """Whether standard output goes to a file of its own. A summary there must be whole."""
+    """Whether standard output goes to a file of its own. A summary there repeats the notes already shown."""
     try:
         output = os.fstat(sys.stdout.fileno())
         errors = os.fstat(sys.stderr.fileno())
@@ -98,7 +98,10 @@ def _voice(options: Options, display: _Display) -> Voice:
 
 
 def analyse(options: Options, team: Team | None) -> None:
-    """Run one of the four analyses, and print and save its result."""
+    """Run one of the four analyses, and print and save its result.
+
+    A search with a checkpoint may be cut short and yet have an answer. That is delivered, and then the stop is raised.
+    """
     command = options.pop("command")
     display = _display(options)
     is_dry_run = "dry_run" in options

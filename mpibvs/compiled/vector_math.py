@@ -3,9 +3,12 @@
 The vector kernels need a logarithm and an exponential for each model's weight. The functions here that take a `Vector`
 run while numba compiles, and emit the instructions (see `emit.py`).
 
-Both split a double into its exponent and its mantissa, x = 2^e m, and take a polynomial over the small range that is
-left. With AVX-512 they narrow that range by a table of 16 entries, held in two registers and read with one permutation.
-Other processors have no such permutation, and take longer polynomials.
+`scaled_log2` splits a double into its exponent and its mantissa, x = 2^e m, and `exp2` splits its argument into a whole
+part and a fraction. Each takes a polynomial over the small range that is left. With AVX-512 they narrow that range by a
+table of 16 entries, held in two registers and read with one permutation. Other processors have no such permutation, and
+take longer polynomials.
+
+A lane is one of the doubles in a register. `pinned()` changes no value: it only fixes the order of the instructions.
 """
 
 import math
@@ -147,7 +150,8 @@ def _transposed(builder: ir.IRBuilder, rows: list[ir.Value], width: int) -> list
 def gather_rows(table: Memory, rows: Sequence[ir.Value]) -> list[Vector]:
     """Eight vectors, of which number j holds `table[rows[lane], j]` in each lane. The table has shape (n, 8).
 
-    It reads a row for each lane and transposes them: eight loads and 24 shuffles beat eight gathers.
+    It reads a row for each lane and transposes them: with AVX-512, eight loads and 24 shuffles beat eight gathers.
+    Narrower registers have only `table.width` lanes, so the table is then read in squares of that side.
     """
     columns = []
     for start in range(0, WIDTH, table.width):

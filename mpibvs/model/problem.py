@@ -7,6 +7,9 @@ over the null model's, which has the fixed columns alone.
 
 A term is what a model includes or not, and owns one column or several, as a factor does. A model's size counts its
 terms. Under heredity, a term's parents are the terms without which it may not be included.
+
+A coefficient's posterior moments are summed about its *anchor*. That is zero, unless forward selection finds it so many
+standard errors from zero that its variance would be lost in its mean square. Then it is that estimate.
 """
 
 import dataclasses
@@ -160,7 +163,7 @@ class Problem:
         """Raise the first failure of a fit that compiled code has met. Least squares cannot fail."""
 
     def bayes(self) -> Bayes:
-        """The prior on the coefficients, for compiled code. A subclass's own `freedom` counts."""
+        """The prior on the coefficients, for compiled code. A subclass's `freedom` may exceed the rows'."""
         further = self.freedom - (self.n_obs - self.n_fixed)
         return bayes_for(self.prior, self.n_obs, self.n_fixed, self.max_columns, further_freedom=further)
 

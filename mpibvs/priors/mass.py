@@ -1,5 +1,8 @@
 """Sums of the model prior over the allowed models: its normalising constant, marginals, and the number of models.
 
+A model's log prior weight is `size_weights[size]` plus the `log_odds` of each of its terms. The marginals are each
+term's probability of `inclusion`, and each size's probability, the `dimension`.
+
 Under strong heredity a term, such as a product, may be in a model only with all its parents. A case is one choice of
 which parents are in. Within a case each other term is either free or forbidden, and `subsets.py` sums over the free
 ones. Without heredity there is one case.

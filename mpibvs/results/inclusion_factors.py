@@ -2,6 +2,9 @@
 
 The odds of a probability near 0 or 1 are ruled by its error. So where rounding, Monte Carlo error or skipped models
 leave them in doubt, the factor is only a bound: the end of the plausible range that is nearer to even odds.
+
+`result.array` gives an array over all the candidates. `held_arrays` has the same for an enumeration, but may leave out
+most terms of a wide table.
 """
 
 from typing import NamedTuple
@@ -13,11 +16,11 @@ from mpibvs.results.record import Record
 DIFFERENCE_ROUNDING = 1e-9  # a smaller probability is not known from its complement
 
 _LARGEST = 100.0  # log10. A factor beyond this round number is shown as a bound
-UNDERFLOW = 1e-150  # the vector kernel rounds smaller weights up, so what is left of them means zero
+# The vector kernels round a weight up to 2^-800, about 1e-241. A probability below this round number, which is well
+# above that, may be made of such weights alone, and so counts as zero.
+UNDERFLOW = 1e-150
 _ERRORS = 3  # a sampler's probability within so many standard errors of 0 or 1 gives only a bound
 _TIGHT = 0.02  # log10: proven bounds that are closer count as the value
-
-
 _CERTAIN = 1 - 1e-12  # a prior probability that is 1 but for rounding, and so has no odds
 
 
@@ -37,7 +40,7 @@ def _log10_odds(chance: np.ndarray, complement: np.ndarray | None = None) -> np.
 
 
 def _sampled_odds(result: Record, inclusion: np.ndarray) -> InclusionFactors:
-    """No standard error counts as less than the weight of one sweep."""
+    """No standard error counts as less than the weight of one sweep, which is one iteration of one chain."""
     n_sweeps = result.facts["iterations"] * result.facts["replicates"]
     margin = _ERRORS * np.maximum(result.array("inclusion_se"), 1 / n_sweeps)
     is_loose = np.minimum(inclusion, 1 - inclusion) < margin
@@ -75,7 +78,10 @@ def _posterior_odds(result: Record) -> InclusionFactors:
 
 
 def inclusion_factors(result: Record) -> InclusionFactors | None:
-    """None without the prior odds, or for renormalised estimates, whose bias has no bound."""
+    """None without the prior odds, or for renormalised estimates, whose bias has no bound.
+
+    Only the samplers that renormalise over the models seen have the fact `exhausted`: whether they saw every model.
+    """
     if "prior_inclusion" not in result.held_arrays or result.facts.get("exhausted") is False:
         return None
     prior = result.array("prior_inclusion")

@@ -4,6 +4,9 @@ Two things show only once all the rows are read. A term may be constant in them,
 may be aliased, that is, collinear with its term's other columns and margins, and is then left out alone. Last, the
 candidates of each --group become one term.
 
+A product's margins are the terms that divide it, as a and b do a:b. The `MainPass` is what the reading of the rows
+found. Its `root` is a matrix with the same cross-products as the centred columns.
+
 The terms come as a `Product` of variables each, and leave as a `Term`, which has only names.
 """
 

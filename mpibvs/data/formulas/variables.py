@@ -2,7 +2,7 @@
 
 A variable is a column or an expression, with its coding: as it is, as a factor, as a polynomial or as a spline. A term
 is a `Product` of variables: one for a main effect, more for an interaction. Its columns are all the products of one
-column from each variable. The expression is a `Tree`, which `transforms` evaluates.
+column from each variable. The expression is a `Tree` of nested tuples, which `transforms` evaluates.
 
 Whatever depends on the data, such as a factor's levels or a spline's knots, is learnt beforehand and kept in the
 variable. So a block of rows is coded without a look at any other, and new rows are coded as the fitted ones were.
@@ -41,11 +41,11 @@ class Variable:
     reference: str | None = None  # the level that the user wants first
     sum_coded: bool = False  # whether its contrasts sum to zero even as a main effect
     degree: int = 0  # of a polynomial
-    basis: tuple[tuple[float, ...], ...] = ()  # coefficients of 1, x, x^2, ... in each orthogonal polynomial
+    basis: tuple[tuple[float, ...], ...] = ()  # coefficients of 1, x, x^2, ... in each orthogonal polynomial, or none
     spline: Spline | None = None  # then `degree` is its number of columns
-    intervals: Intervals | None = None  # then its values are their places
+    intervals: Intervals | None = None  # of cut(). Its value is then the number of the interval, from 0
     labels: tuple[str, ...] = ()  # of a factor whose values are 0, 1, ...
-    indicators: bool = False  # in a product, a column for every level
+    indicators: bool = False  # a column for every level: as in R, in a product whose other part is no term
 
     @classmethod
     def of_column(cls, name: str) -> "Variable":
@@ -139,7 +139,8 @@ class Variable:
         """Its columns of the design matrix, as [column, row].
 
         A factor alone is coded against its reference level. In a product it is coded to sum to zero, which spans
-        the same space for any reference level, with or without the product's parents in the model.
+        the same space for any reference level, with or without the product's parents in the model. `sum_coded` and
+        `indicators` override that. A polynomial with no `basis` has the raw powers.
         """
         if self.factor:
             codes = self.codes(columns, locate)

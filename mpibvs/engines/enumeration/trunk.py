@@ -45,6 +45,7 @@ class Trunk(NamedTuple):
 
 
 def new_trunk(space: Space, moments: bool) -> Trunk:
+    """An empty trunk. `moments` is whether the posterior moments of the coefficients are wanted, which need R^-1."""
     count, rows = space.vectors.shape
     k = space.max_columns + 1
     return Trunk(
@@ -108,7 +109,7 @@ def _include(space: Space, trunk: Trunk, k: int, column: int) -> bool:
     for index in range(len(vector) >> 3):
         store(vector, index, load(vector, index) * splat(scale))
     trunk.columns[k] = column
-    trunk.known_from[k] = len(space.anchor)
+    trunk.known_from[k] = len(space.anchor)  # the number of candidate columns, so no projection is known
     if len(trunk.solver):
         for a in range(k):
             trunk.solver[a, k] = -scale * dot(trunk.solver[a, a:], factors[a:], k - a)
@@ -121,7 +122,7 @@ def _include(space: Space, trunk: Trunk, k: int, column: int) -> bool:
 def settle(space: Space, trunk: Trunk, model: np.ndarray) -> bool:
     """Make the trunk that of `model`, a bit set [word].
 
-    False if it is too large, lacks a parent or is collinear. No model below the node is then allowed and has a g-prior.
+    False if it is too large, lacks a parent or is collinear. Every model below the node is then ruled out too.
     """
     size = members(model, trunk.wanted)
     kept = 0

@@ -28,7 +28,10 @@ _RIDGE = 1e-12  # lets the cross-products of collinear partners be factored
 
 
 def twins_of(problem: Problem, gram: np.ndarray) -> np.ndarray:
-    """Pairs [pair, 2] of terms so alike that one may be a proxy for the other: each with its two most correlated."""
+    """Pairs [pair, 2] of terms so alike that one may be a proxy for the other.
+
+    Each term is paired with its two most correlated, if those are above `_TWIN_CORRELATION` in absolute value.
+    """
     first = problem.first
     pairs = set()
     for term in range(problem.n_terms):

@@ -7,6 +7,8 @@ terms, which is fitted to the rows. So a model of k columns there has
 
 and the node is cut if, with the prior, no size reaches the pruning threshold: the score that the top list demands.
 
+The descent is depth first, and a *frame* is a node's place on its stack.
+
 The matrices of the linear surrogate (see `node`) only choose the term to branch on. The mixtures of g-priors have no
 such bound, since their Laplace approximation may fall as terms are added.
 """
@@ -58,6 +60,7 @@ def _peak(space: Space, search: FittedSearch, depth: int, added: int) -> float:
     descent = search.descent
     integers = search.descent.frames.integers[depth]
     size = integers[FIXED_TERMS] + added
+    # Each term is given the largest log prior odds of any. DEFICIT is how far the fixed terms fall short of that.
     prior = space.size_weights[size] + size * descent.best_odds - descent.frames.floats[depth, DEFICIT]
     return search.gains[depth] - (integers[FIXED_COLUMNS] + added) * space.bayes.penalty + prior
 
@@ -99,8 +102,8 @@ def explore_fitted(space: Space, search: FittedSearch, budget: int) -> float:
                 highest = max(highest, _peak(space, search, depth, added))
             break
         if most > 0:
-            _, term = price(descent, search.costs)
-            branch(space, descent, term, 0)
+            _, term = price(descent, search.costs)  # only its choice of a term is used, and not the costs
+            branch(space, descent, term, 0)  # push a frame with it in. The 0 keeps its inverse up to date
             search.gains[depth + 1] = search.gains[depth]
             continue
         if most == 0:

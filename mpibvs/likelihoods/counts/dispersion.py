@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _OVERDISPERSED = 1.2  # a smaller dispersion widens intervals by under a tenth
 _CHANCE = 0.001  # the level of the test. It is low so that a caution is seldom a false alarm
 _UNEVEN = 1.25  # a variance this many times too small takes the coverage of a 95% interval to 92%
-_FEWEST_ROWS = 30  # degrees of freedom, to judge by a selected model, or to see the variance outgrow the mean
+_LEAST_FREEDOM = 30  # degrees of freedom, to judge by a selected model, or to see the variance outgrow the mean
 
 # The range of a dispersion. These are round bounds, far beyond any real one, and a message quotes them.
 _SMALLEST = 1e-6
@@ -57,7 +57,10 @@ def given_dispersion(given: str | float | None) -> float | None:
 
 
 def settle(counts: "Counts", study: Study) -> Settled:
-    """Test for overdispersion if no dispersion was given, and estimate it if that was asked for."""
+    """Test for overdispersion if no dispersion was given, and estimate it if that was asked for.
+
+    Returns the study with its dispersion, then any cautions, and then any other notes.
+    """
     if counts.given_dispersion is None:
         return Settled(study, _cautions(_overdispersion_caution(counts, study)), [])
     if given_dispersion(counts.given_dispersion) is None:
@@ -104,7 +107,7 @@ def _residuals_to_judge(counts: "Counts", study: Study) -> tuple[CountResiduals 
     if residuals is not None:
         return residuals, True
     residuals = residuals_of(counts, problem, problem.forward_model)
-    if residuals is None or residuals.freedom < _FEWEST_ROWS:
+    if residuals is None or residuals.freedom < _LEAST_FREEDOM:
         return None, False
     return residuals, False
 
@@ -112,7 +115,7 @@ def _residuals_to_judge(counts: "Counts", study: Study) -> tuple[CountResiduals 
 def _needed_instead(counts: "Counts", study: Study, residuals: CountResiduals) -> float | None:
     """A dispersion that is wide enough for every coefficient, if Pearson's is not."""
     problem = surrogate_of(study)
-    if residuals.freedom < _FEWEST_ROWS:
+    if residuals.freedom < _LEAST_FREEDOM:
         return None
     leverages = leverages_of(problem.setup, residuals)
     needed = largest_variance_ratio(problem.setup, residuals, leverages, problem.n_fixed)
@@ -147,7 +150,7 @@ def _overdispersion_caution(counts: "Counts", study: Study) -> str:
         f"The counts of '{study.design.response}' are overdispersed: Pearson's statistic is {ratio:.3g} times its "
         f"degrees of freedom, in {where}. The evidence for terms is then overstated, and intervals are too narrow."
     )
-    if not is_full or residuals.freedom < _FEWEST_ROWS:
+    if not is_full or residuals.freedom < _LEAST_FREEDOM:
         finding += " A term that this model lacks, such as an interaction, would do the same, so first add any such."
     pearsons = "auto" if is_full else f"{ratio:.3g}"
     if needed := _needed_instead(counts, study, residuals):

@@ -3,7 +3,12 @@
 Under the Laplace approximation of Li and Clyde (2018) the posterior is normal given g. The prior shrinks the
 candidates' coefficients by s = g / (1 + g), in the metric of the information, and leaves the fixed columns free.
 `Shape` gives that posterior for every s at once. Its mean and variance then need only the first two posterior moments
-of the *loss* 1 - s.
+of the *loss* 1 - s. With independent normal z_i, of variance 1 for the fixed columns and s for the others, a draw is
+
+    estimate - loss * pull + sum over i of z_i root[i]
+
+A direction i is *lost* if separated rows leave it no information. It is left out of the sum, and the coefficients that
+it moves are *unbounded*. The coefficients are those of columns with unit standard deviation.
 
 Engines reach `describe_model` through a closure that `fitting.py` makes. The arrays are those of `Scorer`, `Shape` and
 `Request`, and `count` is the model's number of columns, the fixed ones included.
@@ -58,7 +63,7 @@ def _find_shape(scorer: Scorer, count: int, staleness: float) -> None:
 
     scorer.last.described = staleness < _EXACTING
     if newton.found.staleness > max(staleness, _ALWAYS_CURRENT):
-        take_pass(work, count, True)
+        take_pass(work, count, True)  # over the rows, for the whole information at the estimate
         factorise(factor, count, newton.step)
 
     for i in range(count):
@@ -95,6 +100,7 @@ def _add_moments(scorer: Scorer, request: Request, count: int) -> None:
     """Add the moments of `scorer.shape` to the request's sums. An unbounded coefficient is only counted."""
     work = scorer.newton.work
     estimate, pull, root, lost, unbounded = scorer.shape
+    # The priors on g take 1 / (1 + W), of the Wald statistic W, in the place of a linear model's RSS ratio.
     loss, squared_loss = shrinkage(scorer.bayes, count - work.n_fixed, 1 / (1 + scorer.numbers.wald))
     weight = request.weight
     first = request.first

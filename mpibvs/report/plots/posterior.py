@@ -2,6 +2,9 @@
 
 Each public function draws the one of its name in `figures.py` on an empty `Plot`. A figure adds the prior, standard
 errors or proven bounds if the result has them. Lengths are in inches, and all sizes were chosen by eye.
+
+The *held* terms are those that a result describes in full: all of them, unless the table is wide. A result `skips` if
+its enumeration left models out, and then has proven bounds. A `qualified` title names any such doubt.
 """
 
 from typing import Any
@@ -17,15 +20,13 @@ from mpibvs.report.wording import qualified, skips
 from mpibvs.results.coefficients import averaged
 from mpibvs.results.record import Record
 
-# Up to the first number of rows are all drawn. Of more, only the leading ones are.
-_ALL_ROWS = 70
 _PRIOR: dict[str, Any] = {"color": ORANGE, "mec": INK, "mew": 0.5, "ms": 4.5, "clip_on": False, "label": "Prior"}
 _ERRORS: dict[str, Any] = {"fmt": "none", "color": INK, "elinewidth": 1, "capsize": 2, "label": "± 2 standard errors"}
 _BOUNDS: dict[str, Any] = _ERRORS | {"label": "Proven bounds"}
 
-
-_LEADING_ROWS = 30
-_JOINT_ROWS = 35
+_ALL_ROWS = 70  # up to so many terms, columns or sizes are all drawn
+_LEADING_ROWS = 30  # of more terms or columns, only so many of the most probable are
+_JOINT_ROWS = 35  # the most terms in the map of joint inclusion
 _NARROW_JOINT_ROWS = 12
 _VISIBLE_SIZE = 1e-4  # of the most probable size's probability
 _SIZE_MARGIN = 3  # sizes on each side of the visible ones
@@ -89,6 +90,7 @@ def inclusion(result: Record, plot: Plot) -> None:
 
 
 def dimension(result: Record, plot: Plot) -> None:
+    """A bar for the posterior probability of each model size."""
     arrays = result.held_arrays
     posterior = result.held_arrays["dimension"]
     sizes = np.arange(len(posterior))

@@ -1,6 +1,11 @@
 """The arrays that a result may hold: their dimensions and meaning, as written to netCDF.
 
-The names, dimensions and descriptions are released. "The paper" is García-Donato and Martínez-Beneito (2011).
+The names, dimensions and descriptions are released, so they must not change. "The paper" is García-Donato and
+Martínez-Beneito (2011).
+
+A *wide* table has too many candidates for their cross-products to be kept. Its result describes only some in full, the
+*held* terms. A file of up to 10,000 candidates still has its arrays over all of them, but for those in `SQUARE`. A file
+of more has its arrays over the held terms, and a few over all the candidates, with the prefix candidate_.
 """
 
 FORMAT = 3  # the newest that this release reads and writes
@@ -72,7 +77,7 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
 
 # The result of a wide table may have these for the terms that it does not hold.
 _BY_CANDIDATE = "inclusion inclusion_se chromosome position frequency frequency_se frequency_mcse ess r_hat".split()
-OF_EVERY_CANDIDATE = (*_BY_CANDIDATE, "coefficient_se")
+OF_EVERY_CANDIDATE = (*_BY_CANDIDATE, "coefficient_se")  # the last has no candidate_ form, so only up to 10,000
 VARIABLES |= {f"candidate_{name}": (("candidate",), VARIABLES[name][1]) for name in _BY_CANDIDATE}
 
 # These would be huge over all the candidates, so they stay over the held terms, along these dimensions.

@@ -14,7 +14,7 @@ from mpibvs.model.bitsets import n_words, pack, unpack
 
 # These bound the size of a result, and are round guesses.
 _USUAL_DRAWS = 2000  # that are stored, over all the chains, unless the user gives a number
-_FEWEST_DRAWS = 10  # of each chain
+_FEWEST_DRAWS = 10  # of each chain, roughly. The thinning stops there, even if the draws bring in too many terms
 _MOST_IN_TOP = 500  # terms outside the core that the best models may bring in
 _MOST_IN_DRAWS = 1000  # and that the draws may, unless the user gives their number
 
@@ -45,7 +45,7 @@ class RecordReader:
     def places(self, wanted: np.ndarray, records: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each time that a model has one of the `wanted` terms: its row, and the term's place among those.
 
-        They are rising, and include the core.
+        `wanted` must be rising, and include the core.
         """
         core_rows, in_core = np.nonzero(unpack(records, len(self.core)))
         outside_rows, outside = self.outside(records)
@@ -91,7 +91,11 @@ def _thinning(reader: RecordReader, chains: list[Tree], n_draws: int | None) -> 
 
 
 def shortened(reader: RecordReader, chains: list[Tree], n_draws: int | None) -> list[Tree]:
-    """The chains with so few best models and draws that a result can hold all the terms in them."""
+    """The chains with so few best models and draws that a result can hold all the terms in them.
+
+    A chain is a dict of arrays. Its best models come best first, with their scores and their numbers of `visits`.
+    `draw_values` has the score and g of each draw.
+    """
     left_out = _first_score_left_out(reader, chains)
     stride = _thinning(reader, chains, n_draws)
     short = []

@@ -23,7 +23,7 @@ _GENOTYPES_A_BYTE = 4
 
 
 def _from_fam(texts: np.ndarray, may_be_zero: bool) -> np.ndarray:
-    """PLINK writes -9 for a missing phenotype, and 0 too where the others are 1 and 2."""
+    """PLINK writes -9 for a missing phenotype, and 0 too where the others are 1 and 2. A sex of 0 is missing."""
     values = np.array([np.nan if text.upper() in ("NA", "NAN") else float(text) for text in texts.astype(str)])
     values[values == -9] = np.nan
     found = set(values[~np.isnan(values)].tolist())
@@ -48,7 +48,7 @@ def _open(source: Source) -> Any:
         raise InputError(
             f"{source.name} is a PLINK file, and needs {' and '.join(absent)} in the same folder.", code=ErrorCode.FILE
         )
-    unused = dict.fromkeys(["father", "mother", "cm_position"])
+    unused = dict.fromkeys(["father", "mother", "cm_position"])  # bed-reader skips a property that is None
     bed = open_bed(source.path, properties=unused, num_threads=1, fam_location=fam, bim_location=bim)
     check_width(bed.sid_count)
     bytes_a_variant = math.ceil(bed.iid_count / _GENOTYPES_A_BYTE)
@@ -62,6 +62,11 @@ def _open(source: Source) -> Any:
 
 
 def read(source: Source) -> RawTable:
+    """The table, whose genotypes are read only when they are asked for, in either of two ways.
+
+    `pieces` gives the wanted columns for some samples at a time. It ignores `verbatim`, since no column is text.
+    `tiles` gives some variants at a time for all the samples, which is quicker where many are wanted.
+    """
     bed = _open(source)
     notes: list[Note] = []
     header = bed.sid.tolist()

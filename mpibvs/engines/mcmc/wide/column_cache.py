@@ -88,7 +88,7 @@ def _fitting_of_entries(problem: SurrogateProblem, of_entries: Problem) -> Fitti
     """A fitter for the same response and fixed columns, with a column of zeros for each entry."""
     n_fixed = problem.n_fixed
     n_columns = n_fixed + of_entries.n_terms
-    given = problem.setup.observed.values.array
+    given = problem.setup.observed.values.array  # TOTAL is negative: the responses, trials and so on come last
     values = NodeArray.zeros((n_columns + len(given[TOTAL:]), given.shape[1]))
     values.array[:n_fixed] = given[:n_fixed]
     values.array[TOTAL:] = given[TOTAL:]
@@ -206,7 +206,10 @@ def _load(cache: ColumnCache, entry: int, term: int) -> None:
 
 @inline
 def _entry_for(contents: CacheContents, term: int, in_use: np.ndarray) -> int:
-    """The entry that has this term, or else the next whose bit is not set in `in_use` [word], which is given to it."""
+    """The hinted entry if it has this term, or else the next whose bit is not set in `in_use` [word], given to it.
+
+    So a cached term whose hint another has taken gets a second entry. That costs one more load.
+    """
     hint = term & (_HINTS - 1)
     entry = signed(contents.hints[hint])
     if contents.terms[entry] != term + 1:
