@@ -106,7 +106,7 @@ def shared_rows() -> None:
     events = (y > np.median(y)).astype(int)
     fit = mpibvs.exact(x, events, family="binomial", ranks=2)
     assert fit.facts["run"]["ranks"] == 2, "single-node mode did not start its ranks"
-    assert os.fstat(fit.study.design.observed.values.descriptor).st_nlink == 0
+    assert os.fstat(fit.study.likelihood.observed.values.descriptor).st_nlink == 0
     assert_allclose(fit.inclusion, oracle.solve_fitted(events, x.T, "binomial").inclusion, atol=FIT_TOLERANCE)
 
 

@@ -272,7 +272,20 @@ def quoted(text: str) -> str:
 
 
 def listed(names: Iterable[str], most: int = 8) -> str:
-    """The names in quotes, with a count in place of those after the first `most`."""
+    """The names in quotes, with a count in place of those after the first `most`.
+
+    Parameters
+    ----------
+    names : iterable of str
+        As of columns or terms.
+    most : int
+        How many to show.
+
+    Examples
+    --------
+    >>> print(mpibvs.errors.listed(["age", "sex", "dose"], most=2))
+    'age', 'sex' and 1 more
+    """
     shown = [f"'{name}'" for name in names]
     text = ", ".join(shown[:most])
     if len(shown) > most:

@@ -84,7 +84,7 @@ def yardstick(bench: Bench) -> None:
         "The g-prior on the first terms of Ozone35",
         ["Program", "Terms", "Models a second", "mpibvs is faster by"],
         [[*key, figure(1 / each), figure(each / seconds["mpibvs", n_terms])] for key, each in seconds.items()],
-        f"The log10 sums of Bayes factors of mpibvs and the yardstick differ by {gap:.1e}." * ("theirs" in sums),
+        f"The log10 sums of Bayes factors of mpibvs and the yardstick differ by {gap:.1e}." if "theirs" in sums else "",
     )
     if gap > 1e-7:
         raise SystemExit("mpibvs and the yardstick disagree.")

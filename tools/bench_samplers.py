@@ -90,7 +90,7 @@ def tempering(bench: Bench) -> None:
         ladder, errors = results[True].facts["tempering"], [results[key].inclusion_se.max() for key in (False, True)]
         cells = seconds[True], seconds[True] / seconds[False], errors[1] / errors[0]
         rows.append([name, *map(figure, cells), ladder["rungs"], f"{ladder['round_trips']:,}"])
-    header = ["Problem", "Seconds", "Times the plain chains'", "Largest error, over theirs", "Rungs", "Round trips"]
+    header = ["Problem", "Seconds", "Times the plain chains'", "Largest error, over theirs", "Levels", "Round trips"]
     print_table("The default run of `sample` beside `--no-tempering`", header, rows)
 
 

@@ -25,7 +25,7 @@ from mpibvs.engines.enumeration.ranges import Indexing
 from mpibvs.parallel import driver, environment
 from mpibvs.report.progress import duration
 
-RANK_PROGRAM = str(Path(__file__).resolve().with_name("bench_scale_rank.py"))
+RANK_PROGRAM = str(Path(__file__).resolve().parent / "cluster" / "bench_scale_rank.py")
 WEATHER = "pressure_height,wind,humidity,temp_sandburg,inversion_height,pressure_gradient,visibility"
 
 

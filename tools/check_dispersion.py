@@ -52,7 +52,9 @@ def outcomes(study: Study) -> list[bool]:
     """Whether there is a caution, and whether the slope is covered: with no flag, with `auto`, and as advised."""
     plain, auto = fit(study), fit(study, "auto")
     advice = re.search(r"Give dispersion=[ ']?(auto|[\d.e+]*\d)", plain.cautions.get("dispersion", ""))
-    advised = plain if advice is None else auto if advice[1] == "auto" else fit(study, advice[1])
+    advised = plain
+    if advice is not None:
+        advised = auto if advice[1] == "auto" else fit(study, advice[1])
     return [advice is not None, *(covers(study, result) for result in (plain, auto, advised))]
 
 

@@ -229,8 +229,10 @@ def check(package: str) -> bool:
         gaps = {name: np.abs(ours[name] - theirs.get(f"{name}{number}", np.nan)).max() for name in shown}
         within = case.tolerance is None or all(gaps[name] <= case.tolerance for name in shown if name not in case.loose)
         agrees = "agrees but for the sds" if case.loose else "agrees"
-        verdict = "known to differ" if case.tolerance is None else agrees if within else "DISAGREES"
-        call = f"{case.formula}, " * (case.formula != PLAIN) + case.theirs
+        verdict = agrees if within else "DISAGREES"
+        if case.tolerance is None:
+            verdict = "known to differ"
+        call = case.theirs if case.formula == PLAIN else f"{case.formula}, {case.theirs}"
         keywords = ", ".join(f"{name}={value!r}" for name, value in case.ours.items())
         rows.append(
             [f"`{call}`", f"`{keywords}`" if keywords else "", *(f"{gap:.0e}" for gap in gaps.values()), verdict]

@@ -397,13 +397,26 @@ class BestResult(Result):
 
 
 class Shard(Result):
-    """One part of an enumeration. It holds raw sums for `merge`, and no posterior."""
+    """One part of an enumeration. It holds raw sums for `merge`, and no posterior.
+
+    Examples
+    --------
+    >>> parts = [mpibvs.exact("la-ozone", "ozone ~ wind + humidity", shard=(part, 2)) for part in range(2)]
+    >>> parts[0].kind, mpibvs.merge(parts).kind
+    ('shard', 'exact')
+    """
 
     kind = "shard"
 
 
 class DryRun(Result):
-    """What a job would take."""
+    """What a job would take.
+
+    Examples
+    --------
+    >>> mpibvs.exact("la-ozone", "ozone ~ wind + humidity", dry_run=True).facts["n_models"]
+    4
+    """
 
     kind = "dry-run"
 

@@ -59,8 +59,8 @@ class Feature:
         return self.of_source.keys() <= source.abilities
 
 
-def _has_g_prior(settings: Common) -> bool:
-    return coefficient_prior(settings.prior, settings.g, 10, 10).name != "bic"  # any sizes give the name
+def prior_name(settings: Common) -> str:
+    return coefficient_prior(settings.prior, settings.g, 10, 10).name  # any sizes give the name
 
 
 _CROSS_PRODUCTS = Ability.ALL_CROSS_PRODUCTS
@@ -79,7 +79,7 @@ BEST_WITH_G_PRIOR = Feature(
     "`best` with a g-prior",
     "best",
     "prior",
-    when=_has_g_prior,
+    when=lambda settings: prior_name(settings) != "bic",
     of_likelihood={
         Ability.LEAST_SQUARES: "Under --family {family} only BIC has a bound that `best` can prove, since the Laplace "
         "approximation of a g-prior may fall as terms are added. Give --prior bic, or use `exact` or `sample`."

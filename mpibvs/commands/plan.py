@@ -12,15 +12,17 @@ from mpibvs.engines.samplers.methods import METHODS
 from mpibvs.errors import ErrorCode, InputError, suggestion
 from mpibvs.likelihoods import likelihood_named
 from mpibvs.likelihoods.interface import Likelihood, ResponseOptions
+from mpibvs.priors.coefficients import MIXTURES
 from mpibvs.report import output
-from mpibvs.settings import COMMANDS, Common, Compare, Sample, flag
+from mpibvs.settings import COMMANDS, ITERATIONS, Common, Compare, Sample, flag
 from mpibvs.sources import SOURCES
 from mpibvs.sources.interface import DataSource
 from mpibvs.storage import check_output
 
 Settings = TypeVar("Settings", bound=Common, covariant=True)
 
-_MOST_SHARDS = 1_000_000
+FEWEST_DRAWS = 10  # of one chain, to judge its error
+_MOST_SHARDS = 1_000_000  # files, which is more than any scheduler's job array
 _GIBBS_ONLY = ("swaps", "draw_g", "tempering", "target_se")
 
 
@@ -61,17 +63,41 @@ def _compared_methods(settings: Compare) -> tuple[str, ...]:
     return tuple(method for method in METHODS if method in names)
 
 
+def _check_gibbs(settings: Sample | Compare) -> None:
+    iterations = settings.iterations or ITERATIONS
+    if iterations // settings.thin < FEWEST_DRAWS:
+        raise InputError(
+            f"Gibbs keeps one sweep in {settings.thin}, and needs at least {FEWEST_DRAWS} draws to judge its error. "
+            f"Give --iterations {FEWEST_DRAWS * settings.thin} or more.",
+            code=ErrorCode.SETTING,
+        )
+    if settings.draw_g and (prior := capabilities.prior_name(settings)) not in MIXTURES:
+        and_g = "" if settings.g is None else " and drop --g"
+        raise InputError(
+            f"--draw-g needs a prior on g, and '{prior}' has none. Drop --draw-g, or give --prior one of "
+            f"{', '.join(MIXTURES)}{and_g}.",
+            code=ErrorCode.UNSUPPORTED,
+        )
+
+
+def _refuse_flags_of_gibbs(settings: Sample | Compare) -> None:
+    given = [name for name in _GIBBS_ONLY if getattr(settings, name, None)]
+    if settings.thin > 1:
+        given.append("thin")
+    if given:
+        raise InputError(
+            f"{flag(given[0])} applies to Gibbs alone. Drop it, or use that method.", code=ErrorCode.UNSUPPORTED
+        )
+
+
 def _methods(settings: Common) -> tuple[str, ...]:
     if not isinstance(settings, Sample | Compare):
         return ()
     methods = (settings.method,) if isinstance(settings, Sample) else _compared_methods(settings)
-    of_gibbs = [name for name in _GIBBS_ONLY if getattr(settings, name, None)]
-    if settings.thin > 1:
-        of_gibbs.append("thin")
-    if of_gibbs and "gibbs" not in methods:
-        raise InputError(
-            f"{flag(of_gibbs[0])} applies to Gibbs alone. Drop it, or use that method.", code=ErrorCode.UNSUPPORTED
-        )
+    if "gibbs" in methods:
+        _check_gibbs(settings)
+    else:
+        _refuse_flags_of_gibbs(settings)
     return methods
 
 

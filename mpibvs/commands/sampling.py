@@ -13,6 +13,7 @@ from typing import Any
 
 from mpibvs import limits
 from mpibvs.commands.analysis import Analysis, count_of_subsets
+from mpibvs.commands.plan import FEWEST_DRAWS
 from mpibvs.engines.mcmc.trace import BATCHES
 from mpibvs.engines.samplers.job import VARIED, Replicates, Sampling
 from mpibvs.engines.samplers.methods import METHODS
@@ -21,7 +22,6 @@ from mpibvs.engines.samplers.surrogate_tuning import coefficients_need_draws, wi
 from mpibvs.errors import ErrorCode, InputError
 from mpibvs.parallel import driver
 from mpibvs.parallel.checkpoint import JobState
-from mpibvs.priors.coefficients import MIXTURES
 from mpibvs.results.estimators.estimates import TIE_ROOM
 from mpibvs.settings import ITERATIONS, Compare, Sample, flag
 
@@ -32,7 +32,6 @@ _GIBBS_DRAWS = 100_000  # models stored by default, from all chains together
 _OTHER_DRAWS = 4000  # the same for BAS and SSBM
 _FITTED_DRAWS = 4000  # the least to store where coefficients are averaged by fitting the stored draws
 _MOST_DRAW_CELLS = 5 * 10**7  # draws times terms that are stored by default: 50 MB of booleans
-_FEWEST_DRAWS = 10  # of one chain, to judge its error
 _CHEAP_AVERAGE = 3 * 10**6  # models times design columns, up to which BAS and SSBM average coefficients by default
 _BURN_IN_DIVISOR = 10  # the default burn-in is a tenth of the iterations
 _LONGEST_BURN_IN = 1000  # sweeps, by default
@@ -46,7 +45,7 @@ def _draws_to_store(analysis: Analysis, settings: Settings, method: str) -> int:
     """The number of models to store as posterior draws, from all replicates together."""
     problem = analysis.study.problem
     affordable = _MOST_DRAW_CELLS // problem.n_terms
-    fewest = _FEWEST_DRAWS * settings.replicates
+    fewest = FEWEST_DRAWS * settings.replicates
 
     draws = settings.draws
     if draws is None:
@@ -86,23 +85,6 @@ def _for_distinct_models(recipe: Recipe, analysis: Analysis, settings: Settings)
     return replace(recipe, burn_in=settings.burn_in)
 
 
-def _check_gibbs(analysis: Analysis, settings: Settings, iterations: int) -> None:
-    if iterations // settings.thin < _FEWEST_DRAWS:
-        raise InputError(
-            f"Gibbs keeps one sweep in {settings.thin}, and needs at least {_FEWEST_DRAWS} draws to judge its error. "
-            f"Give --iterations {_FEWEST_DRAWS * settings.thin} or more.",
-            code=ErrorCode.SETTING,
-        )
-    prior = analysis.study.problem.prior.name
-    if settings.draw_g and prior not in MIXTURES:
-        and_g = "" if settings.g is None else " and drop --g"
-        raise InputError(
-            f"--draw-g needs a prior on g, and '{prior}' has none. Drop --draw-g, or give --prior one of "
-            f"{', '.join(MIXTURES)}{and_g}.",
-            code=ErrorCode.UNSUPPORTED,
-        )
-
-
 def _for_gibbs(recipe: Recipe, settings: Settings, tempering: bool) -> Recipe:
     """Complete the recipe of Gibbs sampling."""
     if isinstance(settings, Compare):
@@ -137,7 +119,6 @@ def _recipes(analysis: Analysis, settings: Settings, methods: tuple[str, ...], t
             recipe = replace(recipe, draws=draws_each, moments=moments)
 
         if method == "gibbs":
-            _check_gibbs(analysis, settings, iterations)
             recipes.append(_for_gibbs(recipe, settings, tempering))
         else:
             recipes.append(_for_distinct_models(recipe, analysis, settings))
@@ -165,7 +146,7 @@ def _check_memory(analysis: Analysis, settings: Settings, methods: tuple[str, ..
         return _bytes_needed(analysis, replace(settings, **change), methods) <= _MOST_BYTES
 
     cures = []
-    least_useful = {"replicates": 2, "iterations": _FEWEST_DRAWS * settings.thin, "top": 1}
+    least_useful = {"replicates": 2, "iterations": FEWEST_DRAWS * settings.thin, "top": 1}
     for name, least in least_useful.items():
         value = (getattr(settings, name) or ITERATIONS) // 2  # only the iterations can be unset
         while value >= least and not fits(**{name: value}):

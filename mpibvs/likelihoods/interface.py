@@ -79,6 +79,9 @@ class Likelihood(ABC):
     # Whether the rows share an unknown error variance, sigma^2. Otherwise their means fix their variances.
     has_error_variance: ClassVar[bool]
 
+    # Whether a plot of calibration, and not one of normal quantiles, goes with the residuals.
+    has_calibration: ClassVar[bool]
+
     # The range of the response's mean.
     mean_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
 
@@ -119,6 +122,11 @@ class Likelihood(ABC):
     def is_binary(self) -> bool:
         """Whether each row is one trial, in which the event happened or did not."""
         return False
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether the exponential of a coefficient has a meaning, which a likelihood declares by naming it."""
+        return self.labels.ratio is not None
 
     # The problem, and the checks before the work.
 
@@ -169,11 +177,15 @@ class Likelihood(ABC):
         """What a checkpoint or a shard must agree on, beside the data's fingerprint and the priors."""
         return {}
 
+    def stored_description(self) -> dict[str, Any] | None:
+        """The same for a result file. None stands for the normal likelihood, the only one of the first format."""
+        return self.describe()
+
     def stored_arrays(self) -> dict[str, np.ndarray]:
-        """What a result file holds of it, beside `describe`. Each array has an entry in `results/stored/schema.py`."""
+        """What a result file holds of it, beside that. Each array has an entry in `results/stored/schema.py`."""
         return {}
 
     @classmethod
     @abstractmethod
     def from_stored(cls, description: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Self:
-        """The inverse of `describe` and `stored_arrays`. It takes its own arrays out of `arrays`."""
+        """The inverse of `stored_description` and `stored_arrays`. It takes its own arrays out of `arrays`."""

@@ -30,6 +30,8 @@ LOWEST_LEVEL = 1e-15
 
 Tell = Callable[[Note], None]
 
+_ROUNDING_OF_ONE = 1e-14  # some tens of roundings of a double
+
 
 class Averaged(NamedTuple):
     """The coefficients' posterior over models."""
@@ -122,7 +124,7 @@ def lattice_of_g(problem: Problem, weights: np.ndarray, numbers: np.ndarray) -> 
 
 def rounded_to_zero(explained: np.ndarray) -> np.ndarray:
     """The null model explains nothing, and rounding must not make that slightly more or less."""
-    return np.where(explained < 1e-14, 0.0, explained)
+    return np.where(explained < _ROUNDING_OF_ONE, 0.0, explained)
 
 
 class Posterior(ABC):

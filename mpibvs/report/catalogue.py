@@ -55,7 +55,7 @@ def offered(result: Record, catalogue: Catalogue) -> list[str]:
         return []
     arrays = result.held_arrays
     names = [name for name, (array, _) in catalogue.items() if array in arrays and arrays[array].size]
-    return [name for name in names if name != "ratios" or result.study.likelihood.labels.ratio]
+    return [name for name in names if name != "ratios" or result.study.likelihood.has_ratios]
 
 
 def choose(result: Record, catalogue: Catalogue, noun: str, name: str | None) -> Callable[..., Any]:

@@ -120,7 +120,7 @@ def _trust(result: Record) -> list[str]:
         return ["These probabilities are renormalised over the models met, and so are biased towards the best of them."]
     if doubts := wording.unsettled(result):
         return [Note(NoteCode.UNSETTLED, doubt) for doubt in doubts]
-    signs = "The chains agree"
+    signs = "The chains agree" if facts["replicates"] > 1 else "The two halves of the chain agree"
     if "tempering" in facts:
         signs += f", made {counted(facts['tempering']['round_trips'], 'round trip')} of the tempering ladder,"
     signs += " and met the probable models that a search found." if "unsettled" in facts else "."

@@ -169,7 +169,7 @@ def _sections(result: Record) -> list[Section]:
     for topic in _TOPICS:
         images = {name: encoded(name) for name in topic.figures if name in figure_names}
         tables = [folded(name, topic) for name in topic.tables if name in table_names]
-        shows_calibration = "residuals" in topic.figures and "calibration_se" in result.held_arrays
+        shows_calibration = "residuals" in topic.figures and result.study.likelihood.has_calibration
         if images or tables:
             sections.append(Section(topic.heading, _CALIBRATION if shows_calibration else topic.advice, images, tables))
     return sections

@@ -49,7 +49,7 @@ class Coefficients(NamedTuple):
         return {name: np.exp(np.where(values < _LARGEST_EXPONENT, values, np.nan)) for name, values in parts.items()}
 
     def columns(self, study: Study) -> dict[str, np.ndarray]:
-        return self._asdict() | (self.ratios() if study.likelihood.labels.ratio else {})
+        return self._asdict() | (self.ratios() if study.likelihood.has_ratios else {})
 
 
 def _by_coefficient(study: Study, by_term: np.ndarray) -> np.ndarray:

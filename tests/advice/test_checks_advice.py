@@ -51,6 +51,7 @@ def test_the_beta_binomial_prior_for_as_many_terms_as_rows(saved):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("n_rows", "n_terms"), [(200, 60), (80, 150)])
+@pytest.mark.slow
 def test_the_advised_model_prior_keeps_the_real_terms_and_clears_the_noise(saved, n_rows, n_terms):
     random = np.random.default_rng(0)
     x = random.normal(size=(n_rows, n_terms))

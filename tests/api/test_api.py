@@ -28,6 +28,7 @@ def fit():
     return mpibvs.exact(FRAME, "y ~ x3 + x1 + x2")
 
 
+@pytest.mark.slow
 def test_mypy_knows_every_keyword_and_member(tmp_path):
     good = ["import mpibvs", "from typing import Any, assert_type", "value: Any"]
     for command, name in CLASSES.items():

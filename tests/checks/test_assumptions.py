@@ -52,6 +52,7 @@ def test_each_case_gets_its_own_caution_from_every_command(tmp_path, name, reque
 
 
 @pytest.mark.parametrize("make", faults.CLEAN)
+@pytest.mark.slow
 def test_clean_tables_seldom_get_a_caution(make):
     n_tables = 15
     cautioned = sum(bool(make(np.random.default_rng(seed)).result().cautions) for seed in range(n_tables))
@@ -60,6 +61,7 @@ def test_clean_tables_seldom_get_a_caution(make):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("make", "kind"), faults.FAULTS.items())
+@pytest.mark.slow
 def test_a_fault_that_changes_the_answer_is_caught(make, kind):
     n_tables = 4
     caught = []

@@ -317,6 +317,7 @@ def test_limits_on_problems(refused, rows, terms, line, words):
     refused(f"{line} data.csv", *words)
 
 
+@pytest.mark.slow
 def test_limits_on_tables(refused):
     table().assign(x1=lambda frame: frame.x1 * 1e121, w=np.linspace(1, 2, 40) * 1e51).to_csv("data.csv", index=False)
     refused(f"exact {DATA} --columns x1", "'x1'")

@@ -18,7 +18,7 @@ FRONTS = {name: text for name, text in MODULES.items() if name.startswith(("resu
 def test_results_reports_and_commands_know_no_one_likelihood_or_source():
     particular = re.compile(
         r"import .*\b(Normal|Glm|Binomial|Poisson|WideSource|TableSource|WideTable|SurrogateProblem)\b"
-        r"|likelihoods\.(normal|glm|laplace|counts|binomial|poisson)|is_surrogate|(?<!labels)\.observed\b|\.outer\b(?!\()"
+        r"|likelihoods\.(normal|glm|laplace|counts|binomial|poisson)|is_surrogate|(?<!labels)\.observed\b|\.outside\b"
         r"""|== ["'](gaussian|binomial|poisson)"""
     )
     found = {name: match[0] for name, text in FRONTS.items() if (match := particular.search(text))}

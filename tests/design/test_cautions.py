@@ -69,6 +69,7 @@ def test_rows_that_are_far_only_from_the_fit_are_named():
     )
 
 
+@pytest.mark.slow
 def test_clean_tables_get_no_caution_about_their_values():
     """The checks of the assumptions are tests of significance, and tests/checks has their rates."""
     for seed in range(40):

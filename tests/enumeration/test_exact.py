@@ -156,6 +156,7 @@ def test_heredity_refuses_a_fixed_product_with_optional_parents():
         mpibvs.exact(frame, "y ~ x1*x2", always="x1:x2", heredity=True)
 
 
+@pytest.mark.slow
 def test_uscrime_under_every_prior(shared):
     reference = json.loads((shared / "reference/uscrime.json").read_text())
     special = {"g=bric": {"g": "bric"}, "robust, always Ed and Ineq": {"prior": "robust", "always": "Ed,Ineq"}}

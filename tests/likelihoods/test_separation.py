@@ -90,6 +90,7 @@ def test_complete_separation_stops_with_the_terms_and_the_cures(command, p, most
         command(separated(p), response="y", family="binomial", prior="robust", max_size=most, ranks=1)
 
 
+@pytest.mark.slow
 def test_separation_that_only_an_engine_meets_stops_every_rank(monkeypatch):
     monkeypatch.setattr("mpibvs.likelihoods.glm.separation.check_separation", lambda problem, *_, **__: (problem, []))
     with pytest.raises(Separation, match="separated by 'x2', 'x5', so"):

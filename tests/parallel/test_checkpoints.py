@@ -74,6 +74,7 @@ def assert_printed_and_unsaved(ended, reason):
     assert json.loads(ended.stdout)["inclusion"] == pytest.approx(expected, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_failed_writes_keep_the_checkpoint_and_print_the_result():
     command = [*MPIBVS, "exact", *write_table(26), "--checkpoint", "run.ckpt", "--out", "fit.nc", "--json"]
     mpibvs.exact("data.csv", response="y", ranks=1)  # no kernel is left to be cached under the limit
@@ -152,6 +153,7 @@ def test_a_lone_shard_is_no_posterior():
     assert not {"inclusion", "top", "hpm", "log10_evidence"} & shard.to_json().keys()
 
 
+@pytest.mark.slow
 def test_a_dry_run_counts_and_writes_nothing():
     ended = run([*MPIBVS, "exact", *write_table(45), "--dry-run", "--ranks", "10000", "--out", "fit.nc", "--json"])
     facts = json.loads(ended.stdout)

@@ -288,7 +288,7 @@ def test_each_host_holds_the_rows_once(world, monkeypatch, hosts):
     else:
         world.bcast(os.getpid())
     result = mpibvs.exact(*binary(3, 10_000), family="binomial", comm=world)
-    rows = result.study.design.observed.values
+    rows = result.study.likelihood.observed.values
     held = world.allgather((far, os.stat(rows.address.path).st_ino, float(rows.array.sum())))
     assert len({place[:2] for place in held}) == len({place[1] for place in held}) == hosts
     assert len({place[2] for place in held}) == 1

@@ -81,6 +81,7 @@ def test_bad_input_is_told_once_with_status_2(ranks):
 
 
 @pytest.mark.parametrize("rank", [pytest.param(0, marks=slow), 2])
+@pytest.mark.slow
 def test_an_exception_on_one_rank_ends_the_job(rank):
     source = f"""
 from mpibvs.cli import main
@@ -95,6 +96,7 @@ exit(main({["exact", *write_table(46)]}))
     assert f"rank {rank} failed" in ended.stderr and "ZeroDivisionError" in ended.stderr
 
 
+@pytest.mark.slow
 def test_without_mpi_it_runs_in_one_process_and_says_so():
     command, without = [*MPIBVS, "exact", *write_table(10), "--json"], {"MPI4PY_LIBMPI": "absent.so"}
     ended = run([*command, "--ranks", "2"], without)

@@ -16,6 +16,7 @@ ALONE = ["--ranks", "1", "--json"]
 
 
 @pytest.mark.parametrize("number", [pytest.param(524, marks=pytest.mark.slow), errno.ENOLCK])
+@pytest.mark.slow
 def test_a_file_system_without_locks(number):
     if not shutil.which("cc"):
         pytest.skip("needs a C compiler")
@@ -45,6 +46,7 @@ def test_with_avx_switched_off():
     assert json.loads(narrow.stdout)["inclusion"] == pytest.approx(json.loads(usual.stdout)["inclusion"], rel=1e-11)
 
 
+@pytest.mark.slow
 def test_mpiexec_with_a_pmi_port_runs_one_job():
     launcher = mpiexec(2)
     if is_open_mpi():

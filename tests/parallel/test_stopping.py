@@ -109,6 +109,7 @@ def test_ranks_save_and_leave_when_their_caller_is_killed(tmp_path):
     assert models_done(ENDLESS) >= before
 
 
+@pytest.mark.slow
 def test_a_dead_rank_is_reported():
     process = start(enumeration("single node"))
     before = wait_for_progress(process)

@@ -45,6 +45,7 @@ onload = () => {
 
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed")
 @pytest.mark.parametrize("width", ["900", pytest.param("375", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_page_opens_in_chromium(made, tmp_path, width):
     result = made("odd")
     result.report(tmp_path / "report.html")
@@ -89,6 +90,7 @@ def test_a_note_is_placed_by_its_code_and_not_by_its_words(made):
     assert re.findall("<b>Note.</b> (.*)</p>", text) == ["Check it."]
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_a_fragment_with_findings_and_notes(made, any_name):
     result = made(any_name)
     text = result._repr_html_()

@@ -16,6 +16,7 @@ from mpibvs.report.tables import export, latex
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_every_table_survives_csv(made, any_name, tmp_path):
     result = made(any_name)
     for name in catalogue.offered(result, catalogue.TABLES):

@@ -164,6 +164,7 @@ def test_one_model_under_a_flat_prior_is_least_squares():
 
 
 @pytest.mark.parametrize("seed", range(320, 329))
+@pytest.mark.slow
 def test_any_named_model_has_its_own_moments(seed):
     frame, keywords, names, truth = mix(seed)
     result, place = mpibvs.exact(frame, top=2, **keywords), np.argsort(-truth.score)[4]

@@ -314,6 +314,7 @@ def cumulative(length, places):
 
 
 @case_for(OutsideCore)
+@pytest.mark.slow
 def test_outside_core(monkeypatch):
     """Only three terms of the core and three outside it are proposed, so the posterior given no others is kept."""
     generator = np.random.default_rng(4)
@@ -323,7 +324,7 @@ def test_outside_core(monkeypatch):
     engine = Sampling.engine
     monkeypatch.setattr(Sampling, "engine", lambda job: jobs.append(job) or engine(job))
     problem_of(x, y, g=2.0, model_prior="bernoulli:0.5", max_size=3, ranks=1)
-    problem, table = jobs[-1].problem, jobs[-1].outer
+    problem, table = jobs[-1].problem, jobs[-1].outside
     outside = np.setdiff1d(np.arange(x.shape[1]), table.core)[:3]
     table = replace(
         table,
@@ -333,7 +334,7 @@ def test_outside_core(monkeypatch):
     )
     truth = oracle.solve(y, x[:, [*table.core[:3], *outside]].T, g=2.0, most=3)
 
-    context = Context(problem, outer=table)
+    context = Context(problem, outside=table)
     wide_chain = new_chain(context)
     state = wide_chain.outside.state
     chain = keep_only(wide_chain.base, wide_chain.outside.move)

@@ -87,6 +87,7 @@ def test_diagnostics_agree_with_arviz(chains):
 
 
 @pytest.mark.parametrize("seed", range(18))
+@pytest.mark.slow
 def test_every_method_on_random_mixes(seed):
     frame, keywords, _, truth = mix(seed)
     chain = mpibvs.sample(frame, **keywords, seed=seed, swaps=seed % 3 > 0, tempering=seed % 4 > 0)
@@ -103,6 +104,7 @@ def test_every_method_on_random_mixes(seed):
 
 
 @pytest.mark.parametrize("prior", PRIORS[1:7])
+@pytest.mark.slow
 def test_drawing_g_agrees_with_integrating_it_out(prior):
     x, y = oracle.regression(12, 30, 5)
     truth = oracle.solve(y, x.T, prior=prior)
@@ -185,6 +187,7 @@ def test_a_term_at_one_half_is_named_as_undecided():
     assert mpibvs.sample(x, y, seed=1).facts["undecided"] == ["x1", "x2"]
 
 
+@pytest.mark.slow
 def test_target_se_doubles_until_it_is_met_or_capped(small):
     x, y, truth = small
     result = mpibvs.sample(x, y, seed=3, iterations=1000, target_se=0.001)

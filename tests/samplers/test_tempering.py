@@ -48,6 +48,7 @@ def test_every_estimate_on_each_kind_of_trap(kind):
 
 
 @pytest.mark.parametrize("kind", [traps.four_way, traps.seven_together])
+@pytest.mark.slow
 def test_traps_among_idle_columns(kind):
     arguments, truth = traps.trap(kind, 3000, 2, idle=60)
     covered(mpibvs.sample(**arguments, seed=2), truth)

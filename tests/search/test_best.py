@@ -96,6 +96,7 @@ def test_a_stopped_search_bounds_what_it_has_not_seen():
     assert checked > 3
 
 
+@pytest.mark.slow
 def test_a_time_limit_returns_the_best_found_uncertified():
     x, y = oracle.regression(5, 130, 110, signal=0.15)
     with pytest.warns(mpibvs.MpibvsWarning, match="not certified"):

@@ -148,6 +148,7 @@ def test_where_little_can_be_skipped_it_enumerates(monkeypatch):
 
 
 @pytest.mark.parametrize("gives_up", [False, True])
+@pytest.mark.slow
 def test_bounds_hold_at_every_stop_and_it_resumes(tmp_path, monkeypatch, gives_up):
     monkeypatch.setattr(skipping, "_LEAST_SECONDS", 0.0 if gives_up else 100.0)
     monkeypatch.setattr(skipping, "_FRACTION_OF_WHOLE", 0.0)

@@ -138,6 +138,7 @@ def test_declared_missing_values_are_missing(tmp_path):
 
 @needs_r
 @pytest.mark.parametrize("as_text", ["FALSE", "TRUE"])
+@pytest.mark.slow
 def test_whatever_else_an_r_file_holds(tmp_path, as_text):
     FRAME[["y", "a", "count"]].to_csv(tmp_path / "frame.csv", index=False)
     script = """

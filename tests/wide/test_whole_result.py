@@ -28,6 +28,7 @@ def study(request, tmp_path_factory):
     return frame, settings, made, path
 
 
+@pytest.mark.slow
 def test_the_file_has_every_term_and_nothing_of_size_p_squared(study):
     _, _, made, path = study
     fit, terms = mpibvs.load(path), made.terms
@@ -47,6 +48,7 @@ def test_the_file_has_every_term_and_nothing_of_size_p_squared(study):
     assert fit.to_json()["n_models"] == sum(math.comb(len(terms), size) for size in range(88 // 5 + 1))
 
 
+@pytest.mark.slow
 def test_any_model_can_be_fitted_afterwards(study, tmp_path):
     frame, settings, _, path = study
     fit = mpibvs.load(path)

@@ -65,6 +65,7 @@ def test_any_core_gives_the_posterior_over_all_columns(poor_core, monkeypatch, s
 
 
 @pytest.mark.parametrize("columns", [5100, pytest.param(12_000, marks=[pytest.mark.slow, pytest.mark.long])])
+@pytest.mark.slow
 def test_all_pairs_by_brute_force(columns):
     x = linked(200, columns, 4)
     x[:, 2000], x[:, 7] = x[:, 110], 2 - x[:, 110]
@@ -84,6 +85,7 @@ def test_all_pairs_by_brute_force(columns):
 @pytest.mark.parametrize(
     ("other", "all_pairs"), [(7003, 0), (10_400, 0), pytest.param(9000, 1e12, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_two_columns_that_matter_only_together_are_found(monkeypatch, other, all_pairs):
     monkeypatch.setattr("mpibvs.engines.mcmc.wide.pairs._ALL_PAIRS", all_pairs)
     generator = np.random.default_rng(6)
@@ -176,6 +178,7 @@ def test_the_response_among_the_columns_is_refused():
         mpibvs.sample(x, 3.0 * x[:, 9000], **QUIET)
 
 
+@pytest.mark.slow
 def test_the_uniform_prior_is_advised_against_before_the_work():
     x = linked(40, 600, 3, block=1)
     with pytest.warns(mpibvs.MpibvsWarning, match="uniform model prior.*bernoulli:0.0027"):

@@ -55,6 +55,7 @@ def incomplete():
     "form", ["csv", "bed", *(pytest.param(one, marks=pytest.mark.slow) for one in ("frame", "coded", "parquet", "npy"))]
 )
 @pytest.mark.slow
+@pytest.mark.slow
 def test_every_source_gives_the_same_bytes_with_missing_values_filled(incomplete, tmp_path, form):
     (x, y), path, options = incomplete, tmp_path / f"t.{form}", {}
     frame, phenotypes = (

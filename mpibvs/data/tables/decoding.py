@@ -38,6 +38,8 @@ _ESCAPED_BYTES = re.compile("[\udc80-\udcff]+")
 _HALF_WIDTH_KANA = re.compile("[\uff61-\uff9f]")  # what other code pages turn into when read as Japanese
 _CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950", "cp1252"]
 
+_LOPSIDED = 10  # times as many zeros in one byte of a pair as in the other, which a few other letters cannot undo
+
 
 def _decompressor(path: Path) -> ModuleType | None:
     with path.open("rb") as file:
@@ -83,7 +85,7 @@ def _unmarked_utf16(head: bytes, name: str) -> str:
     even = head[0::2].count(0)
     odd = head[1::2].count(0)
     half_of_characters = len(head) / 4
-    if max(even, odd) > half_of_characters > 10 * min(even, odd):
+    if max(even, odd) > half_of_characters > _LOPSIDED * min(even, odd):
         return "utf-16-le" if odd > even else "utf-16-be"
     raise InputError(
         f"{name} has NUL bytes, so it is damaged or of no known format. Save it as CSV or xlsx.", code=ErrorCode.DAMAGED

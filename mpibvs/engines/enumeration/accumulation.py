@@ -35,6 +35,8 @@ _HEADROOM = 50.0  # how far a weight may exceed the scale before the sums are re
 _NEGLIGIBLE = 500.0  # a weight this far below the scale is dropped, so that no product is subnormal and slow
 PADDING = 9  # of a vector by free term or column: the response's entry, and a register's overhang
 
+_ONE_REGISTER = 8  # doubles. A shorter run gains nothing from a vectorised loop
+
 
 class Summary(NamedTuple):
     """Sums over a subtree of weight times a quantity. Index 0 is the response, and the free terms or columns follow.
@@ -117,7 +119,7 @@ def _add_row(
 
     `places` either rise or fall. When there are many they mostly rise in steps of one, and that loop is vectorised.
     """
-    if stop - low > 8 and places[i] - places[low] == i - low:
+    if stop - low > _ONE_REGISTER and places[i] - places[low] == i - low:
         target = matrix[places[i], places[low] :]
         source = row[low:]
         for j in range(stop - low):

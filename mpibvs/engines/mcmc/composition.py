@@ -57,8 +57,8 @@ def compose(context: Context, recipe: Recipe, start: Start) -> Runnable:
     draw = np.zeros(words, np.uint64)
     outside = None
     outside_core = OutsideCore.not_applying()
-    if context.outer is not None:
-        outside = bind_outside_core(context.outer, context.problem, start.spare_random())
+    if context.outside is not None:
+        outside = bind_outside_core(context.outside, context.problem, start.spare_random())
         space = space._replace(true_log_bf=outside.true_log_bf)
         draw = outside.state.record
         outside_core = outside.move
@@ -97,14 +97,14 @@ def adapted(context: Context, recipe: Recipe) -> Recipe:
     profile = _profile_for(context, recipe)
     if recipe.start == "large" and profile.complete and profile.bias is None:
         recipe = replace(recipe, start="null")  # no large model matters, and a chain may stick in one
-    if context.problem.is_surrogate or context.outer is not None:
+    if context.problem.is_surrogate or context.outside is not None:
         recipe = replace(recipe, moments=False)  # they then come from the stored draws
     return recipe
 
 
 def _profile_for(context: Context, recipe: Recipe) -> SizeProfile:
     """The profile of the posterior of size, which a rank's first tempered chain measures for all of them."""
-    if not recipe.tempering or context.outer is not None:
+    if not recipe.tempering or context.outside is not None:
         return NO_PROFILE
     if context.profile is None:
         context.profile = _measure_profile(context)

@@ -73,10 +73,10 @@ class _GrowingModel:
 class Context:
     """One rank's view of the problem, which its replicates use in turn."""
 
-    def __init__(self, problem: Problem, seed: int = 0, outer: OutsideTerms | None = None) -> None:
+    def __init__(self, problem: Problem, seed: int = 0, outside: OutsideTerms | None = None) -> None:
         self.problem = problem
         self.seed = seed
-        self.outer = outer  # of a wide table, the candidates that are not among the problem's few
+        self.outside = outside  # of a wide table, the candidates that are not among the problem's few
         self.space = problem.space()
         self.fitter = new_fitter(self.space)
         self.profile: SizeProfile | None = None  # the first tempered chain makes it
@@ -130,7 +130,7 @@ class Context:
             chance = MOST_FULL / n_columns
         else:  # half of the columns, but far too few to fill the rows
             chance = min(0.5, min(self.problem.freedom / 4, _RANDOM_START) / n_columns)
-        return chance if self.outer is None else min(chance, _WIDE_START / n_columns)
+        return chance if self.outside is None else min(chance, _WIDE_START / n_columns)
 
     def starting_model(self, kind: str, generator: np.random.Generator) -> np.ndarray:
         """A valid model [word] of the kind "null", "full", "large", "random" or "mode".

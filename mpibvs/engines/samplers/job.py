@@ -43,6 +43,17 @@ _FIRST_STEPS = 8
 _MOST_SPEED_UP = 8.0  # from one slice's steps to the next's
 _MOST_STEPS = 200_000
 
+# Round figures for the time of a sweep. They need only tell whether more ranks are worth starting.
+_FLIP_SECONDS = 3e-8  # to weigh one term
+_COLUMNS_OF_COSTLY_UPDATES = 300  # from here on, the updates after accepted flips take longer than the weighing
+_TEMPERED_SWEEPS = 4  # a tempered iteration costs so many plain ones, and then the ladder's own time
+_LADDER_SECONDS = 2e-5
+_MOST_TEMPERED_SWEEPS = 20  # but never more than so many
+_SQUARED_COLUMNS_A_FIT = 200  # the fits to the rows in a sweep grow as the square of the columns
+_COLUMNS_OF_MOST_FITS = 100  # up to this many
+_WIDE_SWEEP_SECONDS = 2e-4
+_WIDE_FITS_SECONDS_A_ROW = 3e-7
+
 
 @dataclass(frozen=True)
 class Replicates:
@@ -70,13 +81,13 @@ class Sampling(Job[Replicates]):
     target_se: float | None = None
     max_iterations: int = 0
     open_ended: bool = False  # whether tempered chains that are unsettled run again, longer
-    outer: OutsideTerms | None = None  # of a wide table, whose core is the problem
+    outside: OutsideTerms | None = None  # of a wide table, whose core is the problem
     unit = "iterations"
 
     @property
     def kernels(self) -> str:
         names = [recipe.method for recipe in self.recipes]
-        if self.outer is not None:
+        if self.outside is not None:
             names.append("wide")
         return "-".join(names)
 
@@ -94,13 +105,13 @@ class Sampling(Job[Replicates]):
             for name, value in asdict(recipe).items()
             if value or name not in later
         }
-        if self.outer is not None:
+        if self.outside is not None:
             identity["form"] = "wide"
         # A resumed run may have another target, but not gain or lose one.
         return identity | {"replicates": self.replicates, "target-se": "set" if self.target_se else self.target_se}
 
     def context(self) -> Context:
-        return Context(self.problem, self.seed, self.outer)
+        return Context(self.problem, self.seed, self.outside)
 
     def sampler(self, context: Context, task: Task) -> Sampler:
         """A replicate's stream depends on its number, method and length, never on the rank that runs it."""
@@ -129,8 +140,8 @@ class Sampling(Job[Replicates]):
         for recipe in self.recipes:
             small = Recipe(recipe.method, 10, 0, tempering=recipe.method == "gibbs")
             METHODS[recipe.method].load()(context, small, np.random.SeedSequence(0)).run(0)
-        if self.outer is not None:
-            bind_outside_core(self.outer, self.problem, np.ones(4, np.uint64))
+        if self.outside is not None:
+            bind_outside_core(self.outside, self.problem, np.ones(4, np.uint64))
         empty = new_model_set(1, 1)
         replace_content(empty, empty.models, empty.scores)
 
@@ -158,22 +169,22 @@ class Sampling(Job[Replicates]):
     def _iteration_seconds(self) -> float:
         """A rough rule for the time of one sweep. It bears on plans and notes, never on a result."""
         problem = self.problem
-        if self.outer is not None:
-            fits = 3e-7 * problem.n_obs if problem.is_surrogate else 0.0
-            return 2e-4 + fits
-        sweep = 3e-8 * problem.n_columns * (1 + (problem.n_columns / 300) ** 2)
+        if self.outside is not None:
+            fits = _WIDE_FITS_SECONDS_A_ROW * problem.n_obs if problem.is_surrogate else 0.0
+            return _WIDE_SWEEP_SECONDS + fits
+        sweep = _FLIP_SECONDS * problem.n_columns * (1 + (problem.n_columns / _COLUMNS_OF_COSTLY_UPDATES) ** 2)
         if self.recipes[0].tempering:
-            sweep = min(4 * sweep + 2e-5, 20 * sweep)
-        fits = problem.fit_seconds * min(problem.n_columns, 100) ** 2 / 200
+            sweep = min(_TEMPERED_SWEEPS * sweep + _LADDER_SECONDS, _MOST_TEMPERED_SWEEPS * sweep)
+        fits = problem.fit_seconds * min(problem.n_columns, _COLUMNS_OF_MOST_FITS) ** 2 / _SQUARED_COLUMNS_A_FIT
         return sweep + fits
 
     def most_ranks(self) -> int:
         return len(self.recipes) * self.replicates
 
     def plan(self) -> Tree:
-        if self.outer is None:
+        if self.outside is None:
             return {"seed": self.seed}
-        return {"seed": self.seed, "core": self.outer.core}
+        return {"seed": self.seed, "core": self.outside.core}
 
     def following(self, plan: Tree) -> Self:
         return replace(self, seed=plan["seed"])

@@ -46,6 +46,7 @@ class Recipe:
 # Fields of the samplers' states, and their released names in checkpoints.
 _STORED_AS = {
     "buckets": "slots",
+    "cached": "held",
     "posterior": "held",
     "rss_ratios": "shares",
     "temperatures": "heats",

@@ -22,20 +22,24 @@ _LARGEST = 1e12  # a count. Sums of such are still exact in double precision
 
 def whole_counts(values: np.ndarray, what: str, block: Block, cure: Callable[[], str] | None) -> np.ndarray:
     """Refuse values that are no counts. `cure` advises on those that are not whole; without it they are allowed."""
-    faults = {"negative": values < 0, "too large": values > _LARGEST}
-    if cure is not None:
-        faults["not whole"] = is_fractional(values)
-    for fault, rows in faults.items():
+
+    def refuse(rows: np.ndarray, fault: str, advice: Callable[[], str]) -> None:
         if rows.any():
             row = int(rows.argmax())
-            advice = "Correct it, or name it with --missing if it marks a missing value."
-            if cure is not None and fault == "not whole":
-                advice = cure()
             raise InputError(
-                f"{what} is {fault} in {block.locate(row)}, where it is {values[row]:.10g}. {advice}",
+                f"{what} is {fault} in {block.locate(row)}, where it is {values[row]:.10g}. {advice()}",
                 code=ErrorCode.RESPONSE,
             )
-    return values if cure is None else np.rint(values)
+
+    def correct_it() -> str:
+        return "Correct it, or name it with --missing if it marks a missing value."
+
+    refuse(values < 0, "negative", correct_it)
+    refuse(values > _LARGEST, "too large", correct_it)
+    if cure is None:
+        return values
+    refuse(is_fractional(values), "not whole", cure)
+    return np.rint(values)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ class Glm(Likelihood):
 
     abilities = frozenset({Ability.OFFSET})
     has_error_variance = False
+    has_calibration = True
     models_a_minute = 10**6
     noticeable_error = 1e-4  # light models are fitted less precisely on purpose
     kernels = "fit"

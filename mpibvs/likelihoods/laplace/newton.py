@@ -36,6 +36,7 @@ _LARGEST_DRIFT = 3  # of a standardised coefficient. A fit that went further say
 
 # When a fit ends.
 CURRENT = 2e-8  # information from within this squared step of the end is good to about 5e-5
+_NEAR_END = 10 * CURRENT  # a forecast of the next squared step is rough, so it gets this margin
 _MOST_PLAIN = 40  # passes. A fit with no separated rows seldom takes ten
 _MOST_DAMPED = 500  # passes. A round guess, after which the fit counts as failed
 _RUN_OFF = 1e-13  # the tolerance where steps shrink slowly, since much more than the last step may then be left
@@ -309,7 +310,8 @@ def _plain_steps(newton: Newton, count: int, tolerance: float, thorough: bool) -
             rate *= 4  # old information errs by the whole of the last step, and that step erred by half of it
         is_long = square > _LONG_STEP * base.information
         needs_more_than_two = has_previous and square * rate * rate > tolerance
-        is_last_chance = thorough and square * rate < 10 * CURRENT < 10 * found.staleness  # to take it near the end
+        is_near_end = square * rate < _NEAR_END
+        is_last_chance = thorough and is_near_end and found.staleness > CURRENT  # to take the information there
         fresh = is_slow or is_long or needs_more_than_two or is_last_chance
         previous = square
     return _UNFINISHED

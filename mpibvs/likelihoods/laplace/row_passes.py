@@ -181,7 +181,10 @@ def _add_tile(
 
 
 def _n_partial_sums(n_products: int) -> int:
-    """Into how many parts each sum is split, so that enough multiply-adds are under way to hide their latency."""
+    """Into how many parts each sum is split, so that enough multiply-adds are under way to hide their latency.
+
+    About eight do that, and more than twelve would not fit in the registers.
+    """
     if n_products <= 2:
         return 4
     if n_products <= 6:

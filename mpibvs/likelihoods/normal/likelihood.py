@@ -44,6 +44,7 @@ class Normal(Likelihood):
         Ability.DISPERSION: "Its variance is always estimated, so drop the flag; or for counts, add --family poisson.",
     }
     has_error_variance = True
+    has_calibration = False
     models_a_minute = 10**9
     noticeable_error = 1e-6
 
@@ -60,6 +61,9 @@ class Normal(Likelihood):
 
     def posterior(self, study: Study) -> NormalPosterior:
         return NormalPosterior(study)
+
+    def stored_description(self) -> None:
+        return None
 
     @classmethod
     def from_stored(cls, description: Mapping[str, Any], arrays: dict[str, np.ndarray]) -> Self:

@@ -45,7 +45,7 @@ def _normal_quantiles(result: Record, axes: Axes, look: dict[str, Any]) -> None:
 
 def residuals(result: Record, plot: Plot) -> None:
     arrays = result.held_arrays
-    has_calibration = "calibration_se" in arrays
+    has_calibration = result.study.likelihood.has_calibration
     band, beside = plot.panels(2, 3.4, sharey=not has_calibration)
     is_dense = len(arrays["residual"]) > _MOST_VECTOR_POINTS
     look: dict[str, Any] = {"s": 11, "color": BLUE, "alpha": 0.6, "linewidths": 0, "rasterized": is_dense}

@@ -35,7 +35,7 @@ def _estimates(result: Record, model: np.ndarray | None, group: str = "") -> _Co
     names, found = coefficients.shown(result, model)
     rows = found.inclusion >= (0 if model is None else 1)
     interval = f"{numerals.percentage(result.level)} interval"
-    ratios = found.ratios() if result.study.likelihood.labels.ratio else {}
+    ratios = found.ratios() if result.study.likelihood.has_ratios else {}
     return _Columns(
         Column("coefficient", "Coefficient", np.array(names, object)[rows]),
         Column("inclusion", "Inclusion", found.inclusion[rows], numerals.probability, late=True),
@@ -110,7 +110,8 @@ def one_model(result: Record) -> Table:
     about = "; ".join(wording.model_numbers(result, result.describe(included)))
     found = _estimates(result, included)
     columns = [found.names, found.mean, found.sd, found.lower, found.upper]
-    if (ratio := result.study.likelihood.labels.ratio) is not None:
+    if result.study.likelihood.has_ratios:
+        ratio = str(result.study.likelihood.labels.ratio)
         columns += _headed(found.ratios, ratio.capitalize())
     caption = f"The model: {wording.model_terms(result, included)}; {about}. The table takes it to be the true one."
     if np.isnan(found.mean.values).any():

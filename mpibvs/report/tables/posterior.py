@@ -246,7 +246,7 @@ def residuals(result: Record) -> Table:
         Column("fitted", "Fitted", arrays["residual_fitted"], numerals.coefficient),
         Column("residual", "Residual", arrays["residual"], numerals.coefficient),
     ]
-    if "calibration_se" not in arrays:  # the residuals are then judged by their normal quantiles
+    if not result.study.likelihood.has_calibration:  # the residuals are then judged by their normal quantiles
         columns.append(Column("normal_score", "Normal score", arrays["residual_normal_score"], "{:z.2f}".format))
     if "residual_frequency" in arrays:
         columns.append(Column("frequency", "Frequency", arrays["residual_frequency"], numerals.count))

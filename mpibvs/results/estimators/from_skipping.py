@@ -106,9 +106,8 @@ def bounded_estimates(study: Study, partial: Partial, order: list[int], top: int
         )
         found.notes.append(Note(NoteCode.PRECISION, text))
     if not found.facts["tolerance_met"]:
-        text = (
-            f"The run stopped before it met the tolerance of {tolerance:g}. Rely on the bounds, which hold, and not on "
-            "the values between them. More time narrows them."
-        )
+        text = f"The run stopped before it met the tolerance of {tolerance:g}."
+        if is_sound:
+            text += " Rely on the bounds, which hold, and not on the values between them. More time narrows them."
         found.notes.append(Note(NoteCode.UNFINISHED, text))
     return found

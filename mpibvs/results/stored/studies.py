@@ -42,8 +42,8 @@ def to_stored(study: Study) -> tuple[dict[str, Any], Arrays]:
     # the frequency stands beside it.
     described = asdict(replace(design, **dict.fromkeys(_NOT_IN_JSON, None)))  # type: ignore[arg-type]
     described = {key: value for key, value in described.items() if key not in _NOT_IN_JSON}
-    if likelihood.name != DEFAULT:
-        described["observed"] = likelihood.describe()
+    if (description := likelihood.stored_description()) is not None:
+        described["observed"] = description
     tree = {
         "design": described,
         "prior": asdict(study.prior) | {"g": study.prior.g if study.prior.g < math.inf else None},

@@ -156,8 +156,8 @@ def _check_room(found: Estimates, chains: list[Tree], most: int | None) -> None:
 
 def wide_estimates(whole: Whole, chains: list[Tree], job: Sampling, top: int, n_draws: int | None) -> Estimates:
     """Make the estimates, with `top` best models. `n_draws` is the number of draws to store, if the user gave one."""
-    assert job.outer is not None
-    core = job.outer.core
+    assert job.outside is not None
+    core = job.outside.core
     reader = RecordReader(core)
     n_candidates = len(whole.copies)
     batch_sizes = batch_sums(chains, "sizes")  # [chain, batch]

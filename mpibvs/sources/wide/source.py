@@ -110,7 +110,7 @@ class WideSource(DataSource):
     def sampling(self, job: Sampling, study: Study) -> Sampling:
         columns, projection, _ = self.candidates.scans(study)
         return replace(
-            job, outer=new_outside_terms(columns, projection, study.design.held, self.chances, job.problem.max_size)
+            job, outside=new_outside_terms(columns, projection, study.design.held, self.chances, job.problem.max_size)
         )
 
     def estimates(self, study: Study, runs: list[Tree], job: Sampling, settings: Sample) -> Estimates:

@@ -27,9 +27,8 @@ class Swaps(NamedTuple):
 
     @classmethod
     def for_run(cls, context: Context, recipe: Recipe) -> Self:
-        if (
-            context.problem.has_size_gaps
-        ):  # between gaps in the allowed sizes no single term can flip, so swaps do that work
+        # Between gaps in the allowed sizes no single term can flip, so swaps do that work.
+        if context.problem.has_size_gaps:
             return cls(True, context.problem.n_terms)
         return cls(recipe.swaps, 1)
 

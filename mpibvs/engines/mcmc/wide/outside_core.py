@@ -78,7 +78,7 @@ class OutsideState(NamedTuple):
     counts: Fields  # terms in the list, and the births that were refused for lack of room
     keys: np.ndarray  # [entry] hashes of the models whose scores are remembered
     scores: np.ndarray  # [entry]
-    held: CacheContents  # what the cache of columns holds, which bears on rounding
+    cached: CacheContents  # what the cache of columns holds, which bears on rounding
     random: np.ndarray  # [4]
 
 
