@@ -6,7 +6,8 @@
 
 Each job is a whole command, on one core unless its name says otherwise. The checkouts take turns, and the best time of
 each counts. "Engine" is the time that the result reports for its own work, without start-up, reading and the summary.
-Use a quiet machine. To see how much of a ratio is noise, give this checkout as the other.
+Use a quiet machine, and more --repeats where a ratio is near what you need to know.
+To see how much of a ratio is noise, give this checkout as the other.
 """
 
 import functools
