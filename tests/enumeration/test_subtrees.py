@@ -85,6 +85,7 @@ def test_draws_follow_the_posterior_and_ignore_the_shards(levels, most):
 
 
 @pytest.mark.parametrize(("levels", "most"), [([1] * 60, 3), ([1] * 20, 6), ([3] * 9 + [1] * 6, 15), ([1] * 17, 9)])
+@pytest.mark.slow
 def test_deep_trunks_agree_with_one_model_at_a_time(levels, most):
     """Too many models for the oracle, so the twin is the orthogonal path, which the other tests hold to it."""
     problem = mpibvs.exact(table(6, 90, levels), response="y", max_size=most, prior="hyper-g").study.problem

@@ -32,6 +32,7 @@ def test_collective_calls(ranks, chosen):
     assert " passed" in ended.stdout and "skipped" not in ended.stdout
 
 
+@pytest.mark.slow
 def test_the_command_line_prints_once_and_workers_stay_light():
     data = write_table(20)
     source = f"""

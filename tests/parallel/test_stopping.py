@@ -54,6 +54,7 @@ def enumeration(mode, n_terms=ENDLESS, every="0.1"):
         pytest.param("launcher", "SIGINT", marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_signal_saves_and_gives_status_75(mode, name):
     process = start(enumeration(mode))
     before = wait_for_progress(process)

@@ -32,6 +32,7 @@ def covered(result, truth):
 
 
 @pytest.mark.parametrize("kind", traps.KINDS)
+@pytest.mark.slow
 def test_every_estimate_on_each_kind_of_trap(kind):
     arguments, truth = traps.trap(kind, 400, 1)
     result = mpibvs.sample(**arguments | {"formula": truth.settings["formula"]}, seed=1)
@@ -190,6 +191,7 @@ def test_a_default_run_goes_on_by_itself_within_a_bound(monkeypatch, tmp_path, s
 
 @pytest.mark.parametrize("tempering", [True, False])
 @pytest.mark.parametrize("sizes", [(0, 3, 7), (4,), (1, 2, 8), (0, 8), (0,), (8,)])
+@pytest.mark.slow
 def test_size_priors_with_gaps(sizes, tempering):
     x, y = oracle.regression(21, 40, 8, signal=0.35)
     weights = [(size in sizes) * 30.0 ** (size in (7, 8)) / math.comb(8, size) for size in range(9)]

@@ -30,6 +30,7 @@ def test_small_mixes_give_the_oracles_scores(seed):
 
 
 @pytest.mark.parametrize("seed", [pytest.param(n, marks=[pytest.mark.slow] * (n % 2)) for n in range(200, 245)])
+@pytest.mark.slow
 def test_larger_mixes_give_the_list_of_exact(seed):
     frame, keywords, _, _ = mix(seed, plain=13, solve=False)
     keywords["top"] = (1, 30, 400)[seed // 9 % 3]
@@ -53,6 +54,7 @@ def test_exact_ties_are_broken_alike(prior):
 
 
 @pytest.mark.parametrize("rows", [30, 300])
+@pytest.mark.slow
 def test_more_than_64_terms(rows):
     x, y = oracle.regression(3, rows, 70)
     assert_same_list(
