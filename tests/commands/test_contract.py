@@ -31,7 +31,7 @@ KEYWORDS = {
     "event": {"event": 1},
     "offset": {"offset": "I(size / 10)"},
     "dispersion": {"dispersion": 1.5},
-    "frequency": {"frequency": "size"},
+    "frequency": {"frequency": "copies"},
     "always": {"always": "x4"},
     "shard": {"shard": (0, 1)},
     "tolerance": {"tolerance": 0.001},
@@ -56,7 +56,10 @@ def table_for(family, source):
     x = random.normal(size=(N_ROWS, N_COLUMNS[source]))
     table = pd.DataFrame(x, columns=[f"x{place + 1}" for place in range(x.shape[1])])
     response = possible_response(likelihood_named(family), 1.8 * x[:, 0], random)
-    return table.assign(y=response, size=random.integers(1, 3, N_ROWS))
+
+    # Copies of a row are no new evidence. With many, some of 10,000 columns separate a binary response by chance.
+    copies = np.where(np.arange(N_ROWS) < 8, 2, 1)
+    return table.assign(y=response, size=random.integers(1, 3, N_ROWS), copies=copies)
 
 
 def cases():
