@@ -57,6 +57,8 @@ def shapes(bench: Bench) -> None:
             numbers(variables), {"quadratic": True, "heredity": True}
         ),
     }
+    if bench.options.quick:  # the spaces are then so small that some shards would be empty
+        cases = {name: case._replace(share=1) for name, case in cases.items()}
     seconds = bench.fastest(
         {
             (name, column): functools.partial(case.model_seconds, **variant)
