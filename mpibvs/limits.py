@@ -21,3 +21,10 @@ MAX_DISTINCT = 50_000_000  # iterations of the samplers BAS and SSBM, each of wh
 MAX_REPLICATES = 10_000  # independent runs of a sampler
 MAX_MODELS = 2**56  # in an enumeration: about an hour of ten thousand cores
 MAX_SEARCH_CELLS = 10**8  # columns squared times the largest size: a search keeps two square matrices a level
+
+_LARGEST_POWER = 62  # of two that a signed 64-bit integer holds
+
+
+def count_of_subsets(n_terms: int) -> int:
+    """2^n_terms, but no more than a 64-bit integer holds, which is already past any list or run."""
+    return 2 ** min(n_terms, _LARGEST_POWER)

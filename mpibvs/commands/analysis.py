@@ -37,17 +37,11 @@ from mpibvs.sources.interface import DataSource, Opening
 
 SomeJob = TypeVar("SomeJob", bound=Job[Any])
 _MOST_CELLS = 2 * 10**9  # of a table of models by terms: 2 GB of booleans, a round limit
-_LARGEST_POWER = 62  # of two that a signed 64-bit integer holds
 
 
 def is_small_enough_to_search(problem: Problem) -> bool:
     """Whether branch and bound has room for its matrices, which it keeps for each size of model."""
     return problem.n_columns**2 * problem.max_size <= limits.MAX_SEARCH_CELLS
-
-
-def count_of_subsets(n_terms: int) -> int:
-    """2^n_terms, but no more than a 64-bit integer holds, which is already past any list or run."""
-    return 2 ** min(n_terms, _LARGEST_POWER)
 
 
 def _speed_up(ranks: int, n_pieces: int | None) -> float:
@@ -84,7 +78,7 @@ class Analysis:
         self.reading = place.opened.enter_context(open_design(plan.settings.data, plan.request))
         self.source = self._open_source(plan)
         self.study = self.source.study
-        self.check_table("top", min(self.settings.top, count_of_subsets(len(self.study.design.terms))))
+        self.check_table("top", min(self.settings.top, limits.count_of_subsets(len(self.study.design.terms))))
         place.opened.push(self._explain_failed_fit)
         self.problem = self._check_study()  # as the engines get it
         self._check_model_prior()

@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from mpibvs import limits
-from mpibvs.commands.analysis import Analysis, count_of_subsets
+from mpibvs.commands.analysis import Analysis
 from mpibvs.commands.plan import FEWEST_DRAWS
 from mpibvs.engines.mcmc.trace import BATCHES
 from mpibvs.engines.samplers.job import VARIED, Replicates, Sampling
@@ -65,7 +65,7 @@ def _averages_coefficients(analysis: Analysis, settings: Settings, method: str, 
     if method == "gibbs":
         return True
     problem = analysis.study.problem
-    n_models = min(iterations, count_of_subsets(problem.n_terms)) * settings.replicates
+    n_models = min(iterations, limits.count_of_subsets(problem.n_terms)) * settings.replicates
     return n_models * problem.n_columns <= _CHEAP_AVERAGE
 
 

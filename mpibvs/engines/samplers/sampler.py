@@ -17,6 +17,7 @@ from mpibvs.compiled.records import as_array, integers
 from mpibvs.engine import Tree
 from mpibvs.engines.samplers.context import Context
 from mpibvs.engines.samplers.model_set import ModelSet
+from mpibvs.limits import count_of_subsets
 from mpibvs.model.bitsets import unpack
 from mpibvs.model.moments import averaged_moments
 from mpibvs.model.problem import Problem
@@ -142,7 +143,7 @@ def renormalised(problem: Problem, models: np.ndarray, scores: np.ndarray, momen
 
 def _n_models(problem: Problem) -> int:
     """How many models there are, or a number that no search will reach."""
-    return 2 ** min(problem.n_terms, 62)
+    return count_of_subsets(problem.n_terms)
 
 
 class Searcher(Sampler):
